@@ -1,0 +1,1 @@
+"""Invert velocity map images, with a non-uniform detection function, in JAX."""

@@ -1,0 +1,1 @@
+"""Readers for the files that laboratories bring, and writers for results."""
