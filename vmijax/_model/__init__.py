@@ -1,0 +1,1 @@
+"""The forward model: pure functions of frozen pytrees."""

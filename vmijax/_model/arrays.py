@@ -1,0 +1,51 @@
+"""Array plumbing shared by the model: which namespace to compute in, and in what precision."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vmijax._errors import InputError
+
+Array: TypeAlias = Any
+"""A NumPy array, a JAX array or a tracer."""
+
+_P = ParamSpec("_P")
+_NEEDS_64_BITS = (
+    "vmijax cannot be traced in 32-bit mode, which loses most of its precision. Call "
+    "jax.config.update('jax_enable_x64', True) first, or put `with jax.enable_x64(True):` "
+    "around (not inside) your jit, grad or vmap."
+)
+
+
+def namespace(*arrays: Array) -> Any:
+    """`jax.numpy` if any argument is a JAX array, else NumPy.
+
+    While the size of a fit is still being chosen, its shapes change at every trial and compiling
+    would cost more than running. The same model code then runs on NumPy arrays.
+    """
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def in_64_bits(function: Callable[_P, Array]) -> Callable[_P, Array]:
+    """In 32-bit mode, run a plain call in 64 bits and return NumPy; refuse to be traced."""
+
+    @functools.wraps(function)
+    def guarded(*args: _P.args, **kwargs: _P.kwargs) -> Array:
+        if jax.dtypes.canonicalize_dtype(float) == np.float64:
+            return function(*args, **kwargs)
+        if not _is_traced((args, kwargs)):
+            with jax.enable_x64(True):
+                result = function(*args, **kwargs)
+            if not _is_traced(result):
+                return jax.tree.map(np.asarray, result)
+        raise InputError(_NEEDS_64_BITS)
+
+    return guarded

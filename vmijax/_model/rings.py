@@ -1,0 +1,153 @@
+"""Pixels sorted into rings, which is how they meet the image's harmonics without resampling.
+
+Within a ring, each harmonic is a cubic in the radius. A ring's pixels are packed into tiles of
+equal length, so that evaluating the image and summing over rings are batched matrix products.
+"""
+
+import functools
+import math
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+
+from vmijax._limits import require_memory
+from vmijax._model.arrays import Array
+from vmijax._model.basis import Basis
+from vmijax._model.harmonics import Harmonics, radial_kernel
+from vmijax._model.legendre import gauss_legendre
+
+POWERS = 4
+_TILE = 256
+
+
+def ring_width(basis: Basis) -> float:
+    """The widest ring in which a cubic follows the basis."""
+    return min(basis.spacing, 1.34 * basis.sigma)
+
+
+@functools.lru_cache(maxsize=4)
+def ring_kernel(basis: Basis, count: int, degree: int, odd: bool) -> np.ndarray:
+    """The radial kernel as a cubic in each of `count` rings: [ring, power, k, n]."""
+    harmonics = Harmonics(degree, odd)
+    size = 8 * count * POWERS * (basis.k_max + 1) * len(harmonics.orders)
+    require_memory(3 * size, "The radial kernel", "Lower k_max or l_max.")
+    nodes, _ = gauss_legendre(POWERS)
+    radii = (np.arange(count)[:, None] + (nodes + 1) / 2) * ring_width(basis)
+    values = radial_kernel(basis, radii.ravel(), harmonics).reshape(count, POWERS, -1)
+    cubics = np.linalg.inv(np.vander(nodes, increasing=True)) @ values
+    cubics.flags.writeable = False
+    return cubics.reshape(count, POWERS, basis.k_max + 1, -1)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Rings:
+    """Per-pixel arrays have the shape (tile, slot); spare slots hold pixel -1."""
+
+    pixel: Array
+    ring: Array
+    """The ring of each tile, ascending. Every ring has one at least."""
+    offset: Array
+    """Where the pixel lies across its ring, from -1 to 1."""
+    waves: Array
+    """The harmonics at each pixel: [tile, h, slot]."""
+    harmonics: Harmonics
+    width: float = field(metadata={"static": True})
+
+    @classmethod
+    def sort(
+        cls,
+        y: np.ndarray,
+        z: np.ndarray,
+        used: np.ndarray,
+        outer: float,
+        width: float,
+        harmonics: Harmonics,
+    ) -> "Rings":
+        """Pack the `used` pixels within the radius `outer`."""
+        y, z = y.ravel(), z.ravel()
+        radius = np.sqrt(y**2 + z**2)
+        chosen = np.flatnonzero(used.ravel() & (radius < outer))
+        require_memory(
+            8 * len(chosen) * (2 * harmonics.count + 32),
+            f"A fit of {len(chosen):,} pixels to order {harmonics.degree}",
+            "Lower l_max or r_max, or bin the image.",
+        )
+        count = math.ceil(outer / width - 1e-9)
+        ring = np.minimum(radius[chosen] / width, count - 1).astype(np.uint16)
+        sizes = np.bincount(ring, minlength=count)
+        tiles = np.maximum(-(-sizes // _TILE), 1)
+        tiles[-1] += -tiles.sum() % 32  # so that nearby centres share a compiled program
+        padding_before = np.cumsum(tiles * _TILE - sizes) - (tiles * _TILE - sizes)
+        pixel = np.full(tiles.sum() * _TILE, -1)
+        slots = np.arange(len(chosen)) + np.repeat(padding_before, sizes)
+        pixel[slots] = chosen[np.argsort(ring, kind="stable")]
+        pixel, tile_ring = pixel.reshape(-1, _TILE), np.repeat(np.arange(count), tiles)
+        offset = np.where(pixel < 0, 0.0, 2 * (radius[pixel] / width - tile_ring[:, None]) - 1)
+        return cls(pixel, tile_ring, offset, harmonics.at(y[pixel], z[pixel]), harmonics, width)
+
+    @property
+    def count(self) -> int:
+        return int(self.ring[-1]) + 1
+
+    @property
+    def radius(self) -> np.ndarray:
+        return (self.ring[:, None] + (self.offset + 1) / 2) * self.width
+
+    def gather(self, image: np.ndarray | float) -> np.ndarray:
+        """An image's values in the tiles, and zero in the spare slots."""
+        values = np.ravel(image)[self.pixel] if np.ndim(image) else image
+        return np.where(self.pixel < 0, 0.0, values)
+
+    def scatter(self, values: np.ndarray, shape: tuple[int, ...], fill: float) -> np.ndarray:
+        """The inverse of `gather`, with `fill` in the pixels that are in no ring."""
+        image = np.full(math.prod(shape) + 1, fill)
+        image[self.pixel] = values
+        return image[:-1].reshape(shape)
+
+    def evaluate(self, cubics: Array) -> Array:
+        """The image at each pixel, from its harmonics [ring, power, h]."""
+        terms = cubics[self.ring] @ self.waves
+        total = terms[:, -1]
+        for power in reversed(range(cubics.shape[1] - 1)):
+            total = total * self.offset + terms[:, power]
+        return total
+
+    def sums(self, values: np.ndarray, powers: int = POWERS) -> np.ndarray:
+        """The adjoint of `evaluate`: sums of value x offset^power x harmonic, [ring, power, h]."""
+        weighted = np.empty((len(values), powers, _TILE))
+        weighted[:, 0] = values
+        for power in range(1, powers):
+            np.multiply(weighted[:, power - 1], self.offset, out=weighted[:, power])
+        first_tiles = np.searchsorted(self.ring, np.arange(self.count))
+        return np.add.reduceat(weighted @ self.waves.transpose(0, 2, 1), first_tiles)
+
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        """Weighted sums of products of two (power, h) terms: [ring, power x h, power x h].
+
+        A product of two harmonics is a sum of two, so this needs only `sums` to twice the degree.
+        """
+        top = len(self.harmonics.orders) - 1
+
+        def complex_sums(values: np.ndarray) -> np.ndarray:
+            sums = self.sums(values, 2 * POWERS - 1)
+            result = sums[..., : top + 1].astype(complex)
+            if self.harmonics.sines:
+                result[..., 1:] += 1j * sums[..., top + 1 :]
+            return result
+
+        low = complex_sums(weights)
+        # e^i(M+m) = 2 cos(M) e^im - e^-i(M-m) reaches the upper half with the same table.
+        high = 2 * complex_sums(weights * self.waves[:, top]) - low[..., ::-1].conj()
+        both = np.concatenate([low, high[..., 1:]], axis=-1)
+        signed = np.concatenate([both, both[..., :0:-1].conj()], axis=-1)
+        # Each harmonic is the real part of phase x e^im: the phase is 1 for cos and -i for sin.
+        m = np.r_[0 : top + 1, 1 : top + 1][: self.harmonics.count]
+        phase = np.where(np.arange(len(m)) > top, -1j, 1)
+        products = (
+            np.outer(phase, phase) * signed[..., np.add.outer(m, m)]
+            + np.outer(phase, phase.conj()) * signed[..., np.subtract.outer(m, m)]
+        ).real / 2
+        hankel = products[:, np.add.outer(np.arange(POWERS), np.arange(POWERS))]
+        return hankel.transpose(0, 1, 3, 2, 4).reshape(self.count, POWERS * len(m), -1)
