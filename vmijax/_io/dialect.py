@@ -1,0 +1,222 @@
+"""How a text file is written: compression, encoding, separator, titles and header."""
+
+import bz2
+import codecs
+import collections
+import contextlib
+import csv
+import gzip
+import io
+import itertools
+import lzma
+import re
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vmijax._errors import InputError
+from vmijax._io.tables import find_xy, is_axis
+from vmijax._limits import MAX_SIDE
+
+_BLOCK = 2**21  # characters read at once
+_MAX_LINE = 64 * MAX_SIDE
+_MAX_TITLES = 10_000
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+# In order of preference, so that a comma is a decimal mark wherever it can be. None is any space.
+_SEPARATORS = (";", "\t", "|", None, ",")
+
+NUMBER = re.compile(
+    r"[+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?|nan|inf(?:inity)?)", re.I
+)
+MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
+# A spreadsheet's #N/A or #DIV/0! is a cell, not a comment.
+_COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?]|#+[,;\t])|%|//|!)')
+_REMARK = re.compile(r"\s+#\s.*")
+
+
+@contextlib.contextmanager
+def open_bytes(path: Path) -> Iterator[Any]:
+    """The file's bytes, decompressed if need be."""
+    with path.open("rb") as file:
+        start = file.peek(8)
+        opener = next((o for magic, o in _COMPRESSED.items() if start.startswith(magic)), None)
+        with opener(file) if opener else contextlib.nullcontext(file) as stream:
+            yield stream
+
+
+def _encoding(start: bytes) -> str:
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if b"\0" in start and high_bytes.count(0) > 0.8 * len(high_bytes):
+            return encoding
+    return "utf-8-sig"  # other code pages differ only in the titles
+
+
+def line_blocks(path: Path, name: str) -> Generator[list[str], None, None]:
+    """Every line of the file, a few megabytes at a time."""
+    with open_bytes(path) as stream:
+        encoding = _encoding(stream.read(256))
+        stream.seek(0)
+        with io.TextIOWrapper(stream, encoding, errors="replace") as file:
+            while text := file.read(_BLOCK):
+                rest = file.readline(_MAX_LINE)
+                if "\0" in text:
+                    raise InputError(
+                        f"{name} is not text, nor a known format. If it is raw binary, give "
+                        "shape= and dtype= (--shape ROWS COLS --dtype TYPE), and offset= "
+                        "(--offset) for a header."
+                    )
+                if len(rest) == _MAX_LINE:
+                    raise InputError(
+                        f"{name} has a line too long for an image of at most {MAX_SIDE} pixels a "
+                        "side. Write one row of the image, or one hit, a line."
+                    )
+                text = (text + rest).replace("\N{MINUS SIGN}", "-").replace("\ufeff", "")
+                yield text.rstrip("\x1a").removesuffix("\n").split("\n")
+
+
+def content(line: str) -> str:
+    """The line without its comment; empty if nothing else is on it."""
+    if not line.strip() or _COMMENT.match(line):
+        return ""
+    return _REMARK.sub("", line) if "#" in line else line
+
+
+def split(line: str, separator: str | None) -> list[str]:
+    if '"' in line and separator:
+        with contextlib.suppress(csv.Error):
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            return [cell.strip() for cell in cells]
+    return [cell.strip().strip('"') for cell in line.split(separator)]
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(map(bool, map(NUMBER.fullmatch, cells)))
+
+
+@dataclass
+class Dialect:
+    """The layout of a table of text, judged from its first block."""
+
+    separator: str | None
+    width: int  # cells on a line
+    filled: range  # the columns between any empty ones at the edges
+    labels: set[int]  # columns of words
+    holes: bool  # whether other cells are empty, as pandas writes NaN
+    start: int = 0  # lines before the data
+    names: list[str] | None = None
+
+    def is_data(self, cells: list[str]) -> bool:
+        """Whether a line is meant as data, even if faulty, and is not a title or a footer."""
+        given = [c for i, c in enumerate(cells) if c and i not in self.labels]
+        if not given:
+            return self.holes and not any(cells) and len(cells) == self.width
+        numbers = _count_numbers(given) + sum(c.lower() in MISSING for c in given)
+        return 2 * numbers + bool(NUMBER.fullmatch(given[0])) > max(
+            len(given), 0 if numbers == len(given) else len(self.filled) - len(self.labels)
+        )
+
+
+def _separate(lines: list[str], name: str) -> tuple[str | None, list[list[str]]]:
+    """The separator that finds most numbers in lines of one length, and those lines' cells."""
+    stride = -(-sum(map(len, lines)) // 30_000) or 1
+    sample = lines[:: -min(stride, max(1, len(lines) // 8))][:2000][::-1]
+    spaced_thousands = any("\t" in s and re.search(r"\d[^\S\t]\d{3}\b", s) for s in sample)
+    best: tuple[int, str | None, list[list[str]]] = (0, None, [])
+    for separator in _SEPARATORS:
+        if separator is None and spaced_thousands:
+            continue
+        rows = [split(line, separator) for line in sample if not separator or separator in line]
+        rows = [row for row in rows if len(row) > 1 and _count_numbers(row)]
+        scores: collections.Counter[int] = collections.Counter()
+        for row in rows:
+            scores[len(row)] += _count_numbers(row)
+        for width, score in scores.items():
+            if score > best[0]:
+                best = (score, separator, [row for row in rows if len(row) == width])
+    if not best[0]:
+        raise InputError(
+            f"{name} holds no table of numbers with two or more columns. Separate the values with "
+            "spaces, tabs, commas or semicolons; for raw binary, give shape= and dtype= "
+            "(--shape ROWS COLS --dtype TYPE)."
+        )
+    return best[1:]
+
+
+def _is_index_header(cells: list[str], dialect: Dialect, below: list[str]) -> bool:
+    """Whether a line of numbers only labels the columns, as pandas and spreadsheets do."""
+    columns = dialect.filled
+    counting = [[str(i + base) for i in range(len(columns))] for base in (0, 1)]
+    if cells[: columns.stop] == counting[0] and len(columns) < 5:
+        return not all(cell.lstrip("-").isdigit() for cell in below[:2])
+    if len(cells) == dialect.width - 1:
+        return any(cells == count[:-1] for count in counting) and below[0] in ("0", "1")
+    corner, *rest = cells[columns.start : columns.stop] or [""]
+    if NUMBER.fullmatch(corner) or _count_numbers(rest) < len(rest) or not below[columns.start]:
+        return False
+    if len(rest) < 4:
+        return any(rest == count[:-1] for count in counting)
+    return is_axis(np.array([to_float(cell) for cell in rest]))
+
+
+def to_float(cell: str) -> float:
+    return float(cell.lower().replace(",", ".").replace("d", "e"))
+
+
+def _names(titles: list[str], dialect: Dialect) -> list[str] | None:
+    """The header among the lines above the data: the last to name x and y, else the last."""
+    plain = None
+    for title in reversed(titles[-20:]):
+        text = re.sub(r" *(\(.*?\)|\[.*?\])", "", title.lstrip("#%/! "))
+        for words, separator in itertools.product(
+            (text, text.rpartition(":")[2]), (dialect.separator, ",", None)
+        ):
+            cells = split(words, separator)
+            if len(cells) == dialect.width - 1 == dialect.filled.stop - 1:
+                cells = ["", *cells] if content(title) else cells  # an index has no name
+            names = cells[dialect.filled.start : dialect.filled.stop]
+            if len(names) == len(dialect.filled) and not any(cells[dialect.filled.stop :]):
+                if find_xy(names):
+                    return names
+                if content(title) and all(names[1:]) and separator == dialect.separator:
+                    plain = plain or names
+    return plain
+
+
+def sniff(path: Path, name: str) -> Dialect:
+    with contextlib.closing(line_blocks(path, name)) as blocks:
+        lines = next(blocks, [])[:_MAX_TITLES]
+    kept = [(i, text) for i, line in enumerate(lines) if (text := content(line))]
+    separator, rows = _separate([text for _, text in kept], name)
+    most = max(map(_count_numbers, rows))
+    if len(rows) > 1 and 2 * _count_numbers(rows[0]) <= most and not all(rows[0]):
+        rows = rows[1:]  # a title, padded by a spreadsheet
+    columns = list(zip(*rows, strict=True))
+    used = [i for i, column in enumerate(columns) if any(column)]
+    filled = range(used[0], used[-1] + 1)
+    words = [{cell.lower() for cell in column[-50:]} - MISSING for column in columns]
+    labels = {i for i in filled if words[i] and not any(map(NUMBER.fullmatch, words[i]))}
+    holes = any(not all(row[filled.start : filled.stop]) for row in rows[1:])
+    dialect = Dialect(separator, len(columns), filled, labels, holes)
+
+    header = None
+    for k, (i, text) in enumerate(kept):
+        cells = split(text, separator)
+        if not dialect.is_data(cells):
+            continue
+        below = split(kept[min(k + 1, len(kept) - 1)][1], separator) + [""] * dialect.width
+        if header is None and k + 1 < len(kept) and _is_index_header(cells, dialect, below):
+            header = cells[filled.start : filled.stop]
+            # Only a header of bare numbers as wide as the table has no column of indices under it.
+            if len(header) < len(filled) or not NUMBER.fullmatch(header[0]):
+                header = ["", *header[1 - len(filled) :]]
+            continue
+        dialect.start, dialect.names = i, header or _names(lines[:i], dialect)
+        return dialect
+    raise InputError(f"{name} has no line made of numbers. Export the values alone, as a table.")

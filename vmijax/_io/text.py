@@ -1,0 +1,196 @@
+"""The numbers of a text file, block by block, and their reading as an image."""
+
+import contextlib
+import functools
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from vmijax._errors import InputError
+from vmijax._io.dialect import MISSING, NUMBER, Dialect, content, line_blocks, split, to_float
+from vmijax._io.tables import Rows, Table
+from vmijax._limits import MAX_SIDE, check_frame_shape, require_memory
+
+_MAX_SKIPPED = 1_000_000  # lines in a row without data
+
+
+class _Parser:
+    """NumPy reads the clean blocks; the others are read cell by cell, to mend or name a fault."""
+
+    def __init__(self, name: str, dialect: Dialect, columns: Sequence[int], matrix: bool) -> None:
+        self.name, self.dialect, self.columns, self.matrix = name, dialect, list(columns), matrix
+        self.marks: set[str] = set()  # decimal marks seen so far
+        self.end: str | None = None  # why data may not follow, once they seem to have ended
+
+    def parse(self, lines: list[str], first: int) -> tuple[np.ndarray, Sequence[int]]:
+        """The values in a block whose first line has the given number, and their lines."""
+        numbers: Sequence[int] = range(first, first + len(lines))
+        clean = self.dialect.separator != ";" and "," not in self.marks
+        if clean and (values := self._quickly(lines)) is not None:
+            return values, numbers
+        kept = {n: text for n, line in zip(numbers, lines, strict=True) if (text := content(line))}
+        if self.matrix and self.dialect.holes and self.dialect.separator == "\t":
+            kept |= {n: s for n, s in zip(numbers, lines, strict=True) if set(s) == {"\t"}}
+        numbers = sorted(kept)
+        lines = [kept[n] for n in numbers]
+        text = "\n".join(lines)
+        if lines and not re.search(r'["a-df-zA-DF-Z]', text):
+            if self.dialect.separator != ",":
+                self._check_marks(text, numbers[0])
+                text = text.replace(",", ".")
+            if self.dialect.filled.stop < self.dialect.width:
+                text = (text + "\n").replace(
+                    f"{self.dialect.separator}\n", f"{self.dialect.separator}nan\n"
+                )[:-1]
+            if (values := self._quickly(text.split("\n"))) is not None:
+                return values, numbers
+        return self._carefully(lines, numbers)
+
+    def _quickly(self, lines: list[str]) -> np.ndarray | None:
+        if self.end or not any(map(str.strip, lines)):
+            return None
+        try:
+            values = np.loadtxt(lines, delimiter=self.dialect.separator, comments=None, ndmin=2)
+        except ValueError:
+            return None
+        return values[:, self.columns] if values.shape == (len(lines), self.dialect.width) else None
+
+    def _carefully(
+        self, lines: list[str], numbers: Sequence[int]
+    ) -> tuple[np.ndarray, Sequence[int]]:
+        dialect, rows = self.dialect, {}
+        for number, line in zip(numbers, lines, strict=True):
+            cells, where = split(line, dialect.separator), f"{self.name}, line {number}"
+            if not any(cells) and not (self.matrix and dialect.holes):
+                if self.matrix:
+                    self.end = self.end or (
+                        f"{where}: a row of empty cells lies inside the image. "
+                        "Delete it, or fill it with NaN if these pixels are missing."
+                    )
+            elif not dialect.is_data(cells):
+                self.end = self.end or (
+                    f"{where}: {line.strip()[:40]!r} lies among the numbers. "
+                    "Delete the line or start it with #, and keep one table a file."
+                )
+            elif self.end:
+                raise InputError(self.end)
+            elif len(cells) < dialect.filled.stop or any(cells[dialect.width :]):
+                raise InputError(
+                    f"{where} has {len(cells)} values, where other lines have "
+                    f"{dialect.filled.stop}. If it is not data, start it with #; otherwise the "
+                    "file is truncated or ragged, or its numbers have thousands separators."
+                )
+            else:
+                cells += [""] * (dialect.width - len(cells))
+                rows[number] = [self._cell(cells[i], where) for i in self.columns]
+        cells = [cell for row in rows.values() for cell in row]
+        if cells:
+            self._check_marks(" ".join(cells), next(iter(rows)))
+        return np.array([to_float(c) for c in cells]).reshape(-1, len(self.columns)), list(rows)
+
+    def _cell(self, cell: str, where: str) -> str:
+        if NUMBER.fullmatch(cell):
+            return cell
+        if cell.lower() in MISSING:
+            return "nan"
+        raise InputError(
+            f"{where}: {cell[:40]!r} is not a number. Write plain numbers, without units or "
+            "thousands separators, and NaN for a missing value."
+        )
+
+    def _check_marks(self, text: str, line: int) -> None:
+        """Refuse commas and points that may separate thousands."""
+        new = {mark for mark in ".," if mark in text} - self.marks
+        self.marks |= new
+        cause = "both commas and points occur in the numbers" if len(self.marks) > 1 else None
+        for mark in new if self.dialect.separator == ";" else new - {"."}:
+            m = re.escape(mark)
+            # Decimals show themselves by their length or a leading zero, or by being everywhere.
+            decimal = re.search(rf"{m}(?!\d{{3}}(?![\deE]))|(?<!\d)0?{m}|\d{{4}}", text)
+            if not decimal and re.search(rf"(?<![\d{m}])\d+(?![\d{m}])", text):
+                example = re.findall(rf"\d+{m}\d+", text)[0]
+                cause = f"{example!r} may have a decimal mark or a thousands separator"
+        if cause:
+            raise InputError(
+                f"{self.name}, from line {line}: {cause}. Save the file without thousands "
+                "separators, with a decimal point or more than three decimals."
+            )
+
+
+def _rows(path: Path, name: str, dialect: Dialect, columns: Sequence[int], matrix: bool) -> Rows:
+    parser = _Parser(name, dialect, columns, matrix)
+    first, last_data = 1, dialect.start
+    with contextlib.closing(line_blocks(path, name)) as blocks:
+        for lines in blocks:
+            skip = dialect.start if first == 1 else 0
+            values, numbers = parser.parse(lines[skip:], first + skip)
+            first += len(lines)
+            if len(values):
+                last_data = numbers[-1]
+                yield values, functools.partial(_line, numbers)
+            if first - last_data > _MAX_SKIPPED or (not len(values) and next(blocks, None)):
+                raise InputError(
+                    f"{name} has megabytes without numbers after line {last_data}. Remove them."
+                )
+
+
+def _line(numbers: Sequence[int], row: int) -> str:
+    return f"line {numbers[row]}"
+
+
+def _table_rows(path: Path, name: str, dialect: Dialect, columns: Sequence[int]) -> Rows:
+    return _rows(path, name, dialect, [dialect.filled[i] for i in columns], matrix=False)
+
+
+def table(path: Path, name: str, dialect: Dialect) -> Table:
+    rows = functools.partial(_table_rows, path, name, dialect)
+    return Table(name, len(dialect.filled), dialect.names, rows)
+
+
+def _counts_up(values: np.ndarray) -> bool:
+    if len(values) < 4 or values[0] not in (0, 1):
+        return False
+    return np.array_equal(values, values[0] + np.arange(len(values)))
+
+
+def _without_indices(image: np.ndarray) -> np.ndarray:
+    """Drop a first row or column that counts 0, 1, 2... unless the whole image is such a ramp."""
+    if min(image.shape) < 2:
+        return image
+    with np.errstate(all="ignore"):
+        top = _counts_up(image[0, 1:]), _counts_up(image[0])
+        left = _counts_up(image[1:, 0]), _counts_up(image[:, 0])
+        if np.ptp(np.diff(image[1:, 1:]), axis=None) == 0 if image.shape[1] > 2 else False:
+            return image
+    both = any(top) and any(left)
+    return image[int(both or top[1]) :, int(both or left[1]) :]
+
+
+def matrix(path: Path, name: str, dialect: Dialect) -> np.ndarray:
+    filled = dialect.filled
+    check_frame_shape((1, max(1, len(filled) - 1)), name)
+    indexed = filled.start in dialect.labels or (dialect.names or ["?"])[0] == ""
+    columns = [i for i in range(dialect.width) if not (indexed and i <= filled.start)]
+    blocks, n_rows = [], 0
+    for values, _ in _rows(path, name, dialect, columns, matrix=True):
+        blocks.append(values)
+        n_rows += len(values)
+        if n_rows > MAX_SIDE + 1:
+            raise InputError(
+                f"{name} has more rows than the limit of {MAX_SIDE} pixels a side. Crop or bin "
+                "the image; if it is a hit list, give hits=True (--hits)."
+            )
+        require_memory(8 * n_rows * len(columns), name, "Crop or bin the image.")
+    image = np.concatenate(blocks)
+    # Leading and trailing separators make empty columns, which are not pixels.
+    before, after = 0 if indexed else filled.start, dialect.width - filled.stop
+    if after and (after == 1 or not dialect.holes) and np.isnan(image[:, -after:]).all():
+        image = image[:, :-after]
+    if not dialect.holes and np.isnan(image[:, :before]).all():
+        image = image[:, before:]
+    if not indexed:
+        image = _without_indices(image)
+    check_frame_shape(image.shape, name)
+    return np.ascontiguousarray(image)
