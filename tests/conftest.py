@@ -1,0 +1,21 @@
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import pytest
+
+
+@pytest.fixture(scope="session")
+def shared() -> Path:
+    """The folder of reference data beside the checkout."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not folder.is_dir():
+        pytest.skip("the reference data, which are not distributed, are not in ../shared")
+    return folder
+
+
+@pytest.fixture
+def x64() -> Iterator[None]:
+    """JAX in 64 bits, as a user who traces the model must have it."""
+    with jax.enable_x64(True):
+        yield
