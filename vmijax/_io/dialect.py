@@ -34,6 +34,7 @@ NUMBER = re.compile(
 MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
 # A spreadsheet's #N/A or #DIV/0! is a cell, not a comment.
 _COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?]|#+[,;\t])|%|//|!)')
+_SPACED_THOUSANDS = re.compile(r"(?<![\d.,])\d{1,3}[^\S\t]\d{3}\b")
 _REMARK = re.compile(r"\s+#\s.*")
 
 
@@ -118,16 +119,18 @@ class Dialect:
         if not given:
             return self.holes and not any(cells) and len(cells) == self.width
         numbers = _count_numbers(given) + sum(c.lower() in MISSING for c in given)
-        return 2 * numbers + bool(NUMBER.fullmatch(given[0])) > max(
-            len(given), 0 if numbers == len(given) else len(self.filled) - len(self.labels)
-        )
+        expected = max(len(given), len(self.filled) - len(self.labels))
+        if numbers == len(given) or 2 * numbers + _count_numbers(given[:1]) > expected:
+            return True
+        words = re.findall(r"[^\s,;|]+", " ".join(given))  # a row with another separator
+        return _count_numbers(words) > 0.75 * len(words)
 
 
 def _separate(lines: list[str], name: str) -> tuple[str | None, list[list[str]]]:
     """The separator that finds most numbers in lines of one length, and those lines' cells."""
     stride = -(-sum(map(len, lines)) // 30_000) or 1
     sample = lines[:: -min(stride, max(1, len(lines) // 8))][:2000][::-1]
-    spaced_thousands = any("\t" in s and re.search(r"\d[^\S\t]\d{3}\b", s) for s in sample)
+    spaced_thousands = any("\t" in s and _SPACED_THOUSANDS.search(s) for s in sample)
     best: tuple[int, str | None, list[list[str]]] = (0, None, [])
     for separator in _SEPARATORS:
         if separator is None and spaced_thousands:
@@ -181,7 +184,7 @@ def _names(titles: list[str], dialect: Dialect) -> list[str] | None:
             if len(cells) == dialect.width - 1 == dialect.filled.stop - 1:
                 cells = ["", *cells] if content(title) else cells  # an index has no name
             names = cells[dialect.filled.start : dialect.filled.stop]
-            if len(names) == len(dialect.filled) and not any(cells[dialect.filled.stop :]):
+            if len(names) == len(dialect.filled) and not any(cells[dialect.width :]):
                 if find_xy(names):
                     return names
                 if content(title) and all(names[1:]) and separator == dialect.separator:
@@ -217,6 +220,8 @@ def sniff(path: Path, name: str) -> Dialect:
             if len(header) < len(filled) or not NUMBER.fullmatch(header[0]):
                 header = ["", *header[1 - len(filled) :]]
             continue
+        while holes and i and lines[i - 1] == "\t" * (dialect.width - 1):
+            i -= 1  # rows of missing pixels, which look blank
         dialect.start, dialect.names = i, header or _names(lines[:i], dialect)
         return dialect
     raise InputError(f"{name} has no line made of numbers. Export the values alone, as a table.")

@@ -27,8 +27,8 @@ class _Number(NamedTuple):
 
 def _parse(paths: list[PathT]) -> list[tuple[list[_Number], str]]:
     """The numbers in each path, and the text after the last."""
-    names = [os.fsdecode(path).lower().replace("\N{MINUS SIGN}", "-") for path in paths]
-    matches = [list(_NUMBER.finditer(_EXTENSIONS.sub("", name))) for name in names]
+    names = [_EXTENSIONS.sub("", os.fsdecode(path).lower()) for path in paths]
+    matches = [list(_NUMBER.finditer(name.replace("\N{MINUS SIGN}", "-"))) for name in names]
     signs: dict[tuple[int, str], set[str]] = {}
     for found in matches:
         for place, match in enumerate(found):

@@ -202,7 +202,7 @@ def _meaning(table: Table, hits: bool | None, length: int | None) -> str:
         return "grid" if width == 3 else "image"
     if width == 3:
         timed = tables.find(names, "tof", "toa", "t", "time", "delay") is not None
-        return "hits" if timed else "grid"
+        return "hits" if timed or table.labelled else "grid"
     if width == 2 or tables.find_xy(names):
         return "hits"
     if width <= MAX_COLUMNS and (length or len(table.head([table.width - 1]))) > 4 * width:

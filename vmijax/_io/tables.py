@@ -31,6 +31,7 @@ class Table:
     width: int
     names: list[str] | None
     rows: Callable[[Sequence[int]], Rows]  # of the given columns; picklable
+    labelled: bool = False  # whether a column holds words
 
     def head(self, columns: Sequence[int]) -> np.ndarray:
         with contextlib.closing(self.rows(columns)) as rows:

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -35,24 +35,41 @@ class _Parser:
             kept |= {n: s for n, s in zip(numbers, lines, strict=True) if set(s) == {"\t"}}
         numbers = sorted(kept)
         lines = [kept[n] for n in numbers]
-        text = "\n".join(lines)
-        if lines and not re.search(r'["a-df-zA-DF-Z]', text):
-            if self.dialect.separator != ",":
-                self._check_marks(text, numbers[0])
-                text = text.replace(",", ".")
-            if self.dialect.filled.stop < self.dialect.width:
-                text = (text + "\n").replace(
-                    f"{self.dialect.separator}\n", f"{self.dialect.separator}nan\n"
-                )[:-1]
-            if (values := self._quickly(text.split("\n"))) is not None:
+        if lines and (tidy := self._tidy("\n".join(lines), numbers[0])):
+            spare = {i for i in range(self.dialect.width) if i not in self.dialect.filled}
+            skipped = (self.dialect.labels | spare) - set(self.columns)
+            if (values := self._quickly(tidy.split("\n"), skipped)) is not None:
                 return values, numbers
         return self._carefully(lines, numbers)
 
-    def _quickly(self, lines: list[str]) -> np.ndarray | None:
+    def _tidy(self, text: str, line: int) -> str | None:
+        """The text with decimal points and with NaN in its gaps, unless words are in the way."""
+        separator = self.dialect.separator
+        if separator == ";" or (separator != "," and "," in text):
+            if re.search(r"[a-df-zA-DF-Z]", text.replace("nan", "").replace("NaN", "")):
+                return None
+            self._check_marks(text, line)
+            text = text.replace(",", ".")
+        if separator and self.matrix:
+            gaps = [(separator, "\n")] * (self.dialect.filled.stop < self.dialect.width)
+            if self.dialect.holes:
+                gaps = [(separator, "\n"), ("\n", separator), *[(separator, separator)] * 2]
+            for left, right in gaps:
+                text = f"\n{text}\n".replace(left + right, f"{left}nan{right}")[1:-1]
+        return text
+
+    def _quickly(self, lines: list[str], skipped: Iterable[int] = ()) -> np.ndarray | None:
         if self.end or not any(map(str.strip, lines)):
             return None
         try:
-            values = np.loadtxt(lines, delimiter=self.dialect.separator, comments=None, ndmin=2)
+            values = np.loadtxt(
+                lines,
+                delimiter=self.dialect.separator,
+                comments=None,
+                quotechar='"',
+                converters=dict.fromkeys(skipped, len) or None,
+                ndmin=2,
+            )
         except ValueError:
             return None
         return values[:, self.columns] if values.shape == (len(lines), self.dialect.width) else None
@@ -146,7 +163,7 @@ def _table_rows(path: Path, name: str, dialect: Dialect, columns: Sequence[int])
 
 def table(path: Path, name: str, dialect: Dialect) -> Table:
     rows = functools.partial(_table_rows, path, name, dialect)
-    return Table(name, len(dialect.filled), dialect.names, rows)
+    return Table(name, len(dialect.filled), dialect.names, rows, bool(dialect.labels))
 
 
 def _counts_up(values: np.ndarray) -> bool:
