@@ -1,0 +1,53 @@
+"""The order of files, and delays from their names."""
+
+from pathlib import Path
+
+import pytest
+
+from vmijax._errors import InputError
+from vmijax._io.names import delays_from_names, sort_naturally
+
+SCANS = [
+    ("scan-{}.tif", "1 2 10", [1, 2, 10]),
+    ("2024-01-05-{}.h5", "01 02 10", [1, 2, 10]),
+    ("scan_{}ps.txt.bz2", "-10 -1.5 0 0.25 +2 10", [-10, -1.5, 0, 0.25, 2, 10]),
+    ("scan_{}.npy", "-10 -2", [-10, -2]),
+    ("t{}fs.npy", "-200 -100 0 100", [-200, -100, 0, 100]),
+    ("{}.npy", "-2 -1 3", [-2, -1, 3]),
+    ("co2_{}.png", "m100 m20 0 p20 p100", [-100, -20, 0, 20, 100]),
+    ("d_{}ps.dat", "m1p5 0p25 1,5", [-1.5, 0.25, 1.5]),
+    ("step{}.tif", "2 10", [2, 10]),
+    ("t_{}.tif", "-1ps 0 500fs 1.1ps 1ns", [-1000, 0, 500, 1100, 1e6]),
+    ("t_{}.tif", "-1e-12 5e-13 2e-12", [-1e-12, 5e-13, 2e-12]),
+    ("run7/{}fs/image.tif", "-50 5 10", [-50, 5, 10]),
+]
+
+
+@pytest.mark.parametrize(("pattern", "parts", "delays"), SCANS)
+def test_order_and_delays(pattern, parts, delays):
+    paths = [Path(pattern.format(part)) for part in parts.split()]
+    assert sort_naturally(paths[::-1]) == paths
+    assert delays_from_names(paths).tolist() == delays
+
+
+def test_words_sort_without_regard_to_case():
+    names = ["a.tif", "a2.tif", "A10.tif", "b1.tif"]
+    assert sort_naturally(reversed(names)) == names
+
+
+def test_a_unit_tells_the_delay_from_a_counter():
+    assert delays_from_names(["run1_t5fs.tif", "run2_t-5fs.tif"]).tolist() == [5, -5]
+
+
+@pytest.mark.parametrize(
+    ("names", "cause"),
+    [
+        ("a.tif b.tif", "no number varies"),
+        ("a1_5.tif a2_6.tif", "several numbers vary"),
+        ("a1.tif probe.tif", "one pattern"),
+        ("a1ps.tif a2.tif", "only some have a unit"),
+    ],
+)
+def test_unclear_names_are_refused(names, cause):
+    with pytest.raises(InputError, match=f"{cause}.*as a list"):
+        delays_from_names(names.split())
