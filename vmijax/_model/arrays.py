@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeAlias
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ Array: TypeAlias = Any
 """A NumPy array, a JAX array or a tracer."""
 
 _P = ParamSpec("_P")
+_T = TypeVar("_T")
 _NEEDS_64_BITS = (
     "vmijax cannot be traced in 32-bit mode, which loses most of its precision. Call "
     "jax.config.update('jax_enable_x64', True) first, or put `with jax.enable_x64(True):` "
@@ -49,3 +50,14 @@ def in_64_bits(function: Callable[_P, Array]) -> Callable[_P, Array]:
         raise InputError(_NEEDS_64_BITS)
 
     return guarded
+
+
+def with_64_bits(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """For calls that are never traced: switch JAX to 64 bits for the length of the call."""
+
+    @functools.wraps(function)
+    def switched(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return switched

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 import jax
 import numpy as np
+from numpy.polynomial import chebyshev, polynomial
 
 from vmijax._limits import require_memory
 from vmijax._model.arrays import Array
@@ -102,7 +103,7 @@ class Rings:
 
     def scatter(self, values: np.ndarray, shape: tuple[int, ...], fill: float) -> np.ndarray:
         """The inverse of `gather`, with `fill` in the pixels that are in no ring."""
-        image = np.full(math.prod(shape) + 1, fill)
+        image = np.full(math.prod(shape) + 1, fill, dtype=float)
         image[self.pixel] = values
         return image[:-1].reshape(shape)
 
@@ -113,6 +114,23 @@ class Rings:
         for power in reversed(range(cubics.shape[1] - 1)):
             total = total * self.offset + terms[:, power]
         return total
+
+    def derivatives(
+        self, cubics: np.ndarray, y: np.ndarray, z: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives of `evaluate` along R and Theta, given the pixels' coordinates."""
+        radial = self.evaluate(polynomial.polyder(cubics, scl=2 / self.width, axis=1))
+        m, step = self.harmonics.orders, self.harmonics.step
+        turned = np.zeros_like(cubics)
+        if self.harmonics.sines:
+            turned[..., 1 : len(m)] = m[1:] * cubics[..., len(m) :]
+            turned[..., len(m) :] = -m[1:] * cubics[..., 1 : len(m)]
+            return radial, self.evaluate(turned)
+        # With no sines in the table, read the series as one of Chebyshev in cos(step Theta).
+        turned[..., : max(len(m) - 1, 1)] = chebyshev.chebder(cubics, axis=-1)
+        radius = np.maximum(self.radius, 1e-9)
+        sine = y / radius if step == 1 else 2 * y * z / radius**2
+        return radial, -step * sine * self.evaluate(turned)
 
     def sums(self, values: np.ndarray, powers: int = POWERS) -> np.ndarray:
         """The adjoint of `evaluate`: sums of value x offset^power x harmonic, [ring, power, h]."""

@@ -1,0 +1,185 @@
+"""`invert` and `align`."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import optax
+from numpy.typing import ArrayLike
+
+from vmijax._api.fit import Fit, Probe
+from vmijax._api.request import Request, probe_angles
+from vmijax._api.single import fit_image
+from vmijax._errors import InputError
+from vmijax._inference.probe import KnownProbe
+from vmijax._inference.regularisers import Regulariser
+from vmijax._model.detection import Detection
+from vmijax._model.parameters import Parameters
+from vmijax._results.analysis import issue
+from vmijax._results.calibration import Calibration
+from vmijax._sources import Hits, Stack
+
+Auto = Literal["auto"]
+_NEED_A_PROBE_IMAGE = (
+    "probe_centre",
+    "probe_axis",
+    "probe_background",
+    "probe_variance",
+    "probe_l_max",
+    "probe_smoothness",
+)
+
+
+def invert(
+    image: ArrayLike | Stack | Hits,
+    *,
+    centre: tuple[float, float] | None = None,
+    axis: float | Auto = 0.0,
+    ellipse: tuple[float, float] | Auto | None = None,
+    background: ArrayLike | Auto | None = None,
+    gain: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    inner_radius: float | None = None,
+    outer_radius: float | None = None,
+    keep_blemishes: bool = False,
+    l_max: int | None = None,
+    odd: bool = False,
+    r_max: float | None = None,
+    k_max: int | None = None,
+    sigma: float | None = None,
+    method: str = "gradient",
+    positivity: str = "none",
+    likelihood: str = "auto",
+    variance: ArrayLike | None = None,
+    regulariser: Regulariser | Callable[[Parameters], Any] | str | None = "auto",
+    optimiser: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+    cutoff: float | None = None,
+    calibration: Calibration | float | None = None,
+    progress: bool = False,
+) -> Any:
+    """Recover the 3D distribution behind an image that was detected uniformly.
+
+    Whatever is left at None is chosen from the data. Lengths are in pixels and angles in degrees.
+    Doubts about the result are issued as `FitWarning`s and kept in its `warnings`.
+
+    Args:
+        image: An array of (rows, columns) or `Hits`, which gives a `Fit`.
+        centre: (row, column).
+        axis: The tilt of the symmetry axis from row 0 towards higher columns, or "auto".
+        ellipse: The detector's distortion, as (ratio of the axes, angle of the long one), or
+            "auto" to fit it. None is round.
+        background: A flat level per pixel, an image, or "auto" to fit a level. None fits one only
+            if it shows outside the signal; 0 rules it out.
+        gain: Each pixel's relative efficiency.
+        mask: True leaves a pixel out, as NaN in the image does.
+        inner_radius, outer_radius: Leave out the pixels inside and outside these.
+        keep_blemishes: Keep hot and dead patches, which are otherwise left out with a warning.
+        l_max, odd, r_max, k_max, sigma: The `Basis`.
+        method: "gradient", "svd" or "landweber".
+        positivity: "none", "projected" or "softplus". With "landweber", "projected" is the
+            paper's projection.
+        likelihood: "poisson", "gaussian", or "auto" to decide from the image's scatter.
+        variance: Of each pixel, or of all, for the Gaussian likelihood.
+        regulariser: From `vmijax.regularisers`, the name of one, or any JAX function of the
+            `Parameters`. "auto" is the adaptive one on the gradient path, and None is none.
+        optimiser: Any optax optimiser, in place of the projected Newton steps.
+        max_steps: The most steps of the optimiser or of Landweber's iteration.
+        cutoff: For "svd", drop the singular values below this part of the largest.
+        calibration: The energy scale, or its constant in eV per square pixel.
+        progress: Show the stages on standard error.
+
+    Raises:
+        InputError: With the cause and the remedy.
+    """
+    keywords = dict(locals())
+    return _run(image, None, Request.of(keywords), keywords)
+
+
+def align(
+    image: ArrayLike | Stack | Hits,
+    probe: ArrayLike | Hits | Detection | Probe,
+    *,
+    geometry: str | None = None,
+    omega: float | None = None,
+    alpha: float | None = None,
+    joint: bool = True,
+    probe_centre: tuple[float, float] | Auto | None = None,
+    probe_axis: float | Auto | None = None,
+    probe_background: ArrayLike | Auto | None = None,
+    probe_variance: ArrayLike | None = None,
+    probe_l_max: int | None = None,
+    probe_odd: bool = False,
+    probe_smoothness: float | None = None,
+    centre: tuple[float, float] | None = None,
+    axis: float | Auto = 0.0,
+    ellipse: tuple[float, float] | Auto | None = None,
+    background: ArrayLike | Auto | None = None,
+    gain: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    inner_radius: float | None = None,
+    outer_radius: float | None = None,
+    keep_blemishes: bool = False,
+    l_max: int | None = None,
+    odd: bool = False,
+    r_max: float | None = None,
+    k_max: int | None = None,
+    sigma: float | None = None,
+    method: str = "gradient",
+    positivity: str = "none",
+    likelihood: str = "auto",
+    variance: ArrayLike | None = None,
+    regulariser: Regulariser | Callable[[Parameters], Any] | str | None = "auto",
+    optimiser: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+    cutoff: float | None = None,
+    calibration: Calibration | float | None = None,
+    progress: bool = False,
+) -> Any:
+    """Recover the distribution of molecular axes, with the probe's preference taken out.
+
+    The keywords that are not listed here are those of `invert`, and hold for both images.
+
+    Args:
+        image: The aligned sample.
+        probe: The image or hits of an isotropic sample, taken with the probe's axis in the
+            detector's plane. Or an earlier fit's `probe`, or an exactly known `Detection`.
+        geometry: "parallel", "perpendicular" or "circular": the probe's axis for `image`.
+        omega, alpha: In place of a geometry, that axis's polar angle and azimuth. A `Detection`
+            brings its own.
+        joint: Fit both images at once. False is the paper's two steps, as the linear methods and
+            scans always are.
+        probe_centre, probe_axis, probe_background: For the probe image, where they differ.
+        probe_variance: The probe image's; `variance` is the sample's alone.
+        probe_l_max, probe_odd: The orders of the detection function.
+        probe_smoothness: The strength with which beta'_l(r) is smoothed.
+    """
+    keywords = dict(locals())
+    angles = probe_angles(geometry, omega, alpha)
+    if isinstance(probe, Detection):
+        own = float(probe.omega), float(probe.alpha)
+        if angles and own not in (angles, (0.0, 0.0)):
+            raise InputError(
+                f"The Detection has (omega, alpha) = {own}, but {angles} was asked for. Give them once."
+            )
+        probe, angles = KnownProbe.of(probe), angles or own  # type: ignore[assignment]
+    if probe is None:
+        raise InputError("align needs a probe. For uniform detection use invert.")
+    if angles is None:
+        raise InputError(
+            "The probe's direction is missing. Give a geometry (parallel, perpendicular or "
+            "circular), or omega and alpha."
+        )
+    if isinstance(probe, KnownProbe):
+        for name in _NEED_A_PROBE_IMAGE:
+            if keywords[name] is not None:
+                raise InputError(
+                    f"{name} is for a probe image, but this probe is already known. Leave it out."
+                )
+        keywords["probe_odd"] = any(l % 2 for l in probe.orders)
+    return _run(image, probe, Request.of(keywords, angles), keywords)
+
+
+def _run(image: Any, probe: Any, request: Request, keywords: dict[str, Any]) -> Fit:
+    fit = fit_image(image, probe, request, keywords["progress"])
+    issue(fit.warnings, stacklevel=4)
+    return fit

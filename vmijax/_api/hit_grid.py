@@ -1,0 +1,83 @@
+"""Hit lists, counted on a grid finer than the pixels so that they keep their sub-pixel positions."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from vmijax._errors import InputError
+from vmijax._sources import Hits
+
+_MOST_CELLS = 1100
+"""Along one side, unless that would make a cell larger than a pixel."""
+_MOST_PIXELS = 4200
+_SAMPLE = 200_000
+
+
+@dataclass(frozen=True)
+class HitGrid:
+    """Square cells of side `pitch`; the first is centred on `origin` = (row, column)."""
+
+    origin: tuple[float, float]
+    pitch: float
+    shape: tuple[int, int]
+
+    @classmethod
+    def around(cls, lists: Iterable[Hits]) -> "HitGrid":
+        """The box that holds the hits, less any strays far from the rest."""
+        low, high, sample, kept = np.full(2, np.inf), np.full(2, -np.inf), [], 0
+        for chunk in (chunk[:, ::-1] for hits in lists for chunk in hits.chunks()):
+            low, high = np.minimum(low, chunk.min(axis=0)), np.maximum(high, chunk.max(axis=0))
+            sample.append(chunk[:: 1 if kept < _SAMPLE else 1000].copy())
+            kept += len(sample[-1])
+        if not np.all(high > low):
+            raise InputError(
+                "The hit list is blank, or its hits lie on a line. Check the columns and the gate."
+            )
+        points = np.concatenate(sample)
+        near, far = np.quantile(points, [0.001, 0.999], axis=0)
+        reach = np.max(far - near)
+        low, high = np.maximum(low, near - reach), np.minimum(high, far + reach)
+        extent = max(np.max(high - low), 1e-300)
+        pitch = 2.0 ** math.ceil(math.log2(extent / _MOST_CELLS))
+        pitch = min(pitch, 2.0 ** max(0, math.ceil(math.log2(extent / _MOST_PIXELS))))
+        edge = np.floor((low + 0.5) / pitch) * pitch - 0.5
+        if (step := _rounding_step(points)) > pitch / 30:
+            # Rounded positions would beat against the cells, unless each holds equally many.
+            pitch, edge = (
+                step * max(1, round(pitch / step)),
+                np.rint((low - points[0]) / step) * step + points[0] - step / 2,
+            )
+        rows, columns = (np.floor((high - edge) / pitch).astype(int) + 1).tolist()
+        return cls(
+            (float(edge[0] + pitch / 2), float(edge[1] + pitch / 2)), float(pitch), (rows, columns)
+        )
+
+    def count(self, hits: Hits) -> np.ndarray:
+        counts = np.zeros(math.prod(self.shape))
+        for chunk in hits.chunks():
+            row, column = (np.rint((chunk[:, 1 - i] - self.origin[i]) / self.pitch) for i in (0, 1))
+            inside = (row >= 0) & (row < self.shape[0]) & (column >= 0) & (column < self.shape[1])
+            np.add.at(counts, (row * self.shape[1] + column)[inside].astype(int), 1.0)
+        return counts.reshape(self.shape)
+
+    def spread(self, image: np.ndarray) -> np.ndarray:
+        """A map of whole pixels on these cells; NaN where they lie outside it."""
+        padded = np.pad(image, 1, constant_values=np.nan)
+        rows, columns = (
+            np.clip(np.rint(start + self.pitch * np.arange(size)).astype(int), -1, side) + 1
+            for start, size, side in zip(self.origin, self.shape, image.shape, strict=True)
+        )
+        return padded[np.ix_(rows, columns)]
+
+
+def _rounding_step(points: np.ndarray) -> float:
+    """The step to which the coordinates were rounded, or 0."""
+    gaps = np.concatenate([np.diff(np.unique(axis)) for axis in points.T])
+    smallest = np.quantile(gaps, 0.25)
+    steps = np.rint(gaps / smallest)
+    if np.mean(np.abs(gaps / smallest - steps) < 0.05) < 0.99:
+        return 0.0
+    single = gaps[steps == 1]
+    return float(single.mean()) if len(single) else 0.0

@@ -1,0 +1,39 @@
+"""Fit one image."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from tqdm import tqdm
+
+from vmijax._api.fit import Fit
+from vmijax._api.request import Request
+from vmijax._inference.preparation import prepare
+from vmijax._inference.probe import KnownProbe
+from vmijax._inference.solve import solve
+from vmijax._model.arrays import with_64_bits
+
+
+@with_64_bits
+def fit_image(image: Any, probe: Any, request: Request, progress: bool) -> Fit:
+    """`probe` is an image, hits, a `KnownProbe`, or None for uniform detection."""
+    with _stages(progress) as report:
+        report("finding the centre and the noise")
+        view = request.sample_view(request.sample.frame(image))
+        known = probe if isinstance(probe, KnownProbe) else None
+        probe = known if known or probe is None else request.probe_view(probe)
+        preparation = prepare(view, probe, request.angles, request.settings, report)
+        fit = Fit(
+            solve(preparation, known, request.settings, report),
+            request.settings,
+            request.calibration,
+        )
+        report("error bars and diagnostics")
+        _ = fit.warnings
+    return fit
+
+
+@contextlib.contextmanager
+def _stages(shown: bool) -> Iterator[Callable[[str], None]]:
+    with tqdm(bar_format="[{elapsed}] {desc}", leave=False, disable=not shown) as line:
+        yield line.set_description_str

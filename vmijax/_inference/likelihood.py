@@ -1,0 +1,62 @@
+"""The misfit of a model image: minus the log-likelihood, up to a constant."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import jax
+import numpy as np
+
+from vmijax._model.arrays import Array, namespace
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Gaussian:
+    """Fixed variances. `weight` is zero in spare slots."""
+
+    data: Array
+    weight: Array
+
+    def misfit(self, mean: Array) -> Array:
+        return 0.5 * (self.weight * (mean - self.data) ** 2).sum()
+
+    def weights(self, mean: np.ndarray) -> np.ndarray:
+        """The expected curvature of the misfit in each pixel."""
+        return self.weight
+
+    def curvature(self, mean: np.ndarray) -> np.ndarray:
+        """The curvature for these very data."""
+        return self.weight
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Poisson:
+    """Counts, times a unit of 1 / `weight`.
+
+    Below a mean of `floor` the misfit continues as a parabola. The score stays unbiased, a stray
+    count in an empty region has a finite pull, and a mean below zero is defined.
+    """
+
+    data: Array
+    weight: Array
+    floor: Array
+
+    def misfit(self, mean: Array) -> Array:
+        xp = namespace(mean, self.data)
+        above = xp.where(mean > self.floor, mean, self.floor)
+        saturated = xp.maximum(self.data, self.floor)
+        poisson = above - saturated - self.data * xp.log(above / saturated)
+        parabola = (mean - above) * (mean + above - 2 * self.data) / (2 * self.floor)
+        return (self.weight * (poisson + parabola)).sum()
+
+    def weights(self, mean: np.ndarray) -> np.ndarray:
+        return self.weight / np.maximum(mean, self.floor)
+
+    def curvature(self, mean: np.ndarray) -> np.ndarray:
+        ratio = np.where(mean > self.floor, self.data / np.maximum(mean, self.floor), 1.0)
+        # A little of the expectation keeps it positive where there are no counts.
+        return self.weights(mean) * (0.85 * ratio + 0.15)
+
+
+Likelihood: TypeAlias = Gaussian | Poisson

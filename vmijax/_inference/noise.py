@@ -1,0 +1,141 @@
+"""How much each pixel scatters, decided from the image itself."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vmijax._errors import InputError
+from vmijax._inference.filters import block_sums, blur
+from vmijax._inference.frame import Frame
+
+_POISSON_TOLERANCE = 0.12
+_MODEL_ACCURACY = 1e-3
+_CURVATURE = [1, -2, 1]  # taken both ways, it leaves almost nothing of a smooth signal
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The variance of a pixel whose mean is mu: slope x max(mu - base, 0) + constant.
+
+    Counts have a slope of 1. Where neighbouring pixels are correlated, as in a camera's picture of
+    a phosphor, this is the variance per pixel of a sum over many, which is what a fit feels.
+    """
+
+    likelihood: str
+    slope: float
+    constant: float = 0.0
+    base: float = 0.0
+    unit: float = 0.0
+    """The step between values if they are counts or a multiple of counts, else 0."""
+
+    def variance(self, mean: np.ndarray) -> np.ndarray:
+        return self.slope * np.maximum(mean - self.base, 0.0) + self.constant
+
+
+def choose_noise(frame: Frame, likelihood: str) -> Noise:
+    """A first noise model, from the scatter between neighbouring pixels."""
+    values = frame.values
+    if frame.variance is not None:
+        return Noise("gaussian", 0.0, float(np.mean(frame.variance[frame.used])))
+    finite = values[frame.used]
+    if likelihood == "poisson" and finite.min() < 0:
+        raise InputError(
+            "The image has negative pixels, so it does not hold counts. Use the Gaussian "
+            "likelihood, or pass the raw image with its background."
+        )
+    unit = _unit(finite)
+    if likelihood != "gaussian":
+        gain = 1.0 if frame.gain is None else frame.gain
+        scatter, level = _contrasts(frame.corrected, values / gain**2, _CURVATURE, 1)
+        per_count = _robust_mean(scatter) / max(np.mean(level), 1e-300) if len(level) else 0
+        tolerance = _POISSON_TOLERANCE + 8 / np.sqrt(max(np.count_nonzero(level), 1))
+        if unit and (abs(per_count / unit - 1) < tolerance or not per_count):
+            return Noise("poisson", unit, unit=unit)
+        if likelihood == "poisson":
+            return Noise("poisson", max(per_count, unit, _least_variance(finite) / finite.max()))
+    return _regress(frame, *_contrasts(values, blur(values, 1.5), _CURVATURE, 1))
+
+
+def refine_noise(noise: Noise, frame: Frame, fitted: np.ndarray) -> Noise:
+    """Measure again on blocks of residuals, which shows scatter shared between neighbours."""
+    if noise.unit or frame.variance is not None:
+        return noise
+    residual = frame.values - fitted
+    fine, coarse = (_contrasts(residual, fitted, [1, -1], size) for size in (4, 8))
+    if len(coarse[1]) < 100:
+        return noise
+
+    def excess(model: Noise, scatter: np.ndarray, level: np.ndarray) -> float:
+        expected = model.variance(level)
+        expected += 0.05 * expected.mean()
+        return _robust_mean(scatter / expected) / np.mean(model.variance(level) / expected)
+
+    if noise.likelihood == "gaussian":
+        noise = _regress(frame, *fine)
+    near, far = excess(noise, *fine), excess(noise, *coarse)
+    # A blob that straddles a block's edge is missed, a loss that falls as 1 / size.
+    correlated = far > near * (1 + 6 / np.sqrt(len(coarse[1])))
+    factor = min(2 * far - near, 1.5 * far) if correlated else near
+    if noise.likelihood == "poisson":
+        factor = max(factor, 1.0)
+    return replace(noise, slope=noise.slope * factor, constant=noise.constant * factor)
+
+
+def _unit(values: np.ndarray) -> float:
+    """The step of which every value is a whole multiple, or 0."""
+    levels = np.unique(np.append(values, 0.0))
+    if levels[0] < 0 or len(levels) < 2:
+        return 0.0
+    step = np.diff(levels).min()
+    if levels[-1] > 1e9 * step:
+        return 0.0
+    counts = np.cumsum(np.rint(np.diff(levels) / step))
+    step = levels[-1] / counts[-1]
+    return float(step) if np.allclose(levels[1:] / step, counts, rtol=0, atol=0.01) else 0.0
+
+
+def _contrasts(
+    image: np.ndarray, level: np.ndarray, stencil: list[int], size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Squared contrasts of blocks, each an estimate of a pixel's variance, and the level there."""
+    weights = np.array(stencil) / np.linalg.norm(stencil)
+
+    def apply(blocks: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        for _ in range(2):
+            length = max(len(blocks) - len(weights) + 1, 0)
+            blocks = np.transpose(sum(w * blocks[i : i + length] for i, w in enumerate(weights)))
+        return blocks / size**2
+
+    scatter = (size * apply(block_sums(image, size), weights)) ** 2
+    local = apply(block_sums(level, size), weights**2)
+    # Exact zeros are pixels off the detector, or clipped; they say nothing of the noise.
+    live = np.isfinite(scatter) & np.isfinite(local) & ((scatter > 0) | (local != 0))
+    return scatter[live], local[live]
+
+
+def _robust_mean(scatter: np.ndarray) -> float:
+    """The mean, with values far above the top percentile (hot pixels, edges) cut down."""
+    return float(np.minimum(scatter, 4 * np.quantile(scatter, 0.995)).mean())
+
+
+def _least_variance(values: np.ndarray) -> float:
+    """Even a noise-free image is known only as well as the model can follow it."""
+    return float(_MODEL_ACCURACY**2 * np.mean(values**2))
+
+
+def _regress(frame: Frame, scatter: np.ndarray, level: np.ndarray) -> Noise:
+    """A straight line through the variance against the level, by relative least squares."""
+    least = _least_variance(frame.values[frame.used])
+    if len(level) < 50:
+        raise InputError("The image has too few pixels to estimate its noise. Give the variance.")
+    shares = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.88, 0.94, 0.98])
+    groups = np.split(np.argsort(level), (shares * len(level)).astype(int))
+    levels = np.array([level[group].mean() for group in groups])
+    variances = np.array([_robust_mean(scatter[group]) for group in groups]) + least
+    design = np.stack([levels - levels[0], np.ones_like(levels)], axis=1)
+    weights = np.sqrt([len(group) for group in groups]) / (variances + 0.1 * variances.mean())
+    slope, constant = np.linalg.lstsq(design * weights[:, None], variances * weights)[0]
+    if slope <= 0:
+        slope, constant = 0.0, np.average(variances, weights=weights**2)
+    constant = max(constant, variances.min() / 2)
+    return Noise("gaussian", float(slope), float(constant), float(levels[0]))

@@ -1,0 +1,102 @@
+"""The options of a fit, checked once."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from vmijax._errors import InputError
+from vmijax._inference.regularisers import Term, is_adaptive, terms_of
+from vmijax._limits import MAX_ORDER
+
+METHODS = ("gradient", "svd", "landweber")
+POSITIVITIES = ("none", "projected", "softplus")
+LIKELIHOODS = ("auto", "poisson", "gaussian")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to fit. The keywords of `invert` and `align` describe each field."""
+
+    l_max: int | None = None
+    odd: bool = False
+    r_max: float | None = None
+    k_max: int | None = None
+    sigma: float | None = None
+    method: str = "gradient"
+    positivity: str = "none"
+    likelihood: str = "auto"
+    regulariser: Any = "auto"
+    optimiser: Any = None
+    max_steps: int | None = None
+    cutoff: float | None = None
+    keep_blemishes: bool = False
+    joint: bool = True
+    probe_l_max: int | None = None
+    probe_odd: bool = False
+    probe_smoothness: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in (
+            ("method", METHODS),
+            ("positivity", POSITIVITIES),
+            ("likelihood", LIKELIHOODS),
+        ):
+            if getattr(self, name) not in choices:
+                raise InputError(
+                    f"{name} is {getattr(self, name)!r}; choose from {', '.join(choices)}."
+                )
+        check_number("l_max", self.l_max, 0, MAX_ORDER, whole=True)
+        check_number("probe_l_max", self.probe_l_max, 0, MAX_ORDER, whole=True)
+        check_number("k_max", self.k_max, 2, math.inf, whole=True)
+        check_number("max_steps", self.max_steps, 1, math.inf, whole=True)
+        check_number("r_max", self.r_max, 1e-6, math.inf)
+        check_number("sigma", self.sigma, 1e-6, math.inf)
+        check_number("cutoff", self.cutoff, 1e-6, 0.999)
+        check_number("probe_smoothness", self.probe_smoothness, 0, math.inf)
+        for order, odd in (("l_max", "odd"), ("probe_l_max", "probe_odd")):
+            value = getattr(self, order)
+            if value is not None and value % 2 and not getattr(self, odd):
+                raise InputError(f"{order} is {value}, an odd order. Make it even, or set {odd}.")
+        if self.optimiser is not None and not hasattr(self.optimiser, "update"):
+            raise InputError(
+                "optimiser is not an optax optimiser; pass one such as optax.adam(0.05)."
+            )
+        if sum(map(is_adaptive, self.terms)) > 1:
+            raise InputError(
+                "The adaptive regulariser appears twice. Give it once, with a strength."
+            )
+        self._refuse_what_the_method_ignores()
+
+    def _refuse_what_the_method_ignores(self) -> None:
+        linear = self.method != "gradient"
+        regularised = self.regulariser != "auto" and bool(self.terms)
+        ignored = {
+            "a regulariser": (linear and regularised, "gradient"),
+            "an optimiser": (linear and self.optimiser is not None, "gradient"),
+            "softplus positivity": (linear and self.positivity == "softplus", "gradient"),
+            "positivity": (self.method == "svd" and self.positivity != "none", "gradient"),
+            "max_steps": (self.method == "svd" and self.max_steps is not None, "landweber"),
+            "a cutoff": (self.method != "svd" and self.cutoff is not None, "svd"),
+        }
+        for option, (given, method) in ignored.items():
+            if given:
+                raise InputError(
+                    f"The {self.method} method cannot use {option}. Leave it out, or use the "
+                    f"{method} method."
+                )
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return terms_of(self.regulariser)
+
+
+def check_number(name: str, value: Any, low: float, high: float, whole: bool = False) -> None:
+    """Refuse anything but None or a finite number in the range."""
+    if value is None:
+        return
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not (real and low <= value <= high and not (whole and value % 1)):
+        kind = "a whole number" if whole else "a finite number"
+        span = f" from {low:g}" * (low > -math.inf) + f" to {high:g}" * (high < math.inf)
+        raise InputError(f"{name} is {value!r}; give {kind}{span}.")

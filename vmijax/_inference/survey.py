@@ -1,0 +1,167 @@
+"""What an image holds, judged without a model: how far, how sharp, and to what order."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from vmijax._inference.filters import blur
+from vmijax._inference.view import View
+from vmijax._model.harmonics import Harmonics
+
+_SIGNIFICANT = 4.3
+_SECTORS = 512
+_HIGHEST_ORDER = 72
+
+
+@dataclass(frozen=True)
+class Extent:
+    """Where the signal ends, and the flat level beyond it: 0 if there is none to be seen."""
+
+    radius: float
+    background: float
+
+
+def _signal_and_variance(view: View) -> tuple[np.ndarray, np.ndarray]:
+    gain = 1.0 if view.frame.gain is None else view.frame.gain
+    counted = view.noise.likelihood == "poisson"
+    level = view.frame.values if counted else blur(view.frame.values, 1.5)
+    return view.frame.corrected, view.variance(level) / gain**2
+
+
+def find_extent(view: View) -> Extent:
+    used, pitch = view.frame.used, view.frame.pitch
+    signal, variance = (image[used] for image in _signal_and_variance(view))
+    ring = (view.radius[used] / pitch).astype(int)
+    pixels, total, spread = (
+        np.append(np.bincount(ring, weights)[::-1].cumsum()[::-1], 0.0)
+        for weights in (None, signal, variance)
+    )
+    # Sums run from each ring outwards. The outermost pixels say what no signal looks like.
+    rim = np.flatnonzero(pixels >= 0.04 * pixels[0])[-1]
+    level, level_variance = total[rim] / pixels[rim], spread[rim] / pixels[rim] ** 2
+    end = 0
+    for width in (2, 6, 18):
+        count, excess, noise = (a[:-width] - a[width:] for a in (pixels, total, spread))
+        noise = noise + count**2 * level_variance + view.noise.slope**2 / 4
+        found = np.flatnonzero(np.abs(excess - level * count) > _SIGNIFICANT * np.sqrt(noise))
+        end = max(end, found[-1] + width // 2 + 1 if len(found) else 0)
+    last = len(pixels) - 1
+    end = min(math.ceil(1.06 * end + 3), last) if end else last
+    if pixels[end] < 0.03 * pixels[0]:
+        return Extent(end * pitch, 0.0)
+    inside = total[0] - total[end]
+    seen = abs(total[end]) > 5 * math.sqrt(spread[end])
+    matters = abs(total[end]) / pixels[end] * (pixels[0] - pixels[end]) > 2e-4 * abs(inside)
+    return Extent(end * pitch, total[end] / pixels[end] / pitch**2 if seen and matters else 0.0)
+
+
+def radial_detail(view: View, r_max: float, spacings: np.ndarray) -> np.ndarray:
+    """For each spacing, the chi^2 of the structure that it is just too coarse to follow.
+
+    Zero where that is not significant. Sums over pixels against a smooth filter, unlike means over
+    thin rings, are free of the pixel lattice's own pattern.
+    """
+    signal, variance = _signal_and_variance(view)
+    width, step = 1.2, 0.125
+    inside = view.frame.used & (view.radius < r_max)
+    detail, variance = (signal - blur(signal, width))[inside], variance[inside]
+    radius = view.radius[inside]
+    y, z = (axis[inside] / np.maximum(radius, 1e-9) for axis in view.coordinates)
+    bins = (radius / (step * view.frame.pitch)).astype(int)
+    size = 1 << math.ceil(math.log2(1.3 * bins.max() + 64))
+    frequency = 2 * np.pi * np.fft.fftfreq(size, step)
+    passed = 1 - ((1 + 2 * np.cos(frequency)) / 3) ** 2  # what taking away the blur lets through
+    spacings = spacings / view.frame.pitch
+    position = np.outer(spacings, frequency) / np.pi
+    bands = np.where((position > 0.7) & (position < 1.6), np.sin(np.pi * (position - 0.7) / 0.9), 0)
+    spread = np.fft.fft(np.abs(np.fft.ifft(bands * passed)) ** 2)
+
+    def power(pattern: np.ndarray) -> np.ndarray:
+        sums = np.fft.fft(np.bincount(bins, detail * pattern, size))
+        noise = np.fft.ifft(
+            spread * np.fft.fft(np.bincount(bins, variance * pattern**2, size))
+        ).real
+        floor = 1e-3 * noise.max(axis=1, keepdims=True) + 1e-300
+        return (np.abs(np.fft.ifft(bands * sums)) ** 2 / (noise + floor))[:, : bins.max() + 1]
+
+    # No symmetric image holds sin(3 Theta), so it measures the noise and the detector's faults.
+    null = np.maximum(power(y * (3 - 4 * y**2)).mean(axis=1, keepdims=True), 1.0)
+    found = np.maximum(power(np.ones_like(y)), power(z**2 - y**2)) / null
+    significant = found.max(axis=1) > _SIGNIFICANT**2 / 2 + 2.5
+    return significant * np.maximum(found - 2, 0).sum(axis=1) * step / spacings
+
+
+def angular_detail(
+    view: View, r_max: float, odd: bool, sines: bool, less: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """The chi^2 of each harmonic m = 0, 1, 2, ..., given the lower ones; zero if not significant.
+
+    The image is taken `less` a fitted one, if that is given.
+    """
+    signal, variance = _signal_and_variance(view)
+    residual = signal - less
+    inside = np.isfinite(residual) & (view.radius < r_max)
+    rings = int(np.clip(r_max / view.frame.pitch / 3, 4, 48))
+    position = view.radius[inside] * (rings / r_max)
+    angle = np.arctan2(*(axis[inside] for axis in view.coordinates))
+    sector = np.rint(angle * (_SECTORS / (2 * np.pi))).astype(int) % _SECTORS
+    cell, share = position.astype(int) * _SECTORS + sector, position % 1
+
+    def by_cell(values: np.ndarray | float) -> np.ndarray:
+        """Each pixel is shared between two rings, which hides the pixel lattice."""
+        size = (rings + 1) * _SECTORS
+        both = np.bincount(cell, values * (1 - share), size)
+        return (both + np.bincount(cell + _SECTORS, values * share, size)).reshape(-1, _SECTORS)
+
+    pixels, total, spread = by_cell(1.0), by_cell(residual[inside]), by_cell(variance[inside])
+    harmonics = Harmonics(_HIGHEST_ORDER, odd, sines=True)
+    m = np.concatenate([harmonics.orders, harmonics.orders[1:]])
+    ascending = np.argsort(m, kind="stable")
+    angles = np.arange(_SECTORS) * (2 * np.pi / _SECTORS)
+    waves = harmonics.at(np.sin(angles), np.cos(angles))[ascending]
+    gram = (waves * pixels[:, None]) @ waves.T
+    gram += (1e-4 * gram[:, :1, :1] + 1e-9) * np.eye(len(waves))
+    orthogonal = np.linalg.inv(np.linalg.cholesky(gram)) @ waves
+    amplitude = np.einsum("rhs,rs->rh", orthogonal, total)
+    noise = np.einsum("rhs,rs->rh", orthogonal**2, spread)
+    mean = (
+        np.bincount(position.astype(int), signal[inside], rings + 1)[:, None] * orthogonal[:, 0, :1]
+    )
+    noise += (2e-4 * mean) ** 2 + 1e-6 * noise.max() + 1e-300
+    # Shared pixels leave a ring two thirds of that variance, and its neighbours the rest.
+    peak, chi2 = np.zeros(len(m)), np.sum(1.5 * amplitude**2 / noise, axis=0)
+    for group in (1, 2, 4, 8):
+        pooled = [
+            np.lib.stride_tricks.sliding_window_view(a, min(group, rings), 0).sum(-1)
+            for a in (amplitude, noise)
+        ]
+        peak = np.maximum(peak, np.max(pooled[0] ** 2 / pooled[1], axis=0) / (1 - 1 / (3 * group)))
+    peak, chi2 = (a[np.argsort(ascending)] for a in (peak, chi2))
+    count = len(harmonics.orders)
+    sine_peak, sine_chi2 = np.append(0.0, peak[count:]), np.append(0.0, chi2[count:])
+    if sines:
+        peak, chi2, threshold = (
+            np.maximum(peak[:count], sine_peak),
+            chi2[:count] + sine_chi2,
+            _SIGNIFICANT**2,
+        )
+    else:
+        # The sines should be empty: what they hold is the detector's doing, in the cosines too.
+        typical = np.maximum(sine_peak, np.append(sine_peak[1:], 0.0))
+        peak, chi2, threshold = (
+            peak[:count],
+            chi2[:count],
+            np.maximum(_SIGNIFICANT**2, 2.5 * typical),
+        )
+    significant = peak > threshold
+    # One stray harmonic far above the rest is chance, unless it is overwhelming.
+    below = np.convolve(significant, [0, 1, 1, 1 if odd else 0, 1 if odd else 0])[:count] > 0
+    detail = np.zeros(_HIGHEST_ORDER + 1)
+    detail[harmonics.orders] = chi2 * (significant & (below | (peak > 2 * threshold)))
+    return detail
+
+
+def highest_order(detail: np.ndarray) -> int:
+    """The last significant harmonic in an `angular_detail`."""
+    return int(np.flatnonzero(np.append(1.0, detail[1:]))[-1])

@@ -1,0 +1,136 @@
+"""Any optax optimiser, run in coordinates in which the problem is round and of unit size.
+
+First-order optimisers crawl on the coefficients themselves. Here the curvature is the identity and
+the optimum lies about 1 away, so ordinary learning rates work whatever the image.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from scipy import linalg, sparse, special
+
+from vmijax._inference.constraints import Inequalities, NewtonStep, Wall, node_values
+from vmijax._model.arrays import Array
+from vmijax._model.parameters import Layout
+
+STEPS_A_ROUND = 100
+_SOFTNESS = 0.01
+"""The width of the softplus's bend, in error bars."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """Maps u to the flat parameters. With positivity, it passes through g at its nodes."""
+
+    origin: Array
+    axes: Array
+    softness: Array
+    layout: Layout
+    positivity: str = field(metadata={"static": True})
+
+    def __call__(self, u: Array) -> Array:
+        vector = self.origin + self.axes @ u
+        if self.positivity == "none":
+            return vector
+        raw, rest = jnp.split(vector, [len(self.layout.coefficients)])
+        if self.positivity == "softplus":
+            nodes = self.softness * jax.nn.softplus(raw / self.softness)
+        else:
+            nodes = jnp.where(raw >= 0, raw, 0.0)
+        to_coefficients = np.linalg.inv(node_values(self.layout.basis)).T
+        return jnp.append(nodes.reshape(self.layout.basis.shape) @ to_coefficients, rest)
+
+
+def descend(
+    objective: Callable[[Array], Array],
+    wall: Wall | None,
+    layout: Layout,
+    free: np.ndarray,
+    positivity: str,
+    optimiser: optax.GradientTransformation,
+    vector: np.ndarray,
+    curvature: np.ndarray,
+    inequalities: Inequalities,
+    newton: NewtonStep,
+    steps: int,
+) -> tuple[np.ndarray, int]:
+    """The best point of one round of at most `steps`, and the number taken."""
+    gain = max(newton.gain, 1e-6)
+    size = len(layout.coefficients) if positivity != "none" else 0
+    pressed = newton.forces > 0
+    walls = np.where(
+        pressed & (inequalities.give > 0), 1 / np.maximum(inequalities.give, 1e-300), 0
+    )
+    curvature = curvature + inequalities.stiffness(walls)
+    origin, slope, softness = vector.copy(), np.ones_like(vector), np.ones(size)
+    if size:
+        inverse = np.linalg.inv(node_values(layout.basis))
+        blocks = [inverse] * layout.basis.shape[0] + [sparse.eye_array(layout.size - size)]
+        from_nodes = sparse.block_diag(blocks, format="csr")
+        curvature = from_nodes.T @ curvature @ from_nodes
+        error = 1 / np.sqrt(np.diag(curvature)[:size])
+        softness = _SOFTNESS * error
+        nodes = np.maximum(inequalities.slack(vector)[:size], 1e-12 * error)
+        if positivity == "softplus":
+            # A value far down the softplus's tail has no gradient with which to come back.
+            nodes = np.where(pressed[:size], nodes, np.maximum(nodes, softness / 10))
+            origin[:size] = nodes + softness * np.log(-np.expm1(-nodes / softness))
+            slope[:size] = special.expit(origin[:size] / softness)
+        else:
+            origin[:size] = nodes
+        # This spring brings a pressed value to its bound in one unit step, and no further.
+        curvature[range(size), range(size)] += newton.forces[:size] / nodes
+
+    scale = np.sqrt(np.diag(curvature)[free])
+    correlation = curvature[np.ix_(free, free)] / np.outer(scale, scale) + 1e-11 * np.eye(len(free))
+    root = linalg.solve_triangular(linalg.cholesky(correlation), np.eye(len(free)))
+    axes = np.zeros((len(vector), len(free)))
+    axes[free] = np.sqrt(2 * gain) * root / (scale * slope[free])[:, None]
+    chart = Chart(origin, axes, softness, layout, positivity)
+    best, taken = _run(optimiser, objective, wall, chart, gain, steps)
+    return np.asarray(best), int(taken)
+
+
+@functools.partial(jax.jit, static_argnames="optimiser")
+def _run(
+    optimiser: optax.GradientTransformation,
+    objective: Callable[[Array], Array],
+    wall: Wall | None,
+    chart: Chart,
+    gain: Array,
+    steps: Array,
+) -> tuple[Array, Array]:
+    optimiser = optax.with_extra_args_support(optimiser)
+
+    def total(u: Array) -> Array:
+        vector = chart(u)
+        return objective(vector) + (0.0 if wall is None else wall(vector))
+
+    start = jnp.zeros(chart.axes.shape[1])
+    reference = total(start)
+
+    def loss(u: Array) -> Array:
+        return (total(u) - reference) / (2 * gain)
+
+    def step(carry: tuple) -> tuple:
+        count, u, state, best, lowest, _ = carry
+        value, gradient = jax.value_and_grad(loss)(u)
+        best, lowest = jnp.where(value < lowest, u, best), jnp.fmin(value, lowest)
+        update, state = optimiser.update(
+            gradient, state, u, value=value, grad=gradient, value_fn=loss
+        )
+        return count + 1, optax.apply_updates(u, update), state, best, lowest, gradient @ gradient
+
+    def unfinished(carry: tuple) -> Array:
+        count, *_, squared_gradient = carry
+        return (count < steps) & (squared_gradient > 1e-3)
+
+    first = (0, start, optimiser.init(start), start, 0.0, jnp.inf)
+    count, _, _, best, _, _ = jax.lax.while_loop(unfinished, step, first)
+    return chart(best), count

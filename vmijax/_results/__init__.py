@@ -1,0 +1,1 @@
+"""What is read from a fit: channels, spectra and diagnostics, as NumPy arrays."""

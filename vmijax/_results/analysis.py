@@ -1,0 +1,279 @@
+"""The numbers of one fitted image."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from vmijax._errors import FitWarning, InputError
+from vmijax._inference.covariance import Covariance, Response
+from vmijax._inference.estimate import Estimate
+from vmijax._inference.settings import Settings
+from vmijax._inference.strength import StrengthCurve
+from vmijax._model.arrays import Array
+from vmijax._model.basis import Basis, radial_functions
+from vmijax._model.detection import Detection, probe_beta
+from vmijax._model.legendre import legendre, legendre_series
+from vmijax._model.observables import azimuthal_mean
+from vmijax._model.parameters import Parameters
+from vmijax._results import diagnostics
+from vmijax._results.calibration import Calibration
+from vmijax._results.channel import Channel, check_range, flat_cos2, measure_channel, standard_error
+from vmijax._results.spectrum import Spectrum, find_ranges, measure_spectrum
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """An image beside its fit, in the input's shape. NaN marks a pixel that took no part.
+
+    Attributes:
+        residuals: Data minus fit.
+        sigma: The standard deviation of each pixel, by the noise model.
+        extent: The outer edges (left, right, bottom, top) in pixels, as `imshow` takes them.
+    """
+
+    data: np.ndarray
+    fitted: np.ndarray
+    residuals: np.ndarray
+    sigma: np.ndarray
+    extent: tuple[float, float, float, float]
+
+
+class Analysis:
+    """What a `Fit` knows. Lengths are in pixels, angles in degrees, errors one standard deviation."""
+
+    def __init__(
+        self,
+        estimate: Estimate,
+        settings: Settings,
+        calibration: Calibration | None = None,
+        source: str = "",
+        covariance: Covariance | None = None,
+        doubts: tuple[str, ...] | None = None,
+    ) -> None:
+        self._estimate, self._settings = estimate, settings
+        self.calibration, self.source = calibration, source
+        self._stored_covariance, self._doubts = covariance, doubts
+
+    @property
+    def basis(self) -> Basis:
+        return self._estimate.layout.basis
+
+    @property
+    def parameters(self) -> Parameters:
+        """The fitted parameters, as regularisers and observables take them."""
+        return self._estimate.layout.unravel(self._estimate.vector.copy(), self._estimate.scale)
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """C[k, l], of shape `basis.shape`."""
+        return self.parameters.coefficients
+
+    @property
+    def detection(self) -> Detection | None:
+        """The detection function, or None if it is uniform."""
+        return self.parameters.detection if len(self._estimate.layout.probe_orders) > 1 else None
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit passed its test of optimality."""
+        return self._estimate.converged
+
+    @property
+    def likelihood(self) -> str:
+        """ "poisson" or "gaussian": the noise model that was used for the image."""
+        return self._estimate.views[0].noise.likelihood
+
+    @property
+    def strengths(self) -> dict[str, StrengthCurve]:
+        """For each regulariser, and for "probe", the strength and the curve behind it."""
+        return dict(self._estimate.strengths)
+
+    @functools.cached_property
+    def reduced_chi2(self) -> float:
+        """chi^2 over its expectation, summed on polar cells; near 1 for a good fit."""
+        estimate = self._estimate
+        return diagnostics.goodness(estimate.observations[0], estimate.vector, estimate.method)[0]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons to doubt the fit as a whole. Each channel has its own."""
+        if self._doubts is None:
+            self._doubts = tuple(diagnostics.fit_warnings(self._estimate, self._covariance.total))
+        return self._doubts
+
+    @property
+    def centre(self) -> tuple[float, float]:
+        """(row, column)."""
+        detector = self._estimate.views[0].detector
+        return float(detector.row), float(detector.column)
+
+    @property
+    def centre_err(self) -> tuple[float, float]:
+        """Zero for a centre that was given; so too the other errors of the detector."""
+        return self._detector_error({"row": 1.0}), self._detector_error({"column": 1.0})
+
+    @property
+    def axis(self) -> float:
+        return float(self._estimate.views[0].detector.axis)
+
+    @property
+    def axis_err(self) -> float:
+        return self._detector_error({"axis": 1.0})
+
+    @property
+    def ellipse(self) -> tuple[float, float]:
+        """The ratio of the long to the short axis, and the long one's angle, measured as `axis`."""
+        return self._estimate.views[0].detector.ellipse
+
+    @property
+    def ellipse_err(self) -> tuple[float, float]:
+        ratio, angle = self.ellipse
+        cos, sin = math.cos(2 * math.radians(angle)), math.sin(2 * math.radians(angle))
+        along = self._detector_error({"stretch": cos, "shear": sin})
+        across = self._detector_error({"stretch": -sin, "shear": cos})
+        return 2 * ratio * along, min(math.degrees(across / max(math.log(ratio), 1e-300)), 90.0)
+
+    @property
+    def background(self) -> float:
+        """The flat background, per pixel."""
+        return float(self._estimate.views[0].detector.background)
+
+    @property
+    def background_err(self) -> float:
+        return self._detector_error({"background": 1.0})
+
+    def channel(self, low: float, high: float) -> Channel:
+        """All ions with low <= r <= high in three dimensions. Doubts are issued as warnings."""
+        channel = self._channel(low, high)
+        issue(channel.warnings)
+        return channel
+
+    def channels(self) -> list[Channel]:
+        """A channel for each significant peak of the speed distribution."""
+        channels = [self._channel(*window) for window in self._ranges]
+        issue([message for channel in channels for message in channel.warnings])
+        return channels
+
+    def spectrum(self, r: Array | None = None) -> Spectrum:
+        """Everything that depends on the radius: at `r`, or on a grid that resolves the basis."""
+        if r is None:
+            return self._spectrum
+        r = np.atleast_1d(np.asarray(r, dtype=float))
+        if r.ndim != 1 or not len(r) or not np.all(np.isfinite(r) & (r >= 0)):
+            raise InputError("Give the radii as a list of finite numbers from 0.")
+        layout, vector = self._estimate.layout, self._estimate.vector
+        return measure_spectrum(
+            layout, vector, self._covariance.total, r, self._seen(r), self.calibration
+        )
+
+    @property
+    def image(self) -> Image:
+        """The image, its fit and the residuals."""
+        return self._image(0)
+
+    @property
+    def probe_image(self) -> Image | None:
+        """The same for the probe image, if one was fitted."""
+        return self._image(1) if self._estimate.layout.has_probe_image else None
+
+    def density(self, y: Array, z: Array) -> np.ndarray:
+        """g in ions per cubic pixel in a plane through the axis: the 3D slice."""
+        r, cosine = _polar(y, z)
+        return _in_rows(
+            lambda r, c: legendre_series(
+                radial_functions(self.basis, r) @ self.coefficients, c, self.basis.orders
+            ),
+            r,
+            cosine,
+        )
+
+    def azimuthal_detection(self, y: Array, z: Array) -> np.ndarray:
+        """D integrated over phi, over 2 pi, in the same plane; uniform detection gives 1."""
+        r, cosine = _polar(y, z)
+        detection = self.parameters.detection
+        orders = range(detection.beta.shape[1])
+        beta = azimuthal_mean(probe_beta(detection, r), orders, orders, detection.omega)
+        return np.sum(beta * legendre(cosine, orders), axis=-1)
+
+    @functools.cached_property
+    def _response(self) -> Response:
+        return Response(self._estimate)
+
+    @property
+    def _covariance(self) -> Covariance:
+        if self._stored_covariance is None:
+            self._stored_covariance = Response(self._estimate).covariance()
+        return self._stored_covariance
+
+    @functools.cached_property
+    def _spectrum(self) -> Spectrum:
+        return self.spectrum(np.linspace(0, self.basis.r_max, 4 * self.basis.k_max + 1))
+
+    @functools.cached_property
+    def _ranges(self) -> list[tuple[float, float]]:
+        return find_ranges(self._spectrum.r, self._spectrum.speed, self._spectrum.speed_err)
+
+    def _channel(self, low: float, high: float) -> Channel:
+        check_range(low, high)
+        estimate = self._estimate
+        flat = flat_cos2(estimate.views[0], low, high)
+        channel = measure_channel(
+            estimate.layout, estimate.vector, self._covariance, (low, high), flat, self.calibration
+        )
+        radii = np.linspace(low, high, 101)
+        covered = np.mean(self._seen(radii) | (radii > self.basis.r_max))
+        return replace(
+            channel, warnings=tuple(diagnostics.channel_warnings(estimate, channel, covered))
+        )
+
+    @functools.cached_property
+    def _rings_with_pixels(self) -> np.ndarray:
+        exposure = self._estimate.observations[0].exposure
+        found = np.bincount(exposure.rings.ring, exposure.live.sum(axis=1)) > 0
+        found[0] |= found[1]  # the centre may lie between pixels
+        return np.append(found, False)
+
+    def _seen(self, r: np.ndarray) -> np.ndarray:
+        width = self._estimate.observations[0].exposure.rings.width
+        ring = np.clip(r / width - 1e-9, 0, len(self._rings_with_pixels) - 1).astype(int)
+        return self._rings_with_pixels[ring] & (r <= self.basis.r_max)
+
+    def _image(self, index: int) -> Image:
+        observation = self._estimate.observations[index]
+        exposure, frame = observation.exposure, observation.exposure.view.frame
+        mean = observation.mean(self._estimate.vector)
+        fitted, half = exposure.image(mean), frame.pitch / 2
+        rows, columns = (axis.ravel().tolist() for axis in frame.grid)
+        extent = (columns[0] - half, columns[-1] + half, rows[-1] + half, rows[0] - half)
+        sigma = exposure.image(np.sqrt(exposure.variance(mean)))
+        return Image(frame.values.copy(), fitted, frame.values - fitted, sigma, extent)
+
+    def _detector_error(self, weights: dict[str, float]) -> float:
+        layout = self._estimate.layout
+        gradient = np.array([weights.get(name, 0.0) for name in layout.detector_names])
+        block = self._covariance.total[np.ix_(layout.detector, layout.detector)]
+        return float(standard_error(gradient @ block @ gradient))
+
+
+def issue(messages: Any, stacklevel: int = 3) -> None:
+    """Raise each message as a `FitWarning` at the user's own line."""
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=stacklevel)
+
+
+def _polar(y: Array, z: Array) -> tuple[np.ndarray, np.ndarray]:
+    r = np.hypot(np.asarray(y, dtype=float), np.asarray(z, dtype=float))
+    return r, np.asarray(z) / np.maximum(r, 1e-300)
+
+
+def _in_rows(function: Callable[..., np.ndarray], r: np.ndarray, cosine: np.ndarray) -> np.ndarray:
+    """Evaluate a few thousand points at a time, since each meets every Gaussian."""
+    pieces = (np.array_split(a.ravel(), r.size // 4096 + 1) for a in (r, cosine))
+    return np.concatenate([function(*piece) for piece in zip(*pieces, strict=True)]).reshape(
+        r.shape
+    )

@@ -1,0 +1,175 @@
+"""Everything that is a function of the radius, and the channels that it shows."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from vmijax._model import observables
+from vmijax._model.arrays import Array, namespace, with_64_bits
+from vmijax._model.basis import radial_functions
+from vmijax._model.legendre import cosine_moments
+from vmijax._model.parameters import Layout
+from vmijax._results.calibration import Calibration
+from vmijax._results.channel import SIGNIFICANT, AngularMoments, standard_error
+
+_FAINTEST = 2e-3
+"""Below this part of the spectrum's peak, beta(r) is the neighbouring rings' ripple."""
+_MOST_CHANNELS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum(AngularMoments):
+    """Arrays over the radii `r`, in pixels. Each `_err` is one standard deviation.
+
+    Attributes:
+        density: g averaged over directions, in ions per cubic pixel: the paper's I(r).
+        speed: Ions per pixel of radius, 4 pi r^2 times the density. NaN where no pixel was seen.
+        energy, energy_distribution: E, and ions per unit of E; NaN without a calibration.
+        determined: Where there is enough signal for `beta`, `cos2` and `overlap`, which are NaN
+            elsewhere.
+        probe_beta: beta'_l of the detection function, by order.
+    """
+
+    r: np.ndarray
+    density: np.ndarray
+    density_err: np.ndarray
+    speed: np.ndarray
+    speed_err: np.ndarray
+    energy: np.ndarray
+    energy_distribution: np.ndarray
+    energy_distribution_err: np.ndarray
+    determined: np.ndarray
+    cos2: np.ndarray
+    cos2_err: np.ndarray
+    overlap: np.ndarray
+    overlap_err: np.ndarray
+    probe_beta: dict[int, np.ndarray]
+    probe_beta_err: dict[int, np.ndarray]
+
+
+def _at_radius(layout: Layout, local: Array) -> dict[str, Array]:
+    """From the Legendre moments of g at one radius, followed by beta'_l there for l > 0."""
+    xp, orders = namespace(local), layout.basis.orders
+    beta, probe = local[: len(orders)] / local[0], xp.append(1.0, local[len(orders) :])
+    seen = observables.overlap_weights(probe, layout.probe_orders, orders, layout.omega)
+    cos2 = beta @ cosine_moments(2, orders)
+    return {"density": local[0], "beta": beta, "cos2": cos2, "overlap": beta @ seen, "probe": probe}
+
+
+@jax.jit
+def _values_and_jacobians(layout: Layout, local: Array) -> tuple[dict, dict]:
+    def at_radius(row: Array) -> dict[str, Array]:
+        return _at_radius(layout, row)
+
+    return jax.vmap(at_radius)(local), jax.vmap(jax.jacfwd(at_radius))(local)
+
+
+@with_64_bits
+def measure_spectrum(
+    layout: Layout,
+    vector: np.ndarray,
+    covariance: np.ndarray,
+    r: np.ndarray,
+    seen: np.ndarray,
+    calibration: Calibration | None,
+) -> Spectrum:
+    """The values and, by autodiff, their errors. `seen` marks the radii that have pixels."""
+    basis, gaussians = layout.basis, layout.basis.shape[0]
+    places = np.hstack([p.reshape(gaussians, -1) for p in (layout.coefficients, layout.probe_beta)])
+    radial = radial_functions(basis, r)
+    interpolating = radial / np.maximum(radial.sum(axis=1, keepdims=True), 1e-300)
+    weights = np.stack([radial] * basis.shape[1] + [interpolating] * (len(layout.probe_orders) - 1))
+    local = np.einsum("qrk,kq->rq", weights, vector[places])
+    local_covariance = np.stack(
+        [
+            np.einsum(
+                "rkq,qrk->rq",
+                (w @ covariance[rows][:, places.ravel()]).reshape(len(r), *places.shape),
+                weights,
+            )
+            for w, rows in zip(weights, places.T, strict=True)
+        ],
+        axis=1,
+    )
+    values, jacobians = jax.device_get(_values_and_jacobians(layout, local))
+    with np.errstate(all="ignore"):  # radii beyond the basis divide by zero, and are masked below
+        rows = {name: j.reshape(len(r), -1, j.shape[-1]) for name, j in jacobians.items()}
+        covariances = {name: j @ local_covariance @ j.mT for name, j in rows.items()}
+        errors = {
+            name: standard_error(np.diagonal(c, axis1=1, axis2=2)).reshape(values[name].shape)
+            for name, c in covariances.items()
+        }
+    measured = np.where(seen, 1.0, np.nan)
+    density, density_err = measured * values["density"], measured * errors["density"]
+    speed, speed_err = observables.speed(density, r), observables.speed(density_err, r)
+    peak = np.max(layout.unravel(vector).speed(basis.radii))
+    determined = (density > SIGNIFICANT * density_err) & (speed > _FAINTEST * peak)
+    known = np.where(determined, 1.0, np.nan)
+    angular = known if 2 in basis.orders else known * np.nan
+    constant = calibration.constant if calibration else np.nan
+    per_energy = 2 * np.pi * r / constant  # 4 pi r^2 over dE/dr
+
+    def by_order(orders: tuple[int, ...], table: np.ndarray) -> dict[int, np.ndarray]:
+        return dict(zip(orders, table.T, strict=True))
+
+    return Spectrum(
+        beta=by_order(basis.orders, known[:, None] * values["beta"]),
+        beta_err=by_order(basis.orders, known[:, None] * errors["beta"]),
+        _beta_covariance=known[:, None, None] * covariances["beta"],
+        r=r,
+        density=density,
+        density_err=density_err,
+        speed=speed,
+        speed_err=speed_err,
+        energy=constant * r**2,
+        energy_distribution=per_energy * density,
+        energy_distribution_err=per_energy * density_err,
+        determined=determined,
+        cos2=angular * values["cos2"],
+        cos2_err=angular * errors["cos2"],
+        overlap=known * values["overlap"],
+        overlap_err=known * errors["overlap"],
+        probe_beta=by_order(layout.probe_orders, measured[:, None] * values["probe"]),
+        probe_beta_err=by_order(layout.probe_orders, measured[:, None] * errors["probe"]),
+    )
+
+
+def find_ranges(r: np.ndarray, speed: np.ndarray, error: np.ndarray) -> list[tuple[float, float]]:
+    """A window around each significant peak, out to where it meets the next or fades."""
+    speed, error = np.nan_to_num(speed), np.nan_to_num(error, nan=np.inf)
+    inner = np.flatnonzero((speed[1:-1] > speed[:-2]) & (speed[1:-1] >= speed[2:])) + 1
+    strong = inner[speed[inner] > SIGNIFICANT * error[inner]]
+    tallest = np.max(speed[strong], initial=0.0)
+    prominences = {}
+    for peak in strong:
+        higher = np.flatnonzero(speed > speed[peak])
+        left, right = (
+            max(higher[higher < peak], default=0),
+            min(higher[higher > peak], default=len(r) - 1),
+        )
+        valleys = (
+            left + np.argmin(speed[left : peak + 1]),
+            peak + np.argmin(speed[peak : right + 1]),
+        )
+        valley = max(valleys, key=lambda index: speed[index])
+        rise = speed[peak] - max(speed[valley], 0.0)
+        noise = np.hypot(error[peak], np.nan_to_num(error[valley], posinf=0.0))
+        if rise > max(3.5 * noise, 0.02 * tallest, 0.2 * speed[peak]):
+            prominences[peak] = rise
+    peaks = sorted(sorted(prominences, key=lambda peak: -prominences[peak])[:_MOST_CHANNELS])
+    if not peaks:
+        return [(0.0, float(r[-1]))]
+
+    def edge(peak: int, neighbour: int) -> float:
+        outwards = np.arange(peak, neighbour, 1 if neighbour > peak else -1)
+        faded = outwards[speed[outwards] < 0.005 * speed[peak]]
+        lowest = outwards[np.argmin(speed[outwards])]
+        return float(r[faded[0] if len(faded) else lowest])
+
+    limits = [-1, *peaks, len(r)]
+    digits = max(0, -int(np.floor(np.log10(4 * (r[1] - r[0])))))
+    return [
+        (round(edge(peak, before), digits), round(edge(peak, after), digits))
+        for before, peak, after in zip(limits, peaks, limits[2:], strict=False)
+    ]
