@@ -5,7 +5,6 @@ the earlier ones held. Differentiating that equation gives the stage's answer to
 to the earlier parameters, and so the covariance of the whole chain.
 """
 
-import os
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -104,11 +103,7 @@ class Response:
             if image in stage.images:
                 # Counting the prior as data makes the error bar cover what it smoothed away.
                 own = np.outer(owned[places], owned[places])
-                prior = (
-                    estimate.penalty[places][:, places].toarray()
-                    * own
-                    * float(os.environ.get("PB", 1))
-                )
+                prior = estimate.penalty[places][:, places].toarray() * own
                 noise = self._score_covariances[image][np.ix_(places, places)] + prior
                 within += stage.inverse @ noise @ stage.inverse
             covariance[np.ix_(places, places)] = within

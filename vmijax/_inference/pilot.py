@@ -5,7 +5,6 @@ prior matters to the detector too: an ellipse along the axis looks exactly like 
 swings across each ring, and only its smoothness tells the two apart.
 """
 
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,9 +16,9 @@ from vmijax._inference.strength import StrengthCurve
 from vmijax._inference.view import Exposure
 from vmijax._model.basis import Basis
 
-_STRENGTHS = np.logspace(-3, float(os.environ.get("TOP", 2)), 6)
+_STRENGTHS = np.logspace(-3, 2, 6)
 _FIRST_STRENGTH = 10.0
-_LEAST_ROUNDS, _MOST_ROUNDS = int(os.environ.get("ROUNDS", 3)), 25
+_LEAST_ROUNDS, _MOST_ROUNDS = 3, 25
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,5 @@
 """From raw frames to pilot fits: the noise, the detector and the basis, each informing the rest."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -79,7 +78,7 @@ def fit_probe_pilot(
     if l_max is None:
         detail = angular_detail(view, basis.r_max, settings.probe_odd, sines=False)
         highest = highest_order(detail)
-        l_max = min(max(highest + highest % 2 + int(os.environ.get("PM", 2)), 4), 24)
+        l_max = min(max(highest + highest % 2 + 2, 4), 24)
     basis = replace(basis, l_max=l_max, odd=settings.probe_odd)
     uniform = np.ones((basis.shape[0], 1))
     pilot = _fit(view, basis, Probing(), uniform, settings.probe_smoothness, turn)

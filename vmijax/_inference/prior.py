@@ -5,7 +5,6 @@ shape beta_l(r) changes slowly within a ring but is free to jump in the gap betw
 linearised about a first fit, so the penalty is a quadratic form in C and the fit stays convex.
 """
 
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,11 +12,11 @@ from scipy import linalg, sparse
 
 from vmijax._model.basis import Basis
 
-_LEAST_STIFFNESS = float(os.environ.get("W0", 10.0))
+_LEAST_STIFFNESS = 10.0
 """Keeps beta_l(r) tame where there is no signal: a precision for each step of beta / sqrt(2l+1)."""
-_GAP = float(os.environ.get("GAP", 0.5))
-_ROUGHNESS = float(os.environ.get("ROUGH", 0.3))
-_ROOM = float(os.environ.get("ROOM", 1.5))
+_GAP = 0.5
+_ROUGHNESS = 0.3
+_ROOM = 1.5
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,6 @@
 """The basis: what the user fixed, and the rest from a survey of the images."""
 
 import math
-import os
 
 import numpy as np
 
@@ -74,7 +73,7 @@ def choose_basis(views: list[View], settings: Settings, sines: bool, coarse: boo
 
 def with_margin(highest_seen: int) -> int:
     """An even l_max that also holds the orders too faint to be seen one by one."""
-    return max(4, 2 * round(float(os.environ.get("LM", 0.6)) * highest_seen + 1))
+    return max(4, 2 * round(0.6 * highest_seen + 1))
 
 
 def _check(basis: Basis, pitch: float) -> None:

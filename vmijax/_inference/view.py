@@ -1,7 +1,6 @@
 """One image together with everything needed to model its pixels."""
 
 import functools
-import os
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,7 +14,7 @@ from vmijax._model.harmonics import Harmonics, angular_table
 from vmijax._model.imager import Imager
 from vmijax._model.rings import Rings, ring_kernel, ring_width
 
-_FLOOR = float(os.environ.get("FLOOR", 0.05))
+_FLOOR = 0.05
 """Weights take no pixel to be emptier than this part of the mean."""
 _BACKGROUND_MARGIN = 1.25
 
