@@ -1,0 +1,72 @@
+"""Tables of results as CSV files that open cleanly in a spreadsheet."""
+
+import csv
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from vmijax._io.atomic import atomic_write
+from vmijax._io.result_file import FilePath, check_replaceable
+from vmijax._results.calibration import Calibration
+from vmijax._results.channel import AngularMoments, Channel
+from vmijax._results.spectrum import Spectrum
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def write_csv(path: FilePath, rows: Sequence[Mapping[str, Any]]) -> None:
+    """One line of names, then a line for each row. What is missing or NaN is an empty cell."""
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    check_replaceable(path)
+    with (
+        atomic_write(path) as temporary,
+        # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
+        temporary.open("w", encoding="utf-8-sig", errors="replace", newline="") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(map(_cell, names))
+        writer.writerows([_cell(row.get(name)) for name in names] for row in rows)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return "'" + value if value.lstrip().startswith(_FORMULA_STARTS) else value
+    if isinstance(value, bool | np.bool_):
+        return str(value).upper()
+    return f"{value:.12g}" if value is not None and math.isfinite(value) else ""
+
+
+def channel_columns(channel: Channel, calibration: Calibration | None) -> dict[str, Any]:
+    """A channel's numbers by column name; arrays, if it is a scan's."""
+    columns = {"r_low": channel.range[0], "r_high": channel.range[1]}
+    columns |= _with_errors(channel, ["counts", "radius", "width"])
+    if calibration:
+        columns |= _with_errors(channel, ["energy"]) | {"energy_unit": calibration.unit}
+    columns |= _with_errors(channel, ["cos2"]) | {"cos2_probe_err": channel.cos2_probe_err}
+    return columns | _with_errors(channel, ["cos2_2d", "overlap"]) | _beta_columns(channel)
+
+
+def spectrum_rows(spectrum: Spectrum, calibration: Calibration | None) -> list[dict[str, Any]]:
+    columns = {"r": spectrum.r} | _with_errors(spectrum, ["speed", "density"])
+    if calibration:
+        columns |= {"energy": spectrum.energy, "energy_unit": [calibration.unit] * len(spectrum.r)}
+        columns |= _with_errors(spectrum, ["energy_distribution"])
+    columns |= _with_errors(spectrum, ["cos2", "overlap"]) | _beta_columns(spectrum)
+    columns |= _by_order("probe_beta", spectrum.probe_beta, spectrum.probe_beta_err)
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _with_errors(result: Channel | Spectrum, names: Iterable[str]) -> dict[str, Any]:
+    return {name + end: getattr(result, name + end) for name in names for end in ("", "_err")}
+
+
+def _beta_columns(moments: AngularMoments) -> dict[str, Any]:
+    return _by_order("beta", moments.beta, moments.beta_err)
+
+
+def _by_order(name: str, values: dict[int, Any], errors: dict[int, Any]) -> dict[str, Any]:
+    """Order 0 is 1 by definition, and is left out."""
+    tables = {"": values, "_err": errors}
+    return {f"{name}_{l}{end}": tables[end][l] for l in values if l for end in tables}

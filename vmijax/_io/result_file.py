@@ -1,0 +1,145 @@
+"""The HDF5 container of every result: its header, and checked access to arrays and attributes."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import h5py
+import numpy as np
+
+from vmijax._errors import InputError
+from vmijax._io.atomic import atomic_write, check_output
+from vmijax._io.read import read
+from vmijax._limits import require_memory
+from vmijax._sources import reading
+from vmijax._version import __version__
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+FORMAT = "vmijax"
+FORMAT_VERSION = 1
+KINDS = ("fit", "probe", "scan")
+
+
+@contextlib.contextmanager
+def create_result(path: FilePath, kind: str) -> Iterator[h5py.File]:
+    """Yield a new file with its header, which becomes `path` only if all goes well."""
+    check_replaceable(path)
+    # HDF5 1.8 is the oldest format with checksums on its attributes.
+    with atomic_write(path) as temporary, h5py.File(temporary, "w", libver="v108") as file:
+        write_header(file, kind)
+        yield file
+
+
+@contextlib.contextmanager
+def open_result(path: FilePath) -> Iterator[h5py.File]:
+    """Yield a result file whose header is good. Any failure within is reported as damage."""
+    name = os.fspath(path)
+    with reading(name):
+        if result_kind(path) is None:
+            raise InputError(
+                f"{name} is not a vmijax result. Give a file that was written by save or by -o; "
+                "images are read with vmijax.read."
+            )
+        with h5py.File(path, "r") as file:
+            _check_header(file, name)
+            try:
+                yield file
+            except InputError as error:
+                named = str(error).startswith(name)
+                raise error if named else InputError(f"{name}: {error}") from None
+
+
+def write_header(file: h5py.File, kind: str) -> None:
+    write_attributes(
+        file, format=FORMAT, format_version=FORMAT_VERSION, kind=kind, package_version=__version__
+    )
+
+
+def result_kind(path: FilePath) -> str | None:
+    """What a result file holds; None for any other file."""
+    with reading(os.fspath(path)):
+        Path(path).stat()
+        if not (Path(path).is_file() and h5py.is_hdf5(path)):
+            return None
+        with h5py.File(path, "r") as file:
+            ours = np.array_equal(file.attrs.get("format"), FORMAT)
+            return str(file.attrs["kind"]) if ours else None
+
+
+def _check_header(file: h5py.File, name: str) -> None:
+    header = read_attributes(file)
+    if header["format_version"] != FORMAT_VERSION or header["kind"] not in KINDS:
+        raise InputError(
+            f"{name} holds a {header['kind']} in format version {header['format_version']}, from "
+            f"vmijax {header['package_version']}. This is vmijax {__version__}, which reads a "
+            f"{' or '.join(KINDS)} in version {FORMAT_VERSION}. Upgrade vmijax."
+        )
+
+
+def check_replaceable(path: FilePath) -> None:
+    """Refuse to write over what may be a measurement, since an array does not name its file."""
+    check_output(path)
+    if Path(path).exists() and _holds_data(path):
+        raise InputError(
+            f"{path} exists and may hold measured data, not an earlier result. "
+            "Choose another name, or delete it first."
+        )
+
+
+def _holds_data(path: FilePath) -> bool:
+    is_hdf5 = h5py.is_hdf5(path)
+    try:
+        if is_hdf5:
+            return result_kind(path) is None
+        with reading(os.fspath(path)), Path(path).open("rb") as file:
+            is_our_table = b"cos2_err" in file.readline(4096)
+        return not is_our_table and read(path) is not None
+    except InputError:
+        return is_hdf5
+
+
+def write_attributes(node: h5py.HLObject, **values: Any) -> None:
+    """Write numbers, text and short lists of either. None is left out."""
+    for name, value in values.items():
+        if isinstance(value, str):
+            node.attrs[name] = _valid_text(value)
+        elif isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
+            node.attrs[name] = np.array([*map(_valid_text, value)], dtype=h5py.string_dtype())
+        elif value is not None:
+            node.attrs[name] = value
+
+
+def read_attributes(node: h5py.HLObject) -> dict[str, Any]:
+    """All of them as Python's own types, with tuples for lists."""
+    values = {name: np.asarray(value).tolist() for name, value in node.attrs.items()}
+    return {name: tuple(v) if isinstance(v, list) else v for name, v in values.items()}
+
+
+def write_arrays(group: h5py.Group, *, compress: bool = False, **arrays: Any) -> None:
+    """Write arrays of numbers with checksums. None is left out."""
+    packing = {"compression": "gzip", "compression_opts": 1, "shuffle": True} if compress else {}
+    for name, array in arrays.items():
+        if array is not None:
+            options = packing | {"fletcher32": True} if np.size(array) else {}
+            group.create_dataset(name, data=array, **options)
+
+
+def read_array(group: h5py.Group, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """One array, which must have `shape` if that is given."""
+    dataset = group[name]
+    if dataset.dtype.kind not in "biuf" or shape not in (None, dataset.shape):
+        raise ValueError(f"{dataset.name} is {dataset.dtype} of shape {dataset.shape}, not {shape}")
+    require_memory(dataset.nbytes, f"The array {dataset.name}", "Load it on a larger machine.")
+    return dataset[()]
+
+
+def read_optional(group: h5py.Group, name: str, shape: tuple[int, ...]) -> np.ndarray | None:
+    return read_array(group, name, shape) if name in group else None
+
+
+def _valid_text(text: str) -> str:
+    """A file's name may hold bytes that are not UTF-8."""
+    return text.encode(errors="replace").decode().replace("\0", "?")

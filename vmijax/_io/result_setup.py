@@ -1,0 +1,161 @@
+"""The groups that say how a result was fitted, which fits, probes and scans share.
+
+Each name is spelled out, since the file's layout must outlive the classes that it is read into.
+"""
+
+from typing import Any, NoReturn
+
+import h5py
+import optax
+
+from vmijax._errors import InputError
+from vmijax._inference.probe import KnownProbe
+from vmijax._inference.regularisers import NAMED, Regulariser, Term, terms_of
+from vmijax._inference.settings import Settings
+from vmijax._io.result_file import (
+    read_array,
+    read_attributes,
+    read_optional,
+    write_arrays,
+    write_attributes,
+)
+from vmijax._model.basis import Basis
+from vmijax._model.parameters import Layout
+from vmijax._results.calibration import Calibration
+
+_PLAIN_SETTINGS = (
+    "l_max",
+    "odd",
+    "r_max",
+    "k_max",
+    "sigma",
+    "method",
+    "positivity",
+    "likelihood",
+    "max_steps",
+    "cutoff",
+    "keep_blemishes",
+    "joint",
+    "probe_l_max",
+    "probe_odd",
+    "probe_smoothness",
+)
+
+
+def write_settings(parent: h5py.Group, settings: Settings) -> None:
+    group = parent.create_group("settings")
+    write_attributes(
+        group,
+        **{name: getattr(settings, name) for name in _PLAIN_SETTINGS},
+        optimiser=None if settings.optimiser is None else "custom",
+    )
+    if settings.regulariser != "auto":
+        terms = group.create_group("regulariser")
+        for index, term in enumerate(settings.terms):
+            write_attributes(
+                terms.create_group(str(index)),
+                name=term.name,
+                strength=term.strength,
+                built_in=_built_in_name(term),
+            )
+
+
+def read_settings(parent: h5py.Group) -> Settings:
+    """The user's own code is not stored, so it comes back as functions that refuse to run."""
+    group = parent["settings"]
+    stored = read_attributes(group)
+    values = {name: stored[name] for name in _PLAIN_SETTINGS if name in stored}
+    if "optimiser" in stored:
+        missing = _missing("a custom optimiser")
+        values["optimiser"] = optax.GradientTransformation(missing, missing)
+    if "regulariser" in group:
+        terms = [_regulariser(read_attributes(term)) for term in numbered(group["regulariser"])]
+        values["regulariser"] = sum(terms) if terms else None
+    return Settings(**values)
+
+
+def numbered(group: h5py.Group) -> list[h5py.Group]:
+    """The members 0, 1, 2, ... in order."""
+    return [group[str(index)] for index in range(len(group))]
+
+
+def _built_in_name(term: Term) -> str | None:
+    return next((name for name in NAMED if terms_of(name)[0].function is term.function), None)
+
+
+def _regulariser(stored: dict[str, Any]) -> Regulariser:
+    if stored.get("built_in") in NAMED:
+        regulariser = NAMED[stored["built_in"]]()
+    else:
+        regulariser = Regulariser(_missing(f"the regulariser {stored['name']!r}"), stored["name"])
+    return stored["strength"] * regulariser if "strength" in stored else regulariser
+
+
+def _missing(what: str) -> Any:
+    def refuse(*args: Any, **kwargs: Any) -> NoReturn:
+        raise InputError(
+            f"This fit was made with {what}, whose code a result file does not keep, so it cannot "
+            "be refitted. Fit the image again, and use that fit."
+        )
+
+    return refuse
+
+
+def write_calibration(parent: h5py.Group, calibration: Calibration | None) -> None:
+    if calibration is not None:
+        group = parent.create_group("calibration")
+        write_attributes(group, constant=float(calibration.constant), unit=calibration.unit)
+
+
+def read_calibration(parent: h5py.Group) -> Calibration | None:
+    if "calibration" not in parent:
+        return None
+    stored = read_attributes(parent["calibration"])
+    return Calibration(stored["constant"], stored["unit"])
+
+
+def write_layout(parent: h5py.Group, layout: Layout) -> None:
+    basis = layout.basis
+    write_attributes(
+        parent.create_group("model"),
+        r_max=basis.r_max,
+        k_max=basis.k_max,
+        l_max=basis.l_max,
+        sigma=basis.sigma,
+        odd=basis.odd,
+        probe_orders=layout.probe_orders,
+        omega=layout.omega,
+        alpha=layout.alpha,
+        has_probe_image=layout.has_probe_image,
+        detector_names=layout.detector_names,
+    )
+
+
+def read_layout(parent: h5py.Group) -> Layout:
+    stored = read_attributes(parent["model"])
+    return Layout(
+        Basis(stored["r_max"], stored["k_max"], stored["l_max"], stored["sigma"], stored["odd"]),
+        stored["probe_orders"],
+        stored["omega"],
+        stored["alpha"],
+        stored["has_probe_image"],
+        stored["detector_names"],
+    )
+
+
+def write_probe(parent: h5py.Group, probe: KnownProbe) -> None:
+    group = parent.create_group("probe")
+    write_attributes(group, orders=probe.orders)
+    write_arrays(group, radii=probe.radii, beta=probe.beta, covariance=probe.covariance)
+
+
+def read_probe(parent: h5py.Group) -> KnownProbe:
+    group = parent["probe"]
+    radii, orders = read_array(group, "radii"), read_attributes(group)["orders"]
+    free = len(radii) * (len(orders) - 1)
+    return KnownProbe(
+        radii,
+        orders,
+        read_array(group, "beta", (len(radii), len(orders))),
+        read_optional(group, "covariance", (free, free)),
+    )
