@@ -1,0 +1,187 @@
+"""Pictures: the image beside its fit, the residuals, and the slice through the distribution."""
+
+import math
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize, PowerNorm
+from matplotlib.ticker import MaxNLocator
+
+from vmijax._errors import InputError
+from vmijax._results.analysis import Analysis, Image
+from vmijax.plots._style import axes_or_new
+
+_LEFT_OUT = "0.8"
+_MOST_PIXELS = 512
+_MOST_RESIDUALS = 80
+"""Across the fitted disc. Single pixels hold too few ions to show a misfit."""
+_SLICE_POINTS = 301
+
+
+def data_and_fit(fit: Analysis, ax: Axes | None = None, *, probe: bool = False) -> Axes:
+    """The image left of the centre and its fit on the right, on a square-root colour scale.
+
+    Pixels that took no part are grey. `probe` shows the probe image in place of the sample's.
+    """
+    image, ax = _chosen(fit, probe), axes_or_new(ax)
+    left, right, *_ = image.extent
+    pitch = _pitch(image)
+    columns = np.arange(image.data.shape[1]) * pitch + left + pitch / 2
+    middle = _centre(fit, probe)[1]
+    size = _block_size(fit, image, _MOST_PIXELS)
+    halves = np.where((columns < middle) & np.isfinite(image.fitted), image.data, image.fitted)
+    shown, fitted = (_block_means(a, size) / pitch**2 for a in (halves, image.fitted))
+    norm = _square_root_scale(fitted)
+    _show(ax, shown, _block_extent(image, size), "viridis", norm, f"{unit_of(fit)} per pixel")
+    ax.axvline(min(max(middle, left), right), color="white", linewidth=0.6)
+    box = {"facecolor": "black", "alpha": 0.45, "linewidth": 0, "pad": 2}
+    for x, side, word in ((0.03, "left", "data"), (0.97, "right", "fit")):
+        ax.text(x, 0.97, word, transform=ax.transAxes, ha=side, va="top", color="white", bbox=box)
+    _frame_detector(ax, fit, image, probe)
+    return ax
+
+
+def residuals(fit: Analysis, ax: Axes | None = None, *, probe: bool = False) -> Axes:
+    """Data minus fit in standard deviations, summed over small blocks of pixels."""
+    image, ax = _chosen(fit, probe), axes_or_new(ax)
+    size = _block_size(fit, image, _MOST_RESIDUALS)
+    used = np.isfinite(image.residuals + image.sigma)
+    excess, variance = (
+        _block_sums(np.where(used, a, 0.0), size) for a in (image.residuals, image.sigma**2)
+    )
+    seen = _block_sums(used, size) > 0
+    # Where the fit is empty its variance is zero, and one stray ion would be infinitely far off.
+    pulls = np.where(seen, excess, np.nan) / np.sqrt(variance + 0.01 * variance[seen].mean())
+    label = r"(data $-$ fit) / $\sigma$"
+    _show(ax, pulls, _block_extent(image, size), "RdBu_r", Normalize(-5, 5), label)
+    _frame_detector(ax, fit, image, probe)
+    return ax
+
+
+def density(fit: Analysis, ax: Axes | None = None) -> Axes:
+    """The slice through the 3D distribution, on a square-root colour scale.
+
+    Contours show the detection function averaged over phi, which is 1 for uniform detection.
+    """
+    ax, spectrum = axes_or_new(ax), fit.spectrum()
+    outermost = spectrum.r[spectrum.determined].max(initial=0.0)
+    reach = 1.2 * outermost or fit.basis.r_max
+    y, z = np.meshgrid(*2 * [np.linspace(-reach, reach, _SLICE_POINTS)])
+    r = np.hypot(y, z)
+
+    def at_radii(chosen: np.ndarray) -> np.ndarray:
+        return np.interp(r, spectrum.r, chosen, right=0.0) > 0.5
+
+    values = np.where(at_radii(np.isfinite(spectrum.speed)), fit.density(y, z), np.nan)
+    determined = at_radii(spectrum.determined)
+    # A few ions at the centre make a vast density, which must not set the scale.
+    norm = _square_root_scale(values[determined & (r > 0.05 * reach)])
+    edge = reach * _SLICE_POINTS / (_SLICE_POINTS - 1)
+    label = rf"{unit_of(fit)} per pixel$^3$"
+    values[r > fit.basis.r_max] = 0.0
+    _show(ax, values[::-1], (-edge, edge, -edge, edge), "magma", norm, label)
+    if fit.detection is not None and determined.any():
+        _contours(ax, y, z, np.ma.array(fit.azimuthal_detection(y, z), mask=~determined))
+    ax.set(xlabel="$y$ (pixels)", ylabel="$z$ (pixels)")
+    return ax
+
+
+def unit_of(fit: Analysis) -> str:
+    """What the image's values are called."""
+    return "counts" if fit.likelihood == "poisson" else "signal"
+
+
+def _chosen(fit: Analysis, probe: bool) -> Image:
+    image = fit.probe_image if probe else fit.image
+    if image is None:
+        raise InputError("This fit has no probe image. Leave out probe=True.")
+    return image
+
+
+def _centre(fit: Analysis, probe: bool) -> tuple[float, float]:
+    """The probe image may have its own centre, about which its fit is symmetric."""
+    if not probe:
+        return fit.centre
+    fitted = fit.parameters.detector
+    row, column = fit.centre
+    return float(fitted.get("probe_row", row)), float(fitted.get("probe_column", column))
+
+
+def _pitch(image: Image) -> float:
+    """The side of an array element in pixels; hits are counted on a finer grid."""
+    return (image.extent[1] - image.extent[0]) / image.data.shape[1]
+
+
+def _block_size(fit: Analysis, image: Image, most: int) -> int:
+    across = min(2 * fit.basis.r_max / _pitch(image), max(image.data.shape))
+    return math.ceil(across / most)
+
+
+def _block_sums(values: np.ndarray, size: int) -> np.ndarray:
+    for axis, length in enumerate(values.shape):
+        values = np.add.reduceat(values, np.arange(0, length, size), axis, dtype=float)
+    return values
+
+
+def _block_means(values: np.ndarray, size: int) -> np.ndarray:
+    used = np.isfinite(values)
+    number = _block_sums(used, size)
+    return _block_sums(np.where(used, values, 0.0), size) / np.where(number > 0, number, np.nan)
+
+
+def _block_extent(image: Image, size: int) -> tuple[float, float, float, float]:
+    """The last blocks may overhang the frame."""
+    left, _, _, top = image.extent
+    height, width = (math.ceil(n / size) * size * _pitch(image) for n in image.data.shape)
+    return left, left + width, top + height, top
+
+
+def _square_root_scale(values: np.ndarray) -> Normalize:
+    positive = values[values > 0]
+    return PowerNorm(0.5, 0.0, np.quantile(positive, 0.999) if positive.size else 1.0)
+
+
+def _show(
+    ax: Axes,
+    values: np.ndarray,
+    extent: tuple[float, float, float, float],
+    colours: str,
+    norm: Normalize,
+    label: str,
+) -> None:
+    cmap = colormaps[colours].with_extremes(bad=_LEFT_OUT)
+    picture = ax.imshow(values, cmap, norm, aspect="equal", origin="upper", extent=extent)
+    bar = ax.inset_axes((1.03, 0.0, 0.04, 1.0))
+    ax.figure.colorbar(picture, cax=bar, label=label, ticks=MaxNLocator(5))
+
+
+def _frame_detector(ax: Axes, fit: Analysis, image: Image, probe: bool) -> None:
+    """Show the fitted disc and a margin, as far as the frame goes."""
+    left, right, bottom, top = image.extent
+    row, column = _centre(fit, probe)
+    reach = 1.05 * fit.basis.r_max * math.sqrt(fit.ellipse[0])
+    ax.set_xlim(max(column - reach, left), min(column + reach, right))
+    ax.set_ylim(min(row + reach, bottom), max(row - reach, top))
+    ax.set(xlabel="column (pixels)", ylabel="row (pixels)")
+
+
+def _contours(ax: Axes, y: np.ndarray, z: np.ndarray, detection: np.ma.MaskedArray) -> None:
+    low, high = detection.min(), detection.max()
+    levels = [v for v in MaxNLocator(4).tick_values(low, high) if v > 0 and low < v < high]
+    if high - low < 0.01 or not levels:
+        return
+    shades = colormaps["Blues_r"](np.linspace(1, 0.25, len(levels))[::-1])
+    lines = ax.contour(y, z, detection, levels, colors=shades, linewidths=0.9)
+    ax.legend(
+        lines.legend_elements()[0],
+        [f"{level:g}" for level in levels],
+        title="$D$",
+        loc="upper left",
+        borderaxespad=0.1,
+        labelspacing=0.1,
+        fontsize="x-small",
+        labelcolor="white",
+        frameon=False,
+        handlelength=1,
+    ).get_title().set_color("white")

@@ -1,0 +1,203 @@
+"""Curves against the radius, or against kinetic energy."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from vmijax._errors import InputError
+from vmijax._results.analysis import Analysis
+from vmijax._results.channel import Channel
+from vmijax.plots._channels import Channels, measured
+from vmijax.plots._images import unit_of
+from vmijax.plots._style import (
+    COLOURS,
+    COS2,
+    COS2_2D,
+    GREY,
+    axes_or_new,
+    legend,
+    line_style,
+    literal,
+    mark_isotropy,
+)
+
+_CURVE = "vmijax-curve"
+_MOST_NUMBERS = 4
+"""With more channels than this, their values would be written over one another."""
+
+
+def spectrum(
+    fit: Analysis,
+    ax: Axes | None = None,
+    *,
+    channels: Channels = (),
+    normalise: bool = False,
+    label: str | None = None,
+) -> Axes:
+    """The speed distribution, or the energy distribution of a calibrated fit.
+
+    `channels` are shaded, and `normalise` scales the peak to 1. Fits drawn on the same axes get
+    different colours, and their `label` in the legend.
+    """
+    ax = _radial_axes(fit, ax)
+    values, errors = _distribution(fit)
+    scale = _peak(values) if normalise else 1.0
+    _curve(ax, fit, values / scale, errors / scale, label)
+    for channel in measured(fit, channels):
+        edges = _abscissa(fit, np.array(channel.range))
+        ax.axvspan(*edges, facecolor="0.93", edgecolor="white", zorder=0)
+    per = literal(fit.calibration.unit) if fit.calibration else "pixel of radius"
+    ax.set_ylabel(f"{unit_of(fit)} per {per}" + normalise * ", over the peak")
+    ax.ticklabel_format(axis="y", scilimits=(-3, 4))
+    legend(ax)
+    return ax
+
+
+def beta(fit: Analysis, ax: Axes | None = None, *, orders: Iterable[int] | None = None) -> Axes:
+    """beta_l(r), over the spectrum in grey; by default for the first six orders."""
+    found = fit.spectrum()
+    return _by_order(fit, ax, found.beta, found.beta_err, orders, r"$\beta_l$")
+
+
+def probe_beta(
+    fit: Analysis, ax: Axes | None = None, *, orders: Iterable[int] | None = None
+) -> Axes:
+    """The detection function's beta'_l(r), at the radii where the sample has signal."""
+    if fit.detection is None:
+        raise InputError("This fit has uniform detection, and so no beta'. Use align.")
+    found = fit.spectrum()
+    return _by_order(fit, ax, found.probe_beta, found.probe_beta_err, orders, r"$\beta'_l$")
+
+
+def cos2(
+    fit: Analysis, ax: Axes | None = None, *, channels: Channels = (), label: str | None = None
+) -> Axes:
+    """<cos^2 theta>(r), over the spectrum in grey. The dotted line is an isotropic sample.
+
+    Each of `channels` is marked with its value, and with that of the 2D image.
+    """
+    ax, found = _radial_axes(fit, ax), fit.spectrum()
+    _backdrop(ax, fit)
+    mark_isotropy(ax)
+    colour = _curve(ax, fit, found.cos2, found.cos2_err, label)
+    _mark_channels(ax, fit, [c for c in measured(fit, channels) if np.isfinite(c.cos2)], colour)
+    ax.set(ylabel=COS2, ylim=(0, 1.08))
+    legend(ax, loc="lower left")
+    return ax
+
+
+def overlap(fit: Analysis, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    """O(r), over the spectrum in grey: 1 if the probe sees every molecule as well as it can."""
+    ax, found = _radial_axes(fit, ax), fit.spectrum()
+    _backdrop(ax, fit)
+    _curve(ax, fit, found.overlap, found.overlap_err, label)
+    ax.set(ylabel="overlap $O$", ylim=(0, 1.08))
+    legend(ax, loc="lower left")
+    return ax
+
+
+def _abscissa(fit: Analysis, r: np.ndarray) -> np.ndarray:
+    return fit.calibration.constant * r**2 if fit.calibration else r
+
+
+def _distribution(fit: Analysis) -> tuple[np.ndarray, np.ndarray]:
+    """Ions per unit of the abscissa, and the error."""
+    found = fit.spectrum()
+    if fit.calibration:
+        return found.energy_distribution, found.energy_distribution_err
+    return found.speed, found.speed_err
+
+
+def _peak(values: np.ndarray) -> float:
+    return float(np.nanmax(values, initial=0.0)) or 1.0
+
+
+def _radial_axes(fit: Analysis, ax: Axes | None) -> Axes:
+    ax, scale = axes_or_new(ax), fit.calibration
+    end = _abscissa(fit, fit.spectrum().r)[-1]
+    ax.set_xlim(0, max(end, ax.get_xlim()[1]) if _curves(ax) else end)
+    ax.set_xlabel(f"kinetic energy ({literal(scale.unit)})" if scale else "radius (pixels)")
+    return ax
+
+
+def _curves(ax: Axes) -> int:
+    return sum(line.get_gid() == _CURVE for line in ax.lines)
+
+
+def _curve(
+    ax: Axes, fit: Analysis, values: np.ndarray, errors: np.ndarray, label: str | None
+) -> Any:
+    """Draw a line with its band in the axes' next colour, and return that."""
+    x, style = _abscissa(fit, fit.spectrum().r), line_style(_curves(ax))
+    ax.plot(x, values, label=label, gid=_CURVE, **style)
+    # Bands flare at a ring's edge; the lines alone set the limits.
+    limits = ax.dataLim.frozen()
+    ax.fill_between(x, values - errors, values + errors, color=style["color"], alpha=0.25, lw=0)
+    ax.dataLim.set(limits)
+    return style["color"]
+
+
+def _backdrop(ax: Axes, fit: Analysis) -> None:
+    """The spectrum, on a scale of its own."""
+    values, _ = _distribution(fit)
+    ax.fill_between(
+        _abscissa(fit, fit.spectrum().r),
+        0.9 * np.maximum(values, 0) / _peak(values),
+        transform=ax.get_xaxis_transform(),
+        color=GREY,
+        alpha=0.13,
+        linewidth=0,
+    )
+
+
+def _by_order(
+    fit: Analysis,
+    ax: Axes | None,
+    values: dict[int, np.ndarray],
+    errors: dict[int, np.ndarray],
+    orders: Iterable[int] | None,
+    name: str,
+) -> Axes:
+    orders = [l for l in values if l > 0][: len(COLOURS)] if orders is None else list(orders)
+    if missing := [l for l in orders if l not in values]:
+        raise InputError(f"The fit has no order {missing[0]}. Choose from {list(values)}.")
+    ax = _radial_axes(fit, ax)
+    _backdrop(ax, fit)
+    ax.axhline(0, color=GREY, linewidth=0.8, linestyle=":")
+    known = np.where(fit.spectrum().determined, 1.0, np.nan)
+    for l in orders:
+        _curve(ax, fit, known * values[l], known * errors[l], str(l))
+    ax.set_ylabel(name)
+    legend(ax, title="$l$", loc="upper left", bbox_to_anchor=(1, 1), borderaxespad=0.1)
+    return ax
+
+
+def _mark_channels(ax: Axes, fit: Analysis, channels: list[Channel], colour: Any) -> None:
+    if not channels:
+        return
+    x = _abscissa(fit, np.array([c.radius for c in channels]))
+    values, errors, flat = np.transpose([(c.cos2, c.cos2_err, c.cos2_2d) for c in channels])
+    # An overlaid fit's markers need no second entry in the legend.
+    hidden = "_" * (_curves(ax) > 1)
+    ax.plot(x, flat, "D", color=colour, fillstyle="none", markersize=5, label=hidden + COS2_2D)
+    ax.errorbar(x, values, errors, fmt="o", color=colour, markersize=5, label=hidden + "channel")
+    if len(channels) <= _MOST_NUMBERS and not hidden:
+        for place, value, error, other in zip(x, values, errors, flat, strict=True):
+            below = other > value
+            ax.annotate(
+                _with_error(value, error),
+                (place, value),
+                xytext=(0, -8 if below else 7),
+                textcoords="offset points",
+                ha="center",
+                va="top" if below else "bottom",
+                fontsize="small",
+            )
+
+
+def _with_error(value: float, error: float) -> str:
+    """In the short form 0.906(3), where the bracket is the error of the last digits."""
+    digits = int(np.clip(-np.floor(np.log10(max(error, 1e-9) / 2)), 1, 6))
+    return f"{value:.{digits}f}({error * 10**digits:.0f})"

@@ -1,0 +1,94 @@
+"""One figure with all that is needed to judge a fit."""
+
+import math
+import textwrap
+from collections.abc import Callable
+from functools import partial
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from vmijax._results.analysis import Analysis
+from vmijax._results.channel import Channel
+from vmijax.plots import _images, _radial
+from vmijax.plots._channels import Channels, measured
+from vmijax.plots._style import COLOURS, literal, new_figure
+
+# In inches. The layout is fixed because matplotlib's own takes longer than the drawing.
+_WIDTH, _LEFT, _RIGHT, _HEAD, _FOOT, _LINE = 13.0, 0.85, 0.95, 0.85, 0.6, 0.18
+_PICTURE, _GRAPH, _ACROSS, _DOWN = 2.75, 2.2, 1.45, 0.95
+_MOST_WARNINGS = 4
+
+
+def report(fit: Analysis, channels: Channels | None = None, figure: Figure | None = None) -> Figure:
+    """The image, residuals, slice, spectrum, beta_l and <cos^2 theta>, above any warnings.
+
+    A fit with a probe also gets the probe's image, beta'_l and the overlap.
+
+    Args:
+        channels: As (low, high) or from `fit.channel`; by default `fit.channels()`.
+        figure: Is cleared and resized. Pass a `matplotlib.figure.Figure()` to keep pyplot out.
+    """
+    shown = measured(fit, channels)
+    panels, notes = _panels(fit, shown), _notes(fit, shown)
+    heights = [_PICTURE] + [_GRAPH] * (math.ceil(len(panels) / 3) - 1)
+    foot = _FOOT + _LINE * len(notes)
+    height = _HEAD + sum(heights) + _DOWN * (len(heights) - 1) + foot
+
+    figure = new_figure() if figure is None else figure
+    figure.clear()
+    figure.set_layout_engine("none")
+    figure.set_size_inches(_WIDTH, height)
+    grid = figure.add_gridspec(
+        len(heights),
+        3,
+        height_ratios=heights,
+        left=_LEFT / _WIDTH,
+        right=1 - _RIGHT / _WIDTH,
+        bottom=foot / height,
+        top=1 - _HEAD / height,
+        wspace=3 * _ACROSS / (_WIDTH - _LEFT - _RIGHT - 2 * _ACROSS),
+        hspace=_DOWN * len(heights) / sum(heights),
+    )
+    for place, (title, draw) in enumerate(panels.items()):
+        # A title at a given height is spared a search for one.
+        draw(fit, figure.add_subplot(grid[place])).set_title(title, fontsize="medium", y=1.03)
+    figure.suptitle(_headline(fit), y=1 - 0.15 / height)
+    if notes:
+        margin = (_LEFT / _WIDTH, 0.08 / height)
+        figure.text(*margin, "\n".join(notes), va="bottom", fontsize="small", color=COLOURS[1])
+    return figure
+
+
+def _panels(fit: Analysis, channels: list[Channel]) -> dict[str, Callable[..., Axes]]:
+    panels: dict[str, Callable[..., Axes]] = {
+        "Image": _images.data_and_fit,
+        rf"Residuals (reduced $\chi^2$ {fit.reduced_chi2:.2f})": _images.residuals,
+        "Slice through the 3D distribution": _images.density,
+        "Spectrum and channels": partial(_radial.spectrum, channels=channels),
+        "Anisotropy": _radial.beta,
+        "Alignment": partial(_radial.cos2, channels=channels),
+    }
+    if fit.parameters.probe_profile.size:
+        panels["Probe image"] = partial(_images.data_and_fit, probe=True)
+    if fit.detection is not None:
+        panels["Detection function"] = _radial.probe_beta
+        panels["Overlap of probe and sample"] = _radial.overlap
+    return panels
+
+
+def _headline(fit: Analysis) -> str:
+    parts = [literal(fit.source if len(fit.source) <= 60 else "..." + fit.source[-57:])]
+    if (detection := fit.detection) is not None:
+        parts.append(rf"probe at $\omega$ = {detection.omega:g}°, $\alpha$ = {detection.alpha:g}°")
+    parts.append("centre ({:.2f}, {:.2f})".format(*fit.centre))
+    parts.append("" if fit.converged else "NOT CONVERGED")
+    return "   |   ".join(filter(None, parts))
+
+
+def _notes(fit: Analysis, channels: list[Channel]) -> list[str]:
+    """The warnings, as lines that fit the figure."""
+    doubts = [*fit.warnings, *(doubt for channel in channels for doubt in channel.warnings)]
+    if len(doubts) > _MOST_WARNINGS:
+        doubts[_MOST_WARNINGS - 1 :] = [f"There are {len(doubts) - _MOST_WARNINGS + 1} more."]
+    return [literal(line) for doubt in doubts for line in textwrap.wrap(f"Warning: {doubt}", 180)]
