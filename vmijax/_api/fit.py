@@ -1,21 +1,49 @@
 """The objects that users get back: the numbers, and the means to show and keep them."""
 
 import copy
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, TypeAlias
+
+import h5py
+import numpy as np
 
 from vmijax._errors import InputError
 from vmijax._inference.probe import KnownProbe
+from vmijax._io import export, result_estimate, result_setup
+from vmijax._io.atomic import check_output
+from vmijax._io.result_file import FilePath, create_result, read_attributes, write_attributes
 from vmijax._results.calibration import Calibration
+from vmijax._results.channel import Channel
+from vmijax._results.summary import summarise
 from vmijax._results.uncertainty import UncertainAnalysis
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Channels: TypeAlias = Iterable[tuple[float, float] | Channel] | None
 
 
 class Probe(KnownProbe):
     """A fitted detection function with its uncertainty, to pass to `align` as its `probe`."""
 
+    def __repr__(self) -> str:
+        return f"Probe(orders={self.orders}, r_max={self.radii[-1]:g})"
+
+    def save(self, path: FilePath) -> None:
+        """Write an HDF5 file for `vmijax.load`."""
+        with create_result(path, "probe") as file:
+            result_setup.write_probe(file, self)
+
+    @classmethod
+    def _of(cls, known: KnownProbe) -> "Probe":
+        return cls(known.radii, known.orders, known.beta, known.covariance)
+
 
 class Fit(UncertainAnalysis):
     """One fitted image; made by `invert`, `align` and `load`.
 
-    Lengths are in pixels, angles in degrees, and each `_err` is one standard deviation.
+    Lengths are in pixels, angles in degrees, and each `_err` is one standard deviation. Where a
+    method takes `channels`, they are pairs of radii, and by default those that `channels()` finds.
     """
 
     @property
@@ -24,7 +52,7 @@ class Fit(UncertainAnalysis):
         known = self._known_probe
         if known is None:
             raise InputError("This fit has uniform detection, and so no probe. Use align.")
-        return Probe(known.radii, known.orders, known.beta, known.covariance)
+        return Probe._of(known)
 
     def calibrated(self, calibration: Calibration) -> "Fit":
         """The same fit with an energy scale."""
@@ -32,3 +60,75 @@ class Fit(UncertainAnalysis):
         other.calibration = calibration
         vars(other).pop("_spectrum", None)
         return other
+
+    def summary(self, channels: Channels = None) -> str:
+        """What was chosen, a line for each channel, and the warnings."""
+        return summarise(self, self._measured(channels)).text()
+
+    def plot(self, channels: Channels = None) -> "Figure":
+        """The report figure of `vmijax.plots.report`."""
+        from vmijax import plots
+
+        return plots.report(self, channels, figure=None)
+
+    def save(self, path: FilePath) -> None:
+        """Write an HDF5 file from which `vmijax.load` gives the same fit, images included."""
+        check_output(path, [self.source])
+        with create_result(path, "fit") as file:
+            write_attributes(file, source=self.source, warnings=self.warnings)
+            result_setup.write_settings(file, self._settings)
+            result_setup.write_calibration(file, self.calibration)
+            result_estimate.write_estimate(file, self._estimate)
+            result_estimate.write_covariance(file, self._covariance)
+
+    def to_csv(self, path: FilePath, channels: Channels = None) -> None:
+        """Write a table with a row for each channel."""
+        check_output(path, [self.source])
+        rows = [
+            {"source": self.source, "converged": self.converged}
+            | export.channel_columns(channel, self.calibration)
+            | {"warnings": " ".join(self.warnings + channel.warnings)}
+            for channel in self._measured(channels)
+        ]
+        export.write_csv(path, rows)
+
+    def spectrum_to_csv(self, path: FilePath) -> None:
+        """Write a table with a row for each radius of `spectrum()`."""
+        check_output(path, [self.source])
+        export.write_csv(path, export.spectrum_rows(self.spectrum(), self.calibration))
+
+    def __repr__(self) -> str:
+        source = f"{self.source!r}, " if self.source else ""
+        row, column = self.centre
+        return (
+            f"Fit({source}centre=({row:.2f}, {column:.2f}), l_max={self.basis.l_max}, "
+            f"converged={self.converged}, warnings={len(self.warnings)})"
+        )
+
+    def _repr_html_(self) -> str:
+        return summarise(self, self._measured(None)).html()
+
+    def _measured(self, channels: Channels) -> list[Channel]:
+        """Their warnings are not issued, since each table carries them."""
+        wanted = self._ranges if channels is None else channels
+        ranges = [
+            item.range if isinstance(item, Channel) else item
+            for item in (wanted if isinstance(wanted, Iterable) else ())
+        ]
+        if not ranges or any(np.shape(window) != (2,) for window in ranges):
+            raise InputError(
+                f"channels is {channels!r}; give a list of pairs of radii, such as [(128, 172)]."
+            )
+        return [self._channel(*window) for window in ranges]
+
+    @classmethod
+    def _read(cls, file: h5py.File) -> "Fit":
+        header, estimate = read_attributes(file), result_estimate.read_estimate(file)
+        return cls(
+            estimate,
+            result_setup.read_settings(file),
+            result_setup.read_calibration(file),
+            header["source"],
+            result_estimate.read_covariance(file, estimate.layout.size),
+            header["warnings"],
+        )

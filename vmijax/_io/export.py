@@ -40,7 +40,7 @@ def _cell(value: Any) -> str:
 
 def channel_columns(channel: Channel, calibration: Calibration | None) -> dict[str, Any]:
     """A channel's numbers by column name; arrays, if it is a scan's."""
-    columns = {"r_low": channel.range[0], "r_high": channel.range[1]}
+    columns: dict[str, Any] = {"r_low": channel.range[0], "r_high": channel.range[1]}
     columns |= _with_errors(channel, ["counts", "radius", "width"])
     if calibration:
         columns |= _with_errors(channel, ["energy"]) | {"energy_unit": calibration.unit}

@@ -1,0 +1,8 @@
+"""`python -m vmijax`."""
+
+import sys
+
+from vmijax._cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

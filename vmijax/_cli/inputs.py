@@ -1,0 +1,159 @@
+"""From the parsed options to the arrays and keywords of the Python calls."""
+
+import contextlib
+import inspect
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import optax
+
+from vmijax._api.fit import Fit, Probe
+from vmijax._api.load import load
+from vmijax._api.request import about
+from vmijax._errors import InputError
+from vmijax._inference.regularisers import NAMED, Regulariser
+from vmijax._inference.settings import check_number
+from vmijax._io.read import read
+from vmijax._io.result_file import result_kind
+from vmijax._results.calibration import Calibration
+from vmijax._sources import Hits, reading
+
+_RAW = ("shape", "dtype", "offset")
+
+
+def input_files(arguments: Namespace) -> list[str | Path]:
+    probe = [arguments.probe] if "probe" in arguments else []
+    return [*arguments.files, *probe, *(v for v in vars(arguments).values() if isinstance(v, Path))]
+
+
+def options_for(call: Callable[..., Any], arguments: Namespace) -> dict[str, Any]:
+    """The options that were given and are named like a keyword of `call`."""
+    parameters = inspect.signature(call).parameters.values()
+    names = {parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY}
+    return {name: value for name, value in vars(arguments).items() if name in names}
+
+
+def fit_keywords(call: Callable[..., Any], arguments: Namespace) -> dict[str, Any]:
+    keywords = options_for(call, arguments) | {"calibration": _calibration(arguments)}
+    for name, convert in _CONVERSIONS.items():
+        if name in keywords:
+            keywords[name] = convert(keywords[name])
+    return {
+        name: _read_map(value, arguments) if isinstance(value, Path) else value
+        for name, value in keywords.items()
+    }
+
+
+def read_image(path: str, arguments: Namespace) -> Any:
+    if result_kind(path):
+        raise InputError(
+            f"{path} is a vmijax result, not an image. Open it with vmijax.load in Python."
+        )
+    return read(path, **options_for(read, arguments))
+
+
+def read_probe(arguments: Namespace) -> Any:
+    """A saved probe, or the probe's image or hits."""
+    path, dataset = arguments.probe, vars(arguments).get("probe_dataset")
+    if result_kind(path):
+        if dataset:
+            raise InputError(f"{path} is a vmijax result. Leave out --probe-dataset.")
+        saved: Fit | Probe = load(path)
+        with about(path):
+            return saved if isinstance(saved, Probe) else saved.probe
+    options = options_for(read, arguments)
+    if options.get("hits") is not False:
+        # An image that needs no options may stand beside raw files or hit lists that do.
+        with contextlib.suppress(InputError):
+            if not isinstance(image := read(path, dataset=dataset), Hits):
+                return image
+    if dataset:
+        options["dataset"] = dataset
+    elif "dataset" in options and any(_same_file(path, file) for file in arguments.files):
+        raise InputError(f"{path} holds both images. Name the probe's with --probe-dataset.")
+    if "delay_column" in options:
+        options["delay_column"] = "none"
+    return read(path, **options)
+
+
+def _same_file(first: str, second: str) -> bool:
+    return Path(first).resolve() == Path(second).resolve()
+
+
+def _read_map(path: Path, arguments: Namespace) -> np.ndarray:
+    """A mask, gain, background or variance, which may be raw like the image."""
+    try:
+        pixels = read(path)
+    except InputError:
+        if not (raw := {n: value for n, value in vars(arguments).items() if n in _RAW}):
+            raise
+        pixels = read(path, **raw)
+    if not isinstance(pixels, np.ndarray):
+        raise InputError(
+            f"{path} is a stack or a hit list. Give one image, a value for each pixel."
+        )
+    return pixels
+
+
+def _read_delays(delays: list[float] | Path | str) -> list[float] | str:
+    if not isinstance(delays, Path):
+        return delays
+    with reading(str(delays)):
+        lines = delays.read_text(encoding="utf-8-sig", errors="replace").splitlines()
+    cells = [cell for line in lines if (cell := line.partition("#")[0].strip())]
+    try:
+        return [float(cell) for cell in cells]
+    except ValueError as error:
+        raise InputError(
+            f"{delays}: {error}. Give one delay a line, with decimal points."
+        ) from None
+
+
+def _calibration(arguments: Namespace) -> Calibration | None:
+    unit = {"unit": arguments.energy_unit} if "energy_unit" in arguments else {}
+    if "calibration" in arguments and "known_line" in arguments:
+        raise InputError("--calibration and --known-line both set the energy scale. Give one.")
+    if "calibration" in arguments:
+        return Calibration(arguments.calibration, **unit)
+    if "known_line" in arguments:
+        return Calibration.from_line(*arguments.known_line, **unit)
+    if unit:
+        raise InputError("--energy-unit needs an energy scale. Add --calibration or --known-line.")
+    return None
+
+
+def _regulariser(terms: list[tuple[str, float | None]]) -> Regulariser | str:
+    if terms in ([("auto", None)], [("none", None)]):
+        return terms[0][0]
+    parts = []
+    for name, strength in terms:
+        if (make := NAMED.get(name.replace("_", "-"))) is None:
+            raise InputError(
+                f"--regulariser cannot add {name!r}. Choose from {', '.join(NAMED)}; or give auto "
+                "or none, alone."
+            )
+        parts.append(make() if strength is None else strength * make())
+    return sum(parts[1:], parts[0])
+
+
+def _optimiser(choice: tuple[str, float | None]) -> optax.GradientTransformation:
+    name, rate = choice
+    check_number("The optimiser's rate", rate, 1e-12, 1e12)
+    make = getattr(optax, name, None)
+    if inspect.isfunction(make) and "learning_rate" in inspect.signature(make).parameters:
+        with contextlib.suppress(TypeError):  # it needs a rate, or more than one
+            return make() if rate is None else make(learning_rate=rate)
+    raise InputError(
+        f"--optimiser cannot make {name!r}. Give one of optax's optimisers, with its learning rate "
+        "if it needs one, such as lbfgs or adam:0.05."
+    )
+
+
+_CONVERSIONS: dict[str, Callable[[Any], Any]] = {
+    "regulariser": _regulariser,
+    "optimiser": _optimiser,
+    "delays": _read_delays,
+}

@@ -1,0 +1,46 @@
+"""The entry point: run one command, and turn its outcome into an exit status."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from vmijax._cli.arguments import parse
+from vmijax._errors import FitWarning, InputError
+
+DONE, BAD_INPUT, NOT_CONVERGED = 0, 2, 3
+INTERRUPTED, BROKEN_PIPE = 130, 141  # as a shell reports these signals
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        return DONE if _run(argv) else NOT_CONVERGED
+    except InputError as error:
+        return _fail(str(error), BAD_INPUT)
+    except MemoryError:
+        return _fail("Out of memory. Bin the image, or lower --k-max or --l-max.", BAD_INPUT)
+    except KeyboardInterrupt:
+        return _fail("Interrupted.", INTERRUPTED)
+    except BrokenPipeError:
+        # Python flushes standard output once more as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return BROKEN_PIPE
+
+
+def _run(argv: Sequence[str] | None) -> bool:
+    """Whether every fit converged."""
+    arguments = parse(argv)
+    # Help and usage errors need none of these.
+    from vmijax._cli.analyse import analyse
+    from vmijax._cli.cache import use_compilation_cache
+    from vmijax._cli.demo import demo
+
+    # The commands print a fit's warnings themselves.
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        use_compilation_cache()
+        return demo(arguments) if arguments.command == "demo" else analyse(arguments)
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"vmijax: error: {message}", file=sys.stderr)
+    return status

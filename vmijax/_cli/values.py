@@ -1,0 +1,63 @@
+"""From the text of one option to its value. Ranges are checked later, where the value is used."""
+
+from argparse import ArgumentTypeError
+from pathlib import Path
+
+
+def _numbers(text: str, counts: tuple[int, ...], form: str) -> tuple[float, ...]:
+    try:
+        numbers = tuple(map(float, text.split(":")))
+    except ValueError:
+        numbers = ()
+    if len(numbers) not in counts:
+        raise ArgumentTypeError(f"cannot read {text!r}; give {form}")
+    return numbers
+
+
+def channel(text: str) -> tuple[float, ...]:
+    return _numbers(text, (2,), "two radii in pixels, such as 128:172")
+
+
+def angle_or_auto(text: str) -> float | str:
+    return text if text == "auto" else _numbers(text, (1,), "degrees, or auto")[0]
+
+
+def ellipse(text: str) -> tuple[float, ...] | str:
+    return text if text == "auto" else _numbers(text, (2,), "RATIO:DEG such as 1.03:40, or auto")
+
+
+def scale(text: str) -> tuple[float, ...]:
+    return _numbers(text, (1, 2), "pixels per unit, or X:Y for one each")
+
+
+def number_or_file(text: str) -> float | Path:
+    try:
+        return float(text)
+    except ValueError:
+        return Path(text)
+
+
+def background(text: str) -> float | Path | str:
+    return text if text == "auto" else number_or_file(text)
+
+
+def column(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
+
+
+def gate(text: str) -> tuple[int | str | float, ...]:
+    parts = text.rsplit(":", 2)
+    window = _numbers(":".join(parts[-2:]), (2,), "LOW:HIGH or COLUMN:LOW:HIGH")
+    return (*map(column, parts[:-2]), *window)
+
+
+def name_and_number(text: str) -> tuple[str, float | None]:
+    name, colon, number = text.partition(":")
+    return name, _numbers(number, (1,), "a number after the colon")[0] if colon else None
+
+
+def delays(text: str) -> list[float] | Path | str:
+    try:
+        return text if text == "names" else [float(delay) for delay in text.split(",")]
+    except ValueError:
+        return Path(text)

@@ -1,0 +1,139 @@
+"""A fit in a few lines, for people: as plain text or as HTML."""
+
+import html
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from vmijax._results.analysis import Analysis
+from vmijax._results.calibration import Calibration
+from vmijax._results.channel import Channel
+
+_MOST_ORDERS = 2
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A title, labelled facts, a table given as rows of cells by heading, and warnings."""
+
+    title: str
+    facts: dict[str, str]
+    rows: Sequence[dict[str, str]]
+    warnings: Sequence[str] = ()
+
+    def text(self) -> str:
+        width = max(map(len, self.facts), default=0)
+        facts = [f"  {label:<{width}}  {fact}" for label, fact in self.facts.items()]
+        columns = [
+            [cell.rjust(max(map(len, column))) for cell in column]
+            for column in zip(*self._table(), strict=True)
+        ]
+        table = ["  ".join(line) for line in zip(*columns, strict=True)]
+        blocks = [self.title, *facts], table, [f"Warning: {w}" for w in self.warnings]
+        return "\n\n".join("\n".join(block) for block in blocks if block)
+
+    def html(self) -> str:
+        def tagged(tag: str, *texts: str, style: str = "") -> str:
+            opening = f'{tag} style="{style}"' if style else tag
+            return "".join(f"<{opening}>{html.escape(text)}</{tag}>" for text in texts)
+
+        left = "text-align: left"
+        facts = "".join(
+            f"<tr>{tagged('th', label, style=left)}{tagged('td', fact, style=left)}</tr>"
+            for label, fact in self.facts.items()
+        )
+        table = "".join(
+            f"<tr>{tagged('td' if index else 'th', *line)}</tr>"
+            for index, line in enumerate(self._table())
+        )
+        doubts = tagged("p", *(f"Warning: {w}" for w in self.warnings))
+        title = tagged("b", self.title)
+        return f"<div>{title}<table>{facts}</table><table>{table}</table>{doubts}</div>"
+
+    def _table(self) -> list[list[str]]:
+        headings = list(dict.fromkeys(heading for row in self.rows for heading in row))
+        return [headings, *([row.get(heading, "-") for heading in headings] for row in self.rows)]
+
+
+def summarise(fit: Analysis, channels: Sequence[Channel]) -> Summary:
+    return Summary(
+        fit.source or "Fit",
+        dict(_facts(fit)),
+        [
+            channel_cells(channel, fit.calibration, fit.detection is not None)
+            for channel in channels
+        ],
+        [*fit.warnings, *(message for channel in channels for message in channel.warnings)],
+    )
+
+
+def with_error(value: float, error: float) -> str:
+    """The value to the second digit of its error, which follows in brackets.
+
+    >>> with_error(0.90614, 0.00031), with_error(449871.2, 812.0), with_error(27.0, 0.0)
+    ('0.90614(31)', '449870(810)', '27')
+    """
+    if not math.isfinite(value):
+        return "-"
+    if not 1e-8 * abs(value) < error < math.inf:
+        return f"{value:.6g}"
+    power = math.floor(math.log10(max(abs(value), error)))
+    power = 0 if -5 < power < 9 else power
+    value, error = value / 10.0**power, error / 10.0**power
+    places = 1 - math.floor(math.log10(float(f"{error:.2g}")))
+    value_text, error_text = (f"{round(n, places):z.{max(places, 0)}f}" for n in (value, error))
+    return f"{value_text}({error_text.lstrip('0.')})" + f"e{power}" * bool(power)
+
+
+def channel_cells(
+    channel: Channel, calibration: Calibration | None, probed: bool
+) -> dict[str, str]:
+    cells = {
+        "channel": "{:g}:{:g}".format(*channel.range),
+        "counts": with_error(channel.counts, channel.counts_err),
+        "radius": with_error(channel.radius, channel.radius_err),
+    }
+    if calibration:
+        cells[f"energy/{calibration.unit}"] = with_error(channel.energy, channel.energy_err)
+    cells["cos2"] = with_error(channel.cos2, channel.cos2_err)
+    cells["cos2_2d"] = with_error(channel.cos2_2d, channel.cos2_2d_err)
+    for l in [l for l in channel.beta if l][:_MOST_ORDERS]:
+        cells[f"beta_{l}"] = with_error(channel.beta[l], channel.beta_err[l])
+    if probed:
+        known = channel.cos2_err > 0
+        cells["overlap"] = f"{channel.overlap:.2f}" if known else "-"
+        share = (channel.cos2_probe_err / channel.cos2_err) ** 2 if known else math.nan
+        cells["probe share"] = f"{share:.0%}" if known else "-"
+    return cells
+
+
+def _facts(fit: Analysis) -> Iterator[tuple[str, str]]:
+    outcome = "converged" if fit.converged else "NOT CONVERGED"
+    yield (
+        "fit",
+        f"{fit._estimate.method}, {fit.likelihood} likelihood, {outcome}, "
+        f"reduced chi^2 {fit.reduced_chi2:.2f}",
+    )
+    yield "detector", ", ".join(_detector(fit))
+    basis = fit.basis
+    yield (
+        "basis",
+        f"l_max {basis.l_max}{' with odd orders' * basis.odd}, r_max {basis.r_max:.4g}, "
+        f"k_max {basis.k_max}, sigma {basis.sigma:.3g}",
+    )
+    if (detection := fit.detection) is not None:
+        l_max = detection.beta.shape[-1] - 1
+        yield "probe", f"omega {detection.omega:g}, alpha {detection.alpha:g}, l_max {l_max}"
+    if fit.strengths:
+        yield "strengths", ", ".join(f"{n} {c.chosen:.3g}" for n, c in fit.strengths.items())
+    if fit.calibration:
+        yield "energy", f"{fit.calibration.constant:.6g} {fit.calibration.unit} x r^2"
+
+
+def _detector(fit: Analysis) -> Iterator[str]:
+    yield "centre row {}, column {}".format(*map(with_error, fit.centre, fit.centre_err))
+    yield f"axis {with_error(fit.axis, fit.axis_err)}"
+    if fit.ellipse[0] != 1:
+        yield "ellipse {} at {}".format(*map(with_error, fit.ellipse, fit.ellipse_err))
+    if fit.background or fit.background_err:
+        yield f"background {with_error(fit.background, fit.background_err)}"
