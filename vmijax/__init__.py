@@ -19,6 +19,14 @@ from vmijax._version import __version__
 
 if _typing.TYPE_CHECKING:
     from vmijax import plots
+else:
+
+    def __getattr__(name: str) -> object:
+        """Import `plots` on first use, since matplotlib is slow to load."""
+        if name == "plots":
+            return _importlib.import_module("vmijax.plots")
+        raise AttributeError(f"module 'vmijax' has no attribute {name!r}")
+
 
 __all__ = [
     "Basis",
@@ -42,10 +50,3 @@ __all__ = [
     "regularisers",
     "simulate",
 ]
-
-
-def __getattr__(name: str) -> object:
-    """Import `plots` on first use, since matplotlib is slow to load."""
-    if name == "plots":
-        return _importlib.import_module("vmijax.plots")
-    raise AttributeError(f"module 'vmijax' has no attribute {name!r}")

@@ -8,17 +8,18 @@ from vmijax.plots._style import axes_or_new, legend, line_style, literal
 
 
 def strengths(fit: Analysis, ax: Axes | None = None) -> Axes:
-    """The cost of each strength that was tried, for each of `fit.strengths`.
+    """The cost of each strength that was tried, for each regulariser whose strength was chosen.
 
     A dotted line marks the chosen one. Differences in cost of about 1 do not matter.
     """
-    if not fit.strengths:
+    curves = {name: curve for name, curve in fit.strengths.items() if len(curve.costs) > 1}
+    if not curves:
         raise InputError(
             "This fit chose no strength. Use the gradient method, with a regulariser that is not "
             "multiplied by a number."
         )
     ax = axes_or_new(ax)
-    for index, (name, curve) in enumerate(fit.strengths.items()):
+    for index, (name, curve) in enumerate(curves.items()):
         style = line_style(index)
         label = f"{literal(name).lstrip('_')}: {curve.chosen:.3g} ({curve.criterion})"
         ax.plot(curve.strengths, curve.costs - curve.costs.min(), marker=".", label=label, **style)

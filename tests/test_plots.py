@@ -1,0 +1,236 @@
+import io
+import os
+import subprocess
+import sys
+import warnings
+from dataclasses import replace
+from types import SimpleNamespace
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import vmijax
+from vmijax import plots, simulate
+
+SHAPE, CENTRE = (100, 112), (49.3, 58.6)
+INNER, OUTER = (12, 25), (31, 45)
+RINGS = [
+    simulate.Ring(18, 1.5, 0.4, simulate.aligned(0.55), simulate.linear_probe(0.3, 2)),
+    simulate.Ring(38, 1.5, 0.6, simulate.aligned(0.7), simulate.linear_probe(0.3, 2)),
+]
+BASIS = {"r_max": 48, "k_max": 36, "l_max": 8}
+
+
+def picture(rings, seed, **geometry):
+    return simulate.image(simulate.ions(rings, 2e5, seed=seed, **geometry), SHAPE, CENTRE)
+
+
+@pytest.fixture(scope="module")
+def aligned():
+    image = picture(RINGS, 1, geometry="perpendicular")
+    probe = picture(simulate.probe_only(RINGS), 2)
+    return vmijax.align(image, probe, geometry="perpendicular", **BASIS)
+
+
+@pytest.fixture(scope="module")
+def flawed():
+    """Uniform detection, with a masked patch, and the centre given two pixels too high."""
+    mask = np.zeros(SHAPE, bool)
+    mask[40:50, 20:30] = True
+    image = picture([replace(ring, probe=None) for ring in RINGS], 3)
+    with pytest.warns(vmijax.FitWarning):
+        return vmijax.invert(image, centre=(47.3, 58.6), mask=mask, method="svd", **BASIS)
+
+
+@pytest.fixture
+def ax():
+    return Figure().add_subplot()
+
+
+def line(ax, label):
+    (found,) = (candidate for candidate in ax.lines if candidate.get_label() == label)
+    return np.asarray(found.get_xdata()), np.asarray(found.get_ydata())
+
+
+def pixels(ax):
+    return ax.images[0].get_array().filled(np.nan)
+
+
+def rendered_text(figure):
+    """What the figure says. Mathtext would come out in pieces, a glyph at a time."""
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        figure.savefig(stream := io.StringIO(), format="svg")
+    return stream.getvalue()
+
+
+def test_matplotlib_is_imported_on_first_use_and_needs_no_display():
+    program = (
+        "import sys, vmijax\n"
+        "assert 'matplotlib' not in sys.modules and not hasattr(vmijax, 'plot')\n"
+        "from types import SimpleNamespace\n"
+        "ax = vmijax.plots.trace(SimpleNamespace(delays=None), [])\n"
+        "ax.figure.canvas.draw()\n"
+        "print(ax.get_xlabel())"
+    )
+    hidden = ("DISPLAY", "WAYLAND_DISPLAY", "MPLBACKEND")
+    environment = {name: value for name, value in os.environ.items() if name not in hidden}
+    done = subprocess.run(
+        [sys.executable, "-c", program], env=environment, capture_output=True, text=True
+    )
+    assert done.stdout.strip() == "frame", done.stderr
+
+
+@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"report", "trace"}))
+def test_a_plot_returns_the_axes_it_was_given_with_labels(aligned, ax, name):
+    assert getattr(plots, name)(aligned, ax) is ax
+    assert ax.has_data() and ax.get_xlabel() and ax.get_ylabel()
+
+
+@pytest.mark.parametrize("probe", [False, True])
+def test_data_are_left_of_the_centre_and_the_fit_right(aligned, ax, probe):
+    image = aligned.probe_image if probe else aligned.image
+    shown = pixels(plots.data_and_fit(aligned, ax, probe=probe))
+    np.testing.assert_array_equal(shown[30:70, 25:59], image.data[30:70, 25:59])
+    np.testing.assert_array_equal(shown[:, 59:], image.fitted[:, 59:])
+    assert ax.yaxis_inverted()
+
+
+def test_masked_pixels_are_not_drawn(flawed, ax):
+    assert np.isnan(pixels(plots.data_and_fit(flawed, ax))[40:50, 20:30]).all()
+    assert np.isnan(pixels(plots.residuals(flawed, Figure().add_subplot()))[20:25, 10:15]).all()
+
+
+def test_hits_are_drawn_in_their_own_coordinates_and_per_pixel(ax):
+    ions = simulate.ions([simulate.Ring(38, 2)], 1e5)
+    x, y = simulate.hits(ions, (-20.0, 300.0)).T
+    plots.data_and_fit(vmijax.invert(vmijax.Hits(x, y), l_max=2), ax)
+    left, right, bottom, top = ax.images[0].get_extent()
+    area = (right - left) * (bottom - top) / pixels(ax).size
+    assert np.nansum(pixels(ax)) * area == pytest.approx(len(ions), rel=0.02)
+    assert np.mean(ax.get_xlim()) == pytest.approx(300, abs=4)
+    assert np.mean(ax.get_ylim()) == pytest.approx(-20, abs=4)
+
+
+def test_residuals_are_standard_deviations_and_show_a_wrong_centre(aligned, flawed):
+    good, poor = (pixels(plots.residuals(fit, Figure().add_subplot())) for fit in (aligned, flawed))
+    disc = np.s_[13:37, 17:41]
+    assert np.std(good[disc]) == pytest.approx(1, abs=0.15)
+    assert np.nanstd(poor[disc]) > 2
+
+
+def test_the_slice_has_z_upwards(ax):
+    ring = simulate.Ring(38, 2, axes=simulate.anisotropy({1: 0.8}))
+    fit = vmijax.invert(picture([ring], 4), odd=True, **BASIS | {"l_max": 2})
+    shown = pixels(plots.density(fit, ax))
+    assert ax.images[0].origin == "upper" and not ax.yaxis_inverted()
+    half = len(shown) // 2
+    assert np.nansum(shown[:half]) > 2 * np.nansum(shown[half:])
+    assert not ax.collections
+
+
+def test_contours_follow_the_detection_function(aligned, ax):
+    (contours,) = plots.density(aligned, ax).collections
+    assert len(contours.levels) > 1
+    for level, path in zip(contours.levels, contours.get_paths(), strict=True):
+        np.testing.assert_allclose(aligned.azimuthal_detection(*path.vertices.T), level, atol=0.02)
+
+
+@pytest.mark.parametrize("calibration", [None, vmijax.Calibration(2.0, "meV")])
+def test_the_area_of_the_spectrum_is_the_counts(aligned, ax, calibration):
+    fit = aligned.calibrated(calibration) if calibration else aligned
+    plots.spectrum(fit, ax, channels=[OUTER], label="all")
+    x, y = line(ax, "all")
+    assert np.trapezoid(y, x) == pytest.approx(aligned.channel(0, 48).counts, rel=0.005)
+    start = 2.0 * OUTER[0] ** 2 if calibration else OUTER[0]
+    assert ax.patches[0].get_x() == pytest.approx(start)
+    assert ("meV" if calibration else "pixels") in ax.get_xlabel()
+
+
+def test_overlaid_fits_differ_in_colour(aligned, flawed, ax):
+    for name, fit in (("one", aligned), ("two", flawed)):
+        plots.spectrum(fit, ax, normalise=True, label=name)
+        assert np.nanmax(line(ax, name)[1]) == 1
+    assert len({curve.get_color() for curve in ax.lines}) == 2
+
+
+@pytest.mark.parametrize(
+    ("draw", "label", "truth"),
+    [
+        (plots.beta, "2", 7.5 * (0.7 - 1 / 3)),
+        (plots.probe_beta, "2", 0.875),
+        (lambda fit, ax: plots.cos2(fit, ax, label="it"), "it", 0.7),
+        (lambda fit, ax: plots.overlap(fit, ax, label="it"), "it", 0.3 + 0.7 * (1 - 0.7) / 2),
+    ],
+)
+def test_curves_are_true_on_a_ring_and_absent_in_the_gap(aligned, ax, draw, label, truth):
+    r, values = line(draw(aligned, ax), label)
+    assert np.interp(38, r, values) == pytest.approx(truth, rel=0.03)
+    assert np.isnan(values[(r > 26) & (r < 30)]).all()
+
+
+def test_the_band_is_one_standard_deviation(aligned, ax):
+    band = plots.beta(aligned, ax, orders=[4]).collections[-1]
+    corners = np.concatenate([path.vertices for path in band.get_paths()])
+    found = aligned.spectrum([38.0])
+    edges = np.unique(corners[np.isclose(corners[:, 0], 38.0), 1])
+    np.testing.assert_allclose(edges, found.beta[4] + np.array([-1, 1]) * found.beta_err[4])
+
+
+def test_a_channel_is_written_with_its_error(aligned, ax):
+    channel = replace(aligned.channel(*OUTER), cos2=0.70123, cos2_err=0.00116)
+    plots.cos2(aligned, ax, channels=[channel])
+    assert [text.get_text() for text in ax.texts] == ["0.7012(12)"]
+
+
+def test_the_chosen_strengths_are_marked(aligned, ax):
+    plots.strengths(aligned, ax)
+    marks = [mark.get_xdata()[0] for mark in ax.lines if mark.get_linestyle() == ":"]
+    assert marks == [curve.chosen for curve in aligned.strengths.values()]
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (plots.probe_beta, "uniform detection"),
+        (plots.strengths, "chose no strength"),
+        (lambda fit, ax: plots.residuals(fit, ax, probe=True), "no probe image"),
+        (lambda fit, ax: plots.beta(fit, ax, orders=[3]), "no order 3"),
+        (lambda fit, ax: plots.cos2(fit, ax, channels=OUTER), "not a channel"),
+    ],
+)
+def test_what_a_fit_lacks_is_refused(flawed, ax, draw, message):
+    with pytest.raises(vmijax.InputError, match=message):
+        draw(flawed, ax)
+
+
+def test_the_report_keeps_a_file_name_as_text(aligned):
+    named = aligned.calibrated(vmijax.Calibration(1.0, r"$\bad$"))
+    named.source = r"run_$\frac$ 5%.tif"
+    figure = Figure()
+    figure.add_subplot()
+    assert plots.report(named, [INNER, OUTER], figure) is figure
+    assert len(figure.axes) == 9
+    assert r"kinetic energy ($\bad$)" in rendered_text(figure)
+    assert figure.get_suptitle().startswith(r"run_\$\frac\$ 5%.tif")
+
+
+def test_the_report_writes_warnings_and_does_not_issue_them_again(flawed):
+    with warnings.catch_warnings(action="error"):
+        figure = plots.report(flawed, [OUTER, (60, 70)], Figure())
+    assert len(figure.axes) == 6
+    text = rendered_text(figure)
+    assert "The fit to the image is poor" in text and "Channel 60:70 has no signal" in text
+
+
+@pytest.mark.parametrize("delays", [None, np.array([2.0, -1.0, 0.5])])
+def test_a_trace_runs_in_order_of_delay_with_gaps(aligned, ax, delays):
+    cos2 = np.array([0.6, 0.3, np.nan])
+    channel = replace(aligned.channel(*OUTER), cos2=cos2, cos2_err=cos2 / 10, cos2_2d=cos2 + 0.1)
+    plots.trace(SimpleNamespace(delays=delays, channels=lambda: [channel]), ax=ax, unit="ps")
+    _, true, flat = ax.lines
+    x, y = ([0, 1, 2], cos2) if delays is None else ([-1, 0.5, 2], cos2[[1, 2, 0]])
+    np.testing.assert_array_equal(true.get_data(), (x, y))
+    np.testing.assert_array_equal(flat.get_ydata(), y + 0.1)
+    assert ax.get_xlabel() == ("frame" if delays is None else "delay (ps)")
