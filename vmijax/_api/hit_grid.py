@@ -1,4 +1,4 @@
-"""Hit lists, counted on a grid finer than the pixels so that they keep their sub-pixel positions."""
+"""Hit lists, counted on a grid finer than the pixels to keep their sub-pixel positions."""
 
 import math
 from collections.abc import Iterable

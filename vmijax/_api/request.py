@@ -37,15 +37,13 @@ class Camera:
     def of(cls, keywords: dict[str, Any]) -> "Camera":
         background = keywords["background"]
         is_image = np.ndim(background) > 0
+        level = 0.0 if is_image else background
+        level = level if level is None else _number_or_auto("background", level)
         placement = Placement(
             _pair("centre", keywords["centre"], "(row, column)"),
             _number_or_auto("axis", keywords["axis"]),
             _ellipse(keywords["ellipse"]),
-            0.0
-            if is_image
-            else background
-            if background is None
-            else _number_or_auto("background", background),
+            level,
             keywords["inner_radius"],
             keywords["outer_radius"],
         )
@@ -105,8 +103,9 @@ class Camera:
                 f"{low + frame.pitch / 2:g} to {high - frame.pitch / 2:g}" for low, high in limits
             )
             raise InputError(
-                f"The centre ({centre[0]:g}, {centre[1]:g}) is outside the frame, whose rows run from "
-                f"{rows} and columns from {columns}. Give (row, column), or leave it out to have it found."
+                f"The centre ({centre[0]:g}, {centre[1]:g}) is outside the frame, whose rows "
+                f"run from {rows} and columns from {columns}. Give (row, column), or leave it out "
+                "to have it found."
             )
 
 
@@ -168,7 +167,8 @@ def probe_angles(
             raise InputError("Both a geometry and angles were given. Give one or the other.")
         if geometry not in GEOMETRIES:
             raise InputError(
-                f"geometry is {geometry!r}; choose from {', '.join(GEOMETRIES)}, or give omega and alpha."
+                f"geometry is {geometry!r}; choose from {', '.join(GEOMETRIES)}, or give omega "
+                "and alpha."
             )
         return GEOMETRIES[geometry]
     if omega is None and alpha is None:
@@ -204,8 +204,8 @@ def _image(data: Any) -> np.ndarray:
     values = _real(data, "The image")
     if values.ndim != 2 or min(values.shape) < _SMALLEST_SIDE:
         raise InputError(
-            f"The image has shape {values.shape}. Give (rows, columns), at least {_SMALLEST_SIDE} each; "
-            "for a list of positions use vmijax.Hits, or --hits."
+            f"The image has shape {values.shape}. Give (rows, columns), at least "
+            f"{_SMALLEST_SIDE} each; for a list of positions use vmijax.Hits, or --hits."
         )
     return values
 
@@ -221,7 +221,8 @@ def _fitted_to(
         return grid.spread(pixels)
     if pixels.shape != shape:
         raise InputError(
-            f"The {name} has shape {pixels.shape}, but the image {shape}. Give one value for each pixel."
+            f"The {name} has shape {pixels.shape}, but the image {shape}. Give one value for "
+            "each pixel."
         )
     return pixels
 

@@ -49,13 +49,13 @@ class Response:
 
         layout = estimate.layout
         probe = np.concatenate([layout.probe_beta, layout.probe_profile])
-        chain = [(layout.coefficients, (0,))]
+        chain: list[tuple[np.ndarray, tuple[int, ...]]] = [(layout.coefficients, (0,))]
         if layout.has_probe_image:
             both = np.concatenate([layout.coefficients, probe])
             chain = [(both, (0, 1))] if estimate.joint else [(probe, (1,)), *chain]
         self.stages = []
         for places, images in chain:
-            coupling = sum(normals[image][places] for image in images)
+            coupling = np.sum([normals[image][places] for image in images], axis=0)
             inverse = self._invert(coupling[:, places], places, linear=images == (0,))
             self.stages.append(Stage(places, images, inverse, coupling))
 
@@ -74,7 +74,7 @@ class Response:
         return linalg.inv(normal / outer + 1e-11 * np.eye(len(scale)), assume_a="pos") / outer
 
     def covariance(self) -> Covariance:
-        estimate, layout = self.estimate, self.estimate.layout
+        layout = self.estimate.layout
         # The probe image fixes beta', its own profile and detector, and the ellipse.
         of_probe = np.arange(layout.size) >= len(layout.coefficients)
         of_probe[layout.detector] = [

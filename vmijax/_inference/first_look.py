@@ -8,7 +8,7 @@ from vmijax._errors import InputError
 from vmijax._inference.frame import Frame
 from vmijax._inference.noise import choose_noise
 from vmijax._inference.settings import Settings
-from vmijax._inference.survey import find_extent
+from vmijax._inference.survey import with_background_if_seen
 from vmijax._inference.symmetry import find_blemishes, find_centre, find_mirror_line
 from vmijax._inference.view import View
 from vmijax._model.detector import Detector
@@ -59,8 +59,8 @@ def first_view(frame: Frame, placement: Placement, settings: Settings, symmetric
 
     background = placement.background
     if background is None or isinstance(background, str):
-        seen = find_extent(view).background
-        background, free = seen, free + ["background"] * bool(seen or background)
+        free += ["background"] * (background == "auto")
+        return with_background_if_seen(replace(view, free=tuple(free), seeks_background=True))
     return replace(view, detector=replace(view.detector, background=background), free=tuple(free))
 
 

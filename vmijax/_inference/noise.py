@@ -47,7 +47,7 @@ def choose_noise(frame: Frame, likelihood: str) -> Noise:
     if likelihood != "gaussian":
         gain = 1.0 if frame.gain is None else frame.gain
         scatter, level = _contrasts(frame.corrected, values / gain**2, _CURVATURE, 1)
-        per_count = _robust_mean(scatter) / max(np.mean(level), 1e-300) if len(level) else 0
+        per_count = _robust_mean(scatter) / max(float(level.mean()), 1e-300) if len(level) else 0.0
         tolerance = _POISSON_TOLERANCE + 8 / np.sqrt(max(np.count_nonzero(level), 1))
         if unit and (abs(per_count / unit - 1) < tolerance or not per_count):
             return Noise("poisson", unit, unit=unit)
@@ -58,8 +58,6 @@ def choose_noise(frame: Frame, likelihood: str) -> Noise:
 
 def refine_noise(noise: Noise, frame: Frame, fitted: np.ndarray) -> Noise:
     """Measure again on blocks of residuals, which shows scatter shared between neighbours."""
-    if noise.unit or frame.variance is not None:
-        return noise
     residual = frame.values - fitted
     fine, coarse = (_contrasts(residual, fitted, [1, -1], size) for size in (4, 8))
     if len(coarse[1]) < 100:

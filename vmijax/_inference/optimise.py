@@ -131,6 +131,7 @@ class _LocalModel:
     def __init__(self, problem: Problem, inequalities: Inequalities) -> None:
         self.problem, self._inequalities = problem, inequalities
         self._evaluated: np.ndarray | None = None
+        self._newton: NewtonStep | None = None
 
     def value(self, vector: np.ndarray) -> float:
         if self._evaluated is None or not np.array_equal(vector, self._evaluated):

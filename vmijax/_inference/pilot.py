@@ -16,9 +16,11 @@ from vmijax._inference.strength import StrengthCurve
 from vmijax._inference.view import Exposure
 from vmijax._model.basis import Basis
 
+_Factor = tuple[np.ndarray, bool]
 _STRENGTHS = np.logspace(-3, 2, 6)
-_FIRST_STRENGTH = 10.0
-_LEAST_ROUNDS, _MOST_ROUNDS = 3, 25
+_FIRM = 10.0
+"""The strength under which the detector is found."""
+_LEAST_ROUNDS, _MOST_ROUNDS = 3, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,70 +39,51 @@ class Pilot:
     """With `fisher`, the normal equations for C at the last weights."""
 
 
-def fit_pilot(exposure: Exposure, beta: np.ndarray, strength: float | None = None) -> Pilot:
-    """Fit under the detection `beta`[k, l'], choosing the prior's strength unless it is given."""
-    basis, free = exposure.imager.basis, exposure.view.free
-    size = basis.shape[0] * basis.shape[1]
-    frame = exposure.view.frame
+def fit_pilot(
+    exposure: Exposure, beta: np.ndarray, strength: float | None = None, rough: bool = False
+) -> Pilot:
+    """Fit under the detection `beta`[k, l'], choosing the prior's strength unless it is given.
+
+    A `rough` fit is only good for measuring the noise on its residuals.
+    """
+    basis, frame, free = exposure.imager.basis, exposure.view.frame, exposure.view.free
+    least, most = (2, 2) if rough else (_LEAST_ROUNDS, _MOST_ROUNDS)
     mean = exposure.rings.gather(blur(frame.values, 1.5 * basis.spacing / frame.pitch + 2))
-    coefficients, prior, curve = np.zeros(basis.shape), None, None
+    coefficients, prior = np.zeros(basis.shape), None
     pending: dict[str, float] = {}
-    settled = False
-    for done in range(_MOST_ROUNDS):
-        names = free if done else tuple(name for name in free if name == "background")
-        templates = exposure.templates(names, coefficients, beta)
-        if "row" in names and not basis.odd:
-            templates = np.concatenate([templates, _lopsidedness(exposure, coefficients, beta)])
-        weights = exposure.likelihood(mean).weights(mean)
-        shells = exposure.imager.shell_derivatives(coefficients, beta, with_probe=False)
-        normal = exposure.normal_matrix(weights, shells, templates)
-        excess = weights * (exposure.data - exposure.background)
-        system = _System(
-            basis,
-            normal,
-            exposure.pull_back(excess[None], shells, templates)[0],
-            _damping(exposure, names, normal),
-        )
-
-        still = settled or not set(free) - {"background"} or done > _MOST_ROUNDS // 2
-        ready = still and done >= _LEAST_ROUNDS - 1
-        if prior is None:
-            prior = system.learn(
-                system.factor(None), _FIRST_STRENGTH if strength is None else strength
-            )
-        prior = system.learn(system.factor(prior), prior.strength)
-        if ready and curve is None:
-            curve = system.scan(prior, _STRENGTHS if strength is None else np.array([strength]))
-            prior = replace(prior, strength=curve.chosen)
+    for done in range(1, most + 1):
+        names = free if done > 1 else tuple(name for name in free if name == "background")
+        system = _System.of(exposure, mean, coefficients, beta, names)
+        prior = system.learn(system.factor(prior or system.learn(system.factor(None))))
         factor = system.factor(prior)
-        solution = linalg.cho_solve(factor, system.score, check_finite=False)
-        coefficients, extra = solution[:size].reshape(basis.shape), solution[size:]
-        own = np.eye(len(solution), len(names), -size)
-        covariance = own.T @ linalg.cho_solve(factor, own, check_finite=False)
+        coefficients, extra = system.solve(factor)
 
-        steps = dict(zip(names, extra, strict=False))
-        change = np.array([step - pending.get(name, 0.0) for name, step in steps.items()])
-        pending = steps
-        quiet = np.maximum(0.5 * np.sqrt(np.diag(covariance)), 2e-3 * _scales(exposure, names))
-        settled = bool(done > 0 and np.all(np.abs(change) <= quiet))
-        finished = curve is not None and (settled or done == _MOST_ROUNDS - 1)
-        far = any(
-            abs(step) > 0.1 * scale
-            for step, scale in zip(steps.values(), _scales(exposure, names), strict=True)
-        )
-        if steps and (finished or far):
-            exposure, pending = _moved(exposure, steps), {}
-        if finished:
+        steps, scales = extra[: len(names)], _scales(exposure, names)
+        change = steps - np.array([pending.get(name, 0.0) for name in names])
+        errors = np.sqrt(np.diag(system.covariance(factor, len(names))))
+        settled = bool(np.all(np.abs(change) <= np.maximum(errors / 2, scales / 100)))
+        pending = dict(zip(names, steps.tolist(), strict=True))
+        if done == most or (settled and done >= least):
             break
+        # Small steps stay linear, which saves sorting the pixels again.
+        if far := np.any(np.abs(steps) > scales / 10):
+            exposure, pending = _moved(exposure, pending), {}
         fitted = exposure.imager.signal(coefficients, beta) + exposure.background
         fitted = fitted + pending.get("background", 0.0) * frame.pitch**2
         # Halfway, since weights that chase the fit oscillate when counts are few.
-        mean = fitted if far or not done else (mean + fitted) / 2
-        prior = system.learn(factor, prior.strength)
-    assert prior is not None and curve is not None
-    score = system.score[:size] - normal[:size, size:] @ extra
+        mean = fitted if far or done == 1 else (mean + fitted) / 2
+        prior = system.learn(factor)
+
+    assert prior is not None
+    given = _FIRM if rough and strength is None else strength
+    curve = system.scan(prior, _STRENGTHS if given is None else np.array([given]))
+    prior = replace(prior, strength=curve.chosen)
+    covariance = system.covariance(system.factor(prior), len(names))
+    system = system.holding(extra)
+    coefficients, _ = system.solve(system.factor(prior))
+    exposure = _moved(exposure, pending) if pending else exposure
     return Pilot(
-        exposure, coefficients, prior, curve, covariance, settled, normal[:size, :size], score
+        exposure, coefficients, prior, curve, covariance, settled, system.normal, system.score
     )
 
 
@@ -113,10 +96,51 @@ class _System:
     score: np.ndarray
     damping: np.ndarray
 
-    def factor(self, prior: AdaptivePrior | None) -> tuple[np.ndarray, bool]:
-        matrix = self.normal.copy()
+    @classmethod
+    def of(
+        cls,
+        exposure: Exposure,
+        mean: np.ndarray,
+        coefficients: np.ndarray,
+        beta: np.ndarray,
+        names: tuple[str, ...],
+    ) -> "_System":
+        """Weighted for the image `mean`, and linear in the detector's `names` about the fit."""
+        basis, templates = exposure.imager.basis, exposure.templates(names, coefficients, beta)
+        if "row" in names and not basis.odd:
+            templates = np.concatenate([templates, _lopsidedness(exposure, coefficients, beta)])
+        weights = exposure.likelihood(mean).weights(mean)
+        shells = exposure.imager.shell_derivatives(coefficients, beta, with_probe=False)
+        excess = weights * (exposure.data - exposure.background)
+        # Keeps a step finite when the image does not determine it, such as a round one's axis.
+        damping = np.ones(len(templates))
+        damping[: len(names)] = 1 / (10 * _scales(exposure, names)) ** 2
+        normal = exposure.normal_matrix(weights, shells, templates)
+        return cls(basis, normal, exposure.pull_back(excess[None], shells, templates)[0], damping)
+
+    @property
+    def size(self) -> int:
+        return len(self.normal) - len(self.damping)
+
+    def holding(self, extra: np.ndarray) -> "_System":
+        """The equations for C alone, with the templates' amplitudes fixed."""
+        normal, coupling = np.hsplit(self.normal[: self.size], [self.size])
+        return _System(self.basis, normal, self.score[: self.size] - coupling @ extra, extra[:0])
+
+    def solve(self, factor: _Factor) -> tuple[np.ndarray, np.ndarray]:
+        """C, and the templates' amplitudes."""
+        solution = linalg.cho_solve(factor, self.score, check_finite=False)
+        return solution[: self.size].reshape(self.basis.shape), solution[self.size :]
+
+    def covariance(self, factor: _Factor, count: int) -> np.ndarray:
+        """Of the first `count` templates."""
+        root = factor[0][self.size :, self.size :]
+        inverse = np.linalg.inv(np.tril(root))
+        return (inverse.T @ inverse)[:count, :count]
+
+    def factor(self, prior: AdaptivePrior | None) -> _Factor:
+        matrix, size = self.normal.copy(), self.size
         diagonal = np.einsum("ii->i", matrix)
-        size = len(matrix) - len(self.damping)
         if prior is None:
             diagonal[:size] += 1e-4 * diagonal[:size] + 1e-9 * diagonal[:size].max()
         else:
@@ -126,15 +150,13 @@ class _System:
         diagonal *= 1 + 1e-11
         return linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
 
-    def learn(self, factor: tuple[np.ndarray, bool], strength: float) -> AdaptivePrior:
-        count, width = self.basis.shape
-        size = count * width
-        solution = linalg.cho_solve(factor, self.score, check_finite=False)
-        profile = np.zeros((len(solution), count))
+    def learn(self, factor: _Factor) -> AdaptivePrior:
+        (count, width), size = self.basis.shape, self.size
+        profile = np.zeros((len(self.score), count))
         profile[:size:width] = smooth(np.eye(count)).T
         root = linalg.solve_triangular(factor[0], profile, lower=True, check_finite=False)
-        coefficients, fisher = solution[:size].reshape(count, width), self.normal[:size, :size]
-        return AdaptivePrior.learn(self.basis, coefficients, np.sum(root**2, 0), fisher, strength)
+        coefficients, fisher = self.solve(factor)[0], self.normal[:size, :size]
+        return AdaptivePrior.learn(self.basis, coefficients, np.sum(root**2, 0), fisher, _FIRM)
 
     def scan(self, prior: AdaptivePrior, strengths: np.ndarray) -> StrengthCurve:
         """Minus twice the log of the evidence for each strength."""
@@ -156,14 +178,6 @@ def _scales(exposure: Exposure, names: tuple[str, ...]) -> np.ndarray:
     level = np.abs(exposure.data).sum() / exposure.live.sum() / exposure.view.frame.pitch**2
     known = {"row": basis.sigma, "column": basis.sigma, "axis": 3.0, "background": level}
     return np.array([known.get(name, relative) for name in names])
-
-
-def _damping(exposure: Exposure, names: tuple[str, ...], normal: np.ndarray) -> np.ndarray:
-    """Keeps a step finite when the image does not determine it, such as the axis of a round one."""
-    size = np.prod(exposure.imager.basis.shape)
-    return np.concatenate(
-        [1 / (10 * _scales(exposure, names)) ** 2, np.ones(len(normal) - size - len(names))]
-    )
 
 
 def _lopsidedness(exposure: Exposure, coefficients: np.ndarray, beta: np.ndarray) -> np.ndarray:

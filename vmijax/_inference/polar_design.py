@@ -17,7 +17,7 @@ def projected_harmonics(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each basis function's image as harmonics [R, h, k, l], and those at the angles [Theta, h]."""
     detection = _concrete(detection)
-    held = np.atleast_2d(detection.beta).any(axis=0)
+    held = np.count_nonzero(np.atleast_2d(detection.beta), axis=0)
     probe_orders = [l for l in range(len(held)) if l == 0 or held[l]]
     # The ratio of sums treats each order alone, so the empty ones can be dropped.
     detection = replace(detection, beta=detection.beta[..., probe_orders])

@@ -1,5 +1,6 @@
 """From raw frames to pilot fits: the noise, the detector and the basis, each informing the rest."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -11,7 +12,7 @@ from vmijax._inference.probe import KnownProbe
 from vmijax._inference.regularisers import is_adaptive
 from vmijax._inference.resolution import choose_basis
 from vmijax._inference.settings import Settings
-from vmijax._inference.survey import angular_detail, highest_order
+from vmijax._inference.survey import angular_detail, highest_order, with_background_if_seen
 from vmijax._inference.view import Exposure, Probing, View
 from vmijax._model.basis import Basis
 from vmijax._model.harmonics import Harmonics
@@ -19,6 +20,8 @@ from vmijax._model.legendre import legendre
 
 _ELLIPSE = ("stretch", "shear")
 _MOST_PASSES = 4
+_COSTLY = 1000
+"""Coefficients beyond which it pays to settle the noise before fitting with care."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +52,8 @@ def prepare(
         coarse = turn and any(set(view.free) & {"axis", "stretch"} for view in views)
         report("choosing the basis")
         basis = choose_basis(views, settings, sines, coarse)
+        costly = done == 0 and not coarse and math.prod(basis.shape) > _COSTLY
+        rough = costly and not all(view.exact_noise for view in views)
         probe_pilot, probing, beta = None, Probing(), np.ones((basis.shape[0], 1))
         if isinstance(probe, KnownProbe):
             probing, beta = Probing(probe.orders, *angles), probe.at(basis)
@@ -58,10 +63,11 @@ def prepare(
             probing = Probing(probe_pilot.exposure.imager.basis.orders, *angles)
             views[0] = _with_ellipse_of(views[0], probe_pilot.exposure.view)
         report("first fit")
-        pilot = _fit(views[0], basis, probing, beta, adaptive_strength(settings), turn)
+        pilot = _fit(views[0], basis, probing, beta, adaptive_strength(settings), turn, rough)
         before = views
         views = [refined(pilot, beta)] + ([refined(probe_pilot, None)] if probe_pilot else [])
-        if not coarse and all(_alike(a, b, basis) for a, b in zip(before, views, strict=True)):
+        alike = all(_alike(a, b, basis) for a, b in zip(before, views, strict=True))
+        if alike and not (coarse or rough):
             break
     return Preparation(pilot, beta, probe_pilot)
 
@@ -89,10 +95,16 @@ def fit_probe_pilot(
 
 
 def _fit(
-    view: View, basis: Basis, probing: Probing, beta: np.ndarray, strength: float | None, turn: bool
+    view: View,
+    basis: Basis,
+    probing: Probing,
+    beta: np.ndarray,
+    strength: float | None,
+    turn: bool,
+    rough: bool = False,
 ) -> Pilot:
     """An image has two mirror lines. To `turn` is to try both as the axis."""
-    pilot = fit_pilot(Exposure.of(view, basis, probing), beta, strength)
+    pilot = fit_pilot(Exposure.of(view, basis, probing), beta, strength, rough)
     if not (turn and "axis" in view.free):
         return pilot
     fitted = pilot.exposure.view
@@ -113,13 +125,12 @@ def _negative_share(pilot: Pilot) -> float:
 def refined(pilot: Pilot, beta: np.ndarray | None) -> View:
     """The pilot's view, with the noise measured again on its residuals."""
     exposure = pilot.exposure
-    if exposure.view.noise.unit:
+    if exposure.view.exact_noise:
         return exposure.view
     beta = np.ones((len(pilot.coefficients), 1)) if beta is None else beta
     fitted = exposure.image(exposure.imager.signal(pilot.coefficients, beta) + exposure.background)
-    return replace(
-        exposure.view, noise=refine_noise(exposure.view.noise, exposure.view.frame, fitted)
-    )
+    noise = refine_noise(exposure.view.noise, exposure.view.frame, fitted)
+    return with_background_if_seen(replace(exposure.view, noise=noise))
 
 
 def _with_ellipse_of(view: View, probe: View) -> View:
@@ -140,5 +151,6 @@ def _alike(before: View, after: View, basis: Basis) -> bool:
     return bool(
         np.abs(radii[0] - radii[1]).max() < 0.3 * basis.spacing
         and turned < 2
+        and before.free == after.free
         and np.abs(np.log(ratio)).max() < 0.15
     )

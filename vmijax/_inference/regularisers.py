@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -41,8 +41,8 @@ class Regulariser:
     def __add__(self, other: "Regulariser | Penalty") -> "Regulariser":
         return self._with(self._terms + Regulariser(other)._terms)
 
-    def __radd__(self, other: "Penalty | int") -> "Regulariser":
-        return self if isinstance(other, int) and other == 0 else self + other  # type: ignore[operator]
+    def __radd__(self, other: Any) -> "Regulariser":
+        return self if other == 0 else self + other  # sum() starts from 0
 
     def __mul__(self, factor: float) -> "Regulariser":
         if not 0 <= factor < math.inf:
@@ -146,13 +146,14 @@ NAMED = {
 }
 
 
-def terms_of(regulariser: Regulariser | Penalty | str | None) -> tuple[Term, ...]:
+def terms_of(regulariser: Any) -> tuple[Term, ...]:
     """The terms of whatever a user passed as `regulariser`."""
     if regulariser is None or regulariser == "none":
         return ()
     if isinstance(regulariser, str):
         name = "adaptive" if regulariser == "auto" else regulariser.replace("_", "-")
-        return NAMED[name]()._terms if name in NAMED else Regulariser(regulariser)._terms  # type: ignore[arg-type]
+        if name in NAMED:
+            return NAMED[name]()._terms
     return Regulariser(regulariser)._terms
 
 

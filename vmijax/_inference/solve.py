@@ -56,7 +56,7 @@ def starting_point(
     layout = Layout(
         basis, probing.orders, probing.omega, probing.alpha, bool(probe), tuple(detector)
     )
-    profile = probe.coefficients[:, 0] if probe else []
+    profile = probe.coefficients[:, 0] if probe else np.zeros(0)
     beta = preparation.probe_beta[:, 1:]
     vector = np.concatenate(
         [sample.coefficients.ravel(), beta.ravel(), profile, [*detector.values()]]

@@ -1,7 +1,7 @@
 """What an image holds, judged without a model: how far, how sharp, and to what order."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,7 +44,13 @@ def find_extent(view: View) -> Extent:
     for width in (2, 6, 18):
         count, excess, noise = (a[:-width] - a[width:] for a in (pixels, total, spread))
         noise = noise + count**2 * level_variance + view.noise.slope**2 / 4
-        found = np.flatnonzero(np.abs(excess - level * count) > _SIGNIFICANT * np.sqrt(noise))
+        excess = excess - level * count
+        found = np.flatnonzero(excess > _SIGNIFICANT * np.sqrt(noise))
+        if len(found):
+            # No real pedestal is quite flat. A ripple that is small beside the signal is not one.
+            brightness = excess[found] / count[found]
+            typical = np.sum(brightness * excess[found]) / np.sum(excess[found])
+            found = found[brightness > min(0.08 * abs(level), 0.01 * typical)]
         end = max(end, found[-1] + width // 2 + 1 if len(found) else 0)
     last = len(pixels) - 1
     end = min(math.ceil(1.06 * end + 3), last) if end else last
@@ -54,6 +60,14 @@ def find_extent(view: View) -> Extent:
     seen = abs(total[end]) > 5 * math.sqrt(spread[end])
     matters = abs(total[end]) / pixels[end] * (pixels[0] - pixels[end]) > 2e-4 * abs(inside)
     return Extent(end * pitch, total[end] / pixels[end] / pitch**2 if seen and matters else 0.0)
+
+
+def with_background_if_seen(view: View) -> View:
+    if not (view.seeks_background and (level := find_extent(view).background)):
+        return view
+    free = tuple(dict.fromkeys([*view.free, "background"]))
+    detector = replace(view.detector, background=level)
+    return replace(view, detector=detector, free=free, seeks_background=False)
 
 
 def radial_detail(view: View, r_max: float, spacings: np.ndarray) -> np.ndarray:

@@ -8,7 +8,8 @@ from vmijax._inference.frame import Frame
 from vmijax._inference.view import View
 
 _LARGEST_SIDE = 1100
-_MOST_BLEMISHED = 0.04
+_BLEMISHES = ((0.05, 0.04), (1.0, 0.01))
+"""The least contrast, over the mean level, and the part of the image that may then be blemished."""
 
 
 def find_centre(frame: Frame) -> tuple[float, float]:
@@ -53,7 +54,7 @@ def find_mirror_line(view: View) -> float:
 def find_blemishes(view: View) -> np.ndarray:
     """Hot and dead patches: pixels far from both their mirror image and their opposite.
 
-    Nothing is returned if these are many, since then the geometry is at fault, not the detector.
+    If these are many, the geometry is at fault, not the detector, and only glaring ones count.
     """
     frame, detector = view.frame, view.detector
     rows, columns = frame.grid
@@ -68,8 +69,7 @@ def find_blemishes(view: View) -> np.ndarray:
     gain = 1.0 if frame.gain is None else frame.gain
     used, signal = frame.used, np.nan_to_num(frame.corrected)
     variance = np.nan_to_num(view.variance(frame.values) / gain**2)
-    typical = np.abs(signal).mean()
-    found = np.zeros_like(used)
+    contrasts = {}
     for size in (3, 9):
         share = box_mean(used.astype(float), size)
         share[share < 0.5] = np.nan
@@ -80,16 +80,22 @@ def find_blemishes(view: View) -> np.ndarray:
         # The range around a partner allows for a centre that is still a pixel off.
         lowest = ndimage.minimum_filter(np.nan_to_num(level, nan=-np.inf), 3)
         highest = ndimage.maximum_filter(np.nan_to_num(level, nan=np.inf), 3)
-        odd_one_out = used.copy()
+        contrast = np.where(used, np.inf, 0.0)
         for partner in partners:
             low, high, other = (np.append(a, np.nan)[partner] for a in (lowest, highest, noise))
-            least = np.maximum(5 * np.sqrt(np.abs(noise + other)), 0.05 * typical)
-            hot = level - high > np.maximum(least, 0.5 * np.abs(high))
-            odd_one_out &= hot | (low - level > np.maximum(least, 0.5 * np.abs(low)))
-        if odd_one_out.any():
-            found |= ndimage.maximum_filter(odd_one_out, size + 4)
-    found &= used
-    return found if found.sum() <= _MOST_BLEMISHED * used.sum() else np.zeros_like(used)
+            gap = np.maximum(level - high, low - level)
+            nearer = np.abs(np.where(level > high, high, low))
+            clear = gap > np.maximum(5 * np.sqrt(np.abs(noise + other)), 0.5 * nearer)
+            contrast = np.minimum(contrast, np.where(clear, gap, 0.0))
+        contrasts[size] = contrast / np.abs(signal).mean()
+    for least, most in _BLEMISHES:
+        found = np.zeros_like(used)
+        for size, contrast in contrasts.items():
+            if contrast.max() > least:
+                found |= used & ndimage.maximum_filter(contrast > least, size + 4)
+        if found.sum() <= most * used.sum():
+            return found
+    return np.zeros_like(used)
 
 
 def _pixel_at(frame: Frame, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -62,9 +62,9 @@ def choose_strengths(
             continue
         if not stiffness > 0:
             raise InputError(
-                f"The regulariser {term.name} has no curvature in the coefficients, so its strength "
-                "cannot be chosen. Make it smooth and convex (sqrt(x**2 + small) for abs), or fix "
-                "its strength: 3.0 * Regulariser(function)."
+                f"The regulariser {term.name} has no curvature in the coefficients, so its "
+                "strength cannot be chosen. Make it smooth and convex (sqrt(x**2 + small) for "
+                "abs), or fix its strength: 3.0 * Regulariser(function)."
             )
         trials = _RELATIVE_STRENGTHS * np.trace(pilot.fisher) / stiffness
         vector, costs = start, []

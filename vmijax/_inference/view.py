@@ -36,6 +36,8 @@ class View:
     detector: Detector
     noise: Noise
     free: tuple[str, ...] = ()
+    seeks_background: bool = False
+    """Whether to fit a flat background as soon as one is seen."""
 
     @functools.cached_property
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
@@ -46,6 +48,11 @@ class View:
     def radius(self) -> np.ndarray:
         y, z = self.coordinates
         return np.sqrt(y**2 + z**2)
+
+    @property
+    def exact_noise(self) -> bool:
+        """Whether the noise is known, as it is for counts, and not estimated."""
+        return bool(self.noise.unit) or self.frame.variance is not None
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
         """Each pixel's variance, for a mean of the frame's shape."""
@@ -101,10 +108,8 @@ class Exposure:
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
         """The row and column of each slot."""
         frame = self.view.frame
-        indices = np.divmod(np.maximum(self.rings.pixel, 0), frame.values.shape[1])
-        return frame.origin[0] + frame.pitch * indices[0], frame.origin[1] + frame.pitch * indices[
-            1
-        ]
+        row, column = np.divmod(np.maximum(self.rings.pixel, 0), frame.values.shape[1])
+        return frame.origin[0] + frame.pitch * row, frame.origin[1] + frame.pitch * column
 
     @functools.cached_property
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:

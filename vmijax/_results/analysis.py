@@ -44,7 +44,7 @@ class Image:
 
 
 class Analysis:
-    """What a `Fit` knows. Lengths are in pixels, angles in degrees, errors one standard deviation."""
+    """What a `Fit` knows, apart from the calls that take an observable."""
 
     def __init__(
         self,
@@ -85,7 +85,7 @@ class Analysis:
 
     @property
     def likelihood(self) -> str:
-        """ "poisson" or "gaussian": the noise model that was used for the image."""
+        """The noise model that was used for the image: "poisson" or "gaussian"."""
         return self._estimate.views[0].noise.likelihood
 
     @property
@@ -95,9 +95,8 @@ class Analysis:
 
     @functools.cached_property
     def reduced_chi2(self) -> float:
-        """chi^2 over its expectation, summed on polar cells; near 1 for a good fit."""
-        estimate = self._estimate
-        return diagnostics.goodness(estimate.observations[0], estimate.vector, estimate.method)[0]
+        """chi^2 of the image's pixels over its expectation; near 1 for a good fit."""
+        return diagnostics.reduced_chi2(self._estimate.observations[0], self._estimate.vector)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -250,7 +249,9 @@ class Analysis:
         fitted, half = exposure.image(mean), frame.pitch / 2
         rows, columns = (axis.ravel().tolist() for axis in frame.grid)
         extent = (columns[0] - half, columns[-1] + half, rows[-1] + half, rows[0] - half)
-        sigma = exposure.image(np.sqrt(exposure.variance(mean)))
+        variance = exposure.variance(mean)
+        # Where no count is expected, a stray one is still no infinite surprise.
+        sigma = exposure.image(np.sqrt(np.maximum(variance, 0.01 * variance.mean())))
         return Image(frame.values.copy(), fitted, frame.values - fitted, sigma, extent)
 
     def _detector_error(self, weights: dict[str, float]) -> float:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from vmijax._inference.estimate import Estimate
+from vmijax._inference.filters import block_sums
 from vmijax._inference.objective import Observation
 from vmijax._inference.resolution import with_margin
 from vmijax._inference.survey import angular_detail, highest_order
@@ -18,6 +19,17 @@ from vmijax._results.channel import Channel
 _CELLS = ((1, 48), (2, 16), (5, 16))
 """Rings and sectors in a cell: fine ones show a missed detail, coarse ones a wrong geometry."""
 _BARELY_SEEN = 0.1
+
+
+def reduced_chi2(observation: Observation, vector: np.ndarray) -> float:
+    """Over pixels, or over blocks where the noise was estimated, since it may then be shared."""
+    exposure, mean = observation.exposure, observation.mean(vector)
+    residual, variance = (
+        block_sums(np.nan_to_num(exposure.image(a)), 1 if exposure.view.exact_noise else 8)
+        for a in (exposure.data - mean, exposure.variance(mean))
+    )
+    weights = 1 / np.maximum(variance, 0.05 * variance[variance > 0].mean())
+    return float(np.sum(weights * residual**2) / np.sum(weights * variance))
 
 
 def goodness(observation: Observation, vector: np.ndarray, method: str) -> tuple[float, bool]:
@@ -47,8 +59,8 @@ def goodness(observation: Observation, vector: np.ndarray, method: str) -> tuple
         scatter = math.sqrt(2 * np.sum(shares**2) + np.sum(shares * (1 - shares)))
         tests.append(((chi2 - expected) / scatter, chi2 / expected))
     significance, ratio = max(tests)
-    exact = bool(noise.unit) or exposure.view.frame.variance is not None
-    return float(ratio), bool(significance > 5.5 and ratio > (1.15 if exact else 1.5))
+    tolerated = 1.15 if exposure.view.exact_noise else 1.5
+    return float(ratio), bool(significance > 5.5 and ratio > tolerated)
 
 
 def fit_warnings(estimate: Estimate, covariance: np.ndarray) -> Iterator[str]:
@@ -63,10 +75,10 @@ def fit_warnings(estimate: Estimate, covariance: np.ndarray) -> Iterator[str]:
         image = "the probe image" if observation.is_probe else "the image"
         for message in _image_warnings(estimate, observation):
             yield message.format(image=image, Image=image.capitalize())
-    if (depth := _negative_depth(estimate, covariance)) > 0:
+    if (radius := _deepest_hole(estimate, covariance)) is not None:
         yield (
-            f"The fitted density is significantly negative, down to -{depth:.0%} of its peak. Check "
-            "the geometry, the axis, the centre, the ellipse and the background, or raise l_max."
+            f"The fitted density is significantly negative near r = {radius:.3g}. Check the "
+            "geometry, the axis, the centre, the ellipse and the background, or raise l_max."
         )
 
 
@@ -89,7 +101,8 @@ def _image_warnings(estimate: Estimate, observation: Observation) -> Iterator[st
         if (excess := float(view.noise.variance(level) / level)) > 1.2:
             yield (
                 f"{{Image}} holds whole numbers, but they scatter {math.sqrt(excess):.1f} times as "
-                f"much as counts. The error bars are widened to match ({view.noise.likelihood} likelihood)."
+                f"much as counts. The error bars are widened to match "
+                f"({view.noise.likelihood} likelihood)."
             )
 
     ratio, poor = goodness(observation, estimate.vector, estimate.method)
@@ -103,8 +116,9 @@ def _image_warnings(estimate: Estimate, observation: Observation) -> Iterator[st
                 f" The centre found from {{image}} is row {found[0]:.1f}, column {found[1]:.1f}."
             )
         yield (
-            f"The fit to {{image}} is poor (reduced chi^2 {ratio:.2f}), so the error bars may be too "
-            f"small. Check the centre, axis, ellipse, background, mask and geometry.{advice}"
+            f"The fit to {{image}} is poor: over patches of it, chi^2 is {ratio:.3g} times what "
+            "noise explains, so the error bars may be too small. Check the centre, axis, ellipse, "
+            f"background, mask and geometry.{advice}"
         )
 
     mean = observation.mean(estimate.vector)
@@ -130,21 +144,21 @@ def _image_warnings(estimate: Estimate, observation: Observation) -> Iterator[st
         noise = math.sqrt(np.sum(exposure.variance(mean) * cosine**2))
         if abs(lean) > max(5 * noise, 0.01 * abs(total)):
             yield (
-                f"{{Image}} is brighter at the {'top' if lean > 0 else 'bottom'}, which even orders "
-                f"cannot describe. If that is orientation, set {'probe_odd' if probe else 'odd'}."
+                f"{{Image}} is brighter at the {'top' if lean > 0 else 'bottom'}, which even "
+                f"orders cannot describe. If that is orientation, set {'probe_' * probe}odd."
             )
 
     outside = frame.used & (view.radius >= basis.r_max)
     lost = np.sum(frame.corrected[outside] - view.detector.background * frame.pitch**2)
     if lost > max(0.02 * abs(total), 5 * math.sqrt(view.variance(frame.values)[outside].sum())):
         yield (
-            f"{{Image}} has signal beyond r_max = {basis.r_max:g}, whose projection biases what lies "
-            "inside. Raise r_max, or fit a background."
+            f"{{Image}} has signal beyond r_max = {basis.r_max:g}, whose projection biases what "
+            "lies inside. Raise r_max, or fit a background."
         )
 
 
-def _negative_depth(estimate: Estimate, covariance: np.ndarray) -> float:
-    """The deepest significant hole in r^2 g, relative to the peak.
+def _deepest_hole(estimate: Estimate, covariance: np.ndarray) -> float | None:
+    """The radius at which r^2 g is most negative, if that is significant and not small.
 
     Any image with two mirror lines is the projection of some density, so a wrong geometry can fit
     well and show only here.
@@ -164,8 +178,8 @@ def _negative_depth(estimate: Estimate, covariance: np.ndarray) -> float:
     ions = windows @ estimate.parameters.coefficients @ polynomials.T
     moments = np.einsum("wlkm,wk->wlm", np.tensordot(windows, blocks, axes=1), windows)
     errors = np.sqrt(np.abs(np.einsum("al,wlm,am->wa", polynomials, moments, polynomials)))
-    holes = ions[(ions < -6 * errors) & (ions < -0.02 * ions.max())]
-    return float(-holes.min() / ions.max()) if len(holes) else 0.0
+    holes = (ions * ((ions < -6 * errors) & (ions < -0.02 * ions.max()))).min(axis=1)
+    return float(edges[np.argmin(holes) + 1]) if holes.any() else None
 
 
 def channel_warnings(estimate: Estimate, channel: Channel, covered: float) -> Iterator[str]:
@@ -179,15 +193,13 @@ def channel_warnings(estimate: Estimate, channel: Channel, covered: float) -> It
         )
     if math.isnan(channel.radius):
         yield (
-            f"{name} has no signal ({channel.counts:.3g} +- {channel.counts_err:.2g} counts), so its "
-            "beta and <cos^2 theta> are undetermined. Check its radii against the spectrum."
+            f"{name} has no signal ({channel.counts:.3g} +- {channel.counts_err:.2g} counts), so "
+            "its beta and <cos^2 theta> are undetermined. Check its radii against the spectrum."
         )
         return
     if channel.cos2_err > 0.1:
         yield f"{name}: beta is all but undetermined. Widen the channel, or collect more ions."
-    elif not -4 * channel.cos2_err <= channel.cos2 <= 1 + 4 * channel.cos2_err and not math.isnan(
-        channel.cos2
-    ):
+    elif abs(channel.cos2 - 0.5) > 0.5 + 4 * channel.cos2_err:
         yield f"{name}: <cos^2 theta> is outside 0 to 1. Check the geometry and the background."
 
     parameters, layout = estimate.parameters, estimate.layout
@@ -201,8 +213,9 @@ def channel_warnings(estimate: Estimate, channel: Channel, covered: float) -> It
     angles = np.arange(181)
     detection = legendre(np.cos(np.radians(angles)), layout.probe_orders) @ beta
     if detection.min() < _BARELY_SEEN:
+        blind = np.argmin(detection.round(9))
         yield (
-            f"{name}: the probe barely sees molecules at theta = {np.argmin(detection.round(9))} degrees "
-            f"(D = {max(detection.min(), 0):.2f}), so the distribution there is poorly known. Another "
-            "probe geometry would help."
+            f"{name}: the probe barely sees molecules at theta = {blind} degrees "
+            f"(D = {max(detection.min(), 0):.2f}), so the distribution there is poorly known. "
+            "Another probe geometry would help."
         )

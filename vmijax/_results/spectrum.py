@@ -15,6 +15,8 @@ from vmijax._results.channel import SIGNIFICANT, AngularMoments, standard_error
 
 _FAINTEST = 2e-3
 """Below this part of the spectrum's peak, beta(r) is the neighbouring rings' ripple."""
+_VAGUEST = 1.5
+"""The largest error of beta_2 that still says something; its whole range is -2.5 to 5."""
 _MOST_CHANNELS = 24
 
 
@@ -105,6 +107,8 @@ def measure_spectrum(
     speed, speed_err = observables.speed(density, r), observables.speed(density_err, r)
     peak = np.max(layout.unravel(vector).speed(basis.radii))
     determined = (density > SIGNIFICANT * density_err) & (speed > _FAINTEST * peak)
+    if 2 in basis.orders:
+        determined &= errors["beta"][:, basis.orders.index(2)] < _VAGUEST
     known = np.where(determined, 1.0, np.nan)
     angular = known if 2 in basis.orders else known * np.nan
     constant = calibration.constant if calibration else np.nan
@@ -155,7 +159,9 @@ def find_ranges(r: np.ndarray, speed: np.ndarray, error: np.ndarray) -> list[tup
         valley = max(valleys, key=lambda index: speed[index])
         rise = speed[peak] - max(speed[valley], 0.0)
         noise = np.hypot(error[peak], np.nan_to_num(error[valley], posinf=0.0))
-        if rise > max(3.5 * noise, 0.02 * tallest, 0.2 * speed[peak]):
+        # A peak beside a hole as deep is ringing, as at the detector's rim.
+        ringing = -min(_foot(speed[peak::-1]), _foot(speed[peak:])) - 3 * error[peak]
+        if rise > max(3.5 * noise, 0.02 * tallest, 0.2 * speed[peak], 2 * ringing):
             prominences[peak] = rise
     peaks = sorted(sorted(prominences, key=lambda peak: -prominences[peak])[:_MOST_CHANNELS])
     if not peaks:
@@ -163,7 +169,9 @@ def find_ranges(r: np.ndarray, speed: np.ndarray, error: np.ndarray) -> list[tup
 
     def edge(peak: int, neighbour: int) -> float:
         outwards = np.arange(peak, neighbour, 1 if neighbour > peak else -1)
-        faded = outwards[speed[outwards] < 0.005 * speed[peak]]
+        falling = speed[outwards] / speed[peak]
+        levelled = (falling < 0.06) & (np.diff(falling, append=0.0) > 0)
+        faded = outwards[(falling < 0.005) | levelled]
         lowest = outwards[np.argmin(speed[outwards])]
         return float(r[faded[0] if len(faded) else lowest])
 
@@ -173,3 +181,8 @@ def find_ranges(r: np.ndarray, speed: np.ndarray, error: np.ndarray) -> list[tup
         (round(edge(peak, before), digits), round(edge(peak, after), digits))
         for before, peak, after in zip(limits, peaks, limits[2:], strict=False)
     ]
+
+
+def _foot(slope: np.ndarray) -> float:
+    """The value at which a curve first stops falling."""
+    return float(slope[np.argmax(np.diff(slope, append=np.inf) > 0)])

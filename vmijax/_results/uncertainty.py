@@ -101,7 +101,7 @@ class UncertainAnalysis(Analysis):
 
     @in_64_bits
     def log_likelihood(self, parameters: Parameters) -> Array:
-        """Of all the fit's images, up to a constant. Pure, so a sampler can jit and differentiate it.
+        """Of all the fit's images, up to a constant. Pure, for a sampler to jit and differentiate.
 
         It holds no prior. The detector's fields enter to first order about their fitted values.
         """
