@@ -80,7 +80,8 @@ def write_view(group: h5py.Group, view: View) -> None:
     maps = {name: getattr(frame, name) for name in _MAPS}
     write_arrays(group, compress=True, values=frame.values, **maps)
     detector = {name: float(getattr(view.detector, name)) for name in _DETECTOR}
-    write_attributes(group.create_group("detector"), **detector, free=view.free)
+    fitting = {"free": view.free, "seeks_background": view.seeks_background}
+    write_attributes(group.create_group("detector"), **detector, **fitting)
     write_attributes(group.create_group("noise"), **{n: getattr(view.noise, n) for n in _NOISE})
 
 
@@ -98,7 +99,8 @@ def read_view(group: h5py.Group) -> View:
         frame,
         Detector(**{name: detector[name] for name in _DETECTOR}),
         Noise(**{name: noise[name] for name in _NOISE}),
-        detector["free"],
+        free=detector["free"],
+        seeks_background=detector["seeks_background"],
     )
 
 
@@ -115,8 +117,8 @@ def _parts(layout: Layout) -> dict[str, np.ndarray]:
 
 def _write_parameters(group: h5py.Group, estimate: Estimate) -> None:
     write_attributes(group, scale=estimate.scale)
-    for name, places in _parts(estimate.layout).items():
-        write_arrays(group, compress=False, **{name: estimate.vector[places]})
+    arrays = {name: estimate.vector[places] for name, places in _parts(estimate.layout).items()}
+    write_arrays(group, compress=False, **arrays)
 
 
 def _read_vector(group: h5py.Group, layout: Layout) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -123,8 +124,8 @@ def write_arrays(group: h5py.Group, *, compress: bool = False, **arrays: Any) ->
     packing = {"compression": "gzip", "compression_opts": 1, "shuffle": True} if compress else {}
     for name, array in arrays.items():
         if array is not None:
-            options = packing | {"fletcher32": True} if np.size(array) else {}
-            group.create_dataset(name, data=array, **options)
+            dataset = group.create_dataset(name, data=array, **packing if np.size(array) else {})
+            dataset.attrs["crc32"] = _checksum(array)
 
 
 def read_array(group: h5py.Group, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:
@@ -133,11 +134,19 @@ def read_array(group: h5py.Group, name: str, shape: tuple[int, ...] | None = Non
     if dataset.dtype.kind not in "biuf" or shape not in (None, dataset.shape):
         raise ValueError(f"{dataset.name} is {dataset.dtype} of shape {dataset.shape}, not {shape}")
     require_memory(dataset.nbytes, f"The array {dataset.name}", "Load it on a larger machine.")
-    return dataset[()]
+    array = dataset[()]
+    if "crc32" in dataset.attrs and dataset.attrs["crc32"] != _checksum(array):
+        raise ValueError(f"{dataset.name} does not match its checksum")
+    return array
 
 
 def read_optional(group: h5py.Group, name: str, shape: tuple[int, ...]) -> np.ndarray | None:
     return read_array(group, name, shape) if name in group else None
+
+
+def _checksum(array: np.ndarray) -> int:
+    """HDF5's own checksums miss a damaged index of chunks, which then reads as zeros."""
+    return zlib.crc32(np.ascontiguousarray(array).data)
 
 
 def _valid_text(text: str) -> str:
