@@ -7,6 +7,7 @@ from vmijax import polar, regularisers, simulate
 from vmijax._api.calls import align, invert
 from vmijax._api.fit import Fit, Probe
 from vmijax._api.load import load
+from vmijax._api.scan import Scan
 from vmijax._errors import FitWarning, InputError
 from vmijax._io.read import read
 from vmijax._model.basis import Basis
@@ -38,6 +39,7 @@ __all__ = [
     "InputError",
     "Parameters",
     "Probe",
+    "Scan",
     "Stack",
     "__version__",
     "align",

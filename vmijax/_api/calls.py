@@ -1,17 +1,22 @@
 """`invert` and `align`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import optax
 from numpy.typing import ArrayLike
 
-from vmijax._api.fit import Fit, Probe
+from vmijax._api.fit import Channels, Fit, Probe
 from vmijax._api.request import Request, probe_angles
+from vmijax._api.scan import Scan
+from vmijax._api.scan_input import is_scan
+from vmijax._api.scan_run import fit_scan
 from vmijax._api.single import fit_image
 from vmijax._errors import InputError
 from vmijax._inference.probe import KnownProbe
 from vmijax._inference.regularisers import Regulariser
+from vmijax._io.result_file import FilePath
+from vmijax._io.series import Series
 from vmijax._model.detection import Detection
 from vmijax._model.parameters import Parameters
 from vmijax._results.analysis import issue
@@ -19,6 +24,8 @@ from vmijax._results.calibration import Calibration
 from vmijax._sources import Hits, Stack
 
 Auto = Literal["auto"]
+Data = ArrayLike | Stack | Hits | Series | Sequence[FilePath | ArrayLike | Hits]
+_NEED_A_SCAN = ("delays", "sources", "channels", "output", "client")
 _NEED_A_PROBE_IMAGE = (
     "probe_centre",
     "probe_axis",
@@ -30,7 +37,7 @@ _NEED_A_PROBE_IMAGE = (
 
 
 def invert(
-    image: ArrayLike | Stack | Hits,
+    image: Data,
     *,
     centre: tuple[float, float] | None = None,
     axis: float | Auto = 0.0,
@@ -55,6 +62,11 @@ def invert(
     max_steps: int | None = None,
     cutoff: float | None = None,
     calibration: Calibration | float | None = None,
+    delays: ArrayLike | Literal["names"] | None = None,
+    sources: Sequence[str] | None = None,
+    channels: Channels = None,
+    output: FilePath | None = None,
+    client: Any = None,
     progress: bool = False,
 ) -> Any:
     """Recover the 3D distribution behind an image that was detected uniformly.
@@ -63,7 +75,9 @@ def invert(
     Doubts about the result are issued as `FitWarning`s and kept in its `warnings`.
 
     Args:
-        image: An array of (rows, columns) or `Hits`, which gives a `Fit`.
+        image: An array of (rows, columns) or `Hits`, which gives a `Fit`. An array of (frames,
+            rows, columns), a `Stack`, a list of files, images or hits, or `Hits` with a delay
+            column gives a `Scan`, whose frames share the detector, the basis and the probe.
         centre: (row, column).
         axis: The tilt of the symmetry axis from row 0 towards higher columns, or "auto".
         ellipse: The detector's distortion, as (ratio of the axes, angle of the long one), or
@@ -86,6 +100,14 @@ def invert(
         max_steps: The most steps of the optimiser or of Landweber's iteration.
         cutoff: For "svd", drop the singular values below this part of the largest.
         calibration: The energy scale, or its constant in eV per square pixel.
+        delays: For a scan: one number a frame, or "names" to take them from the files' names and
+            to sort the files by them.
+        sources: For a scan: a name for each frame.
+        channels: For a scan: the pairs of radii that `Scan.channels` gives, whose errors are
+            found during the run. Any other can be asked for afterwards.
+        output: For a scan: the result file, which is kept up to date during the run. The same
+            call resumes from it; one with other options or frames is refused.
+        client: For a scan: a `dask.distributed.Client`, or its scheduler's address.
         progress: Show the stages on standard error.
 
     Raises:
@@ -96,7 +118,7 @@ def invert(
 
 
 def align(
-    image: ArrayLike | Stack | Hits,
+    image: Data,
     probe: ArrayLike | Hits | Detection | Probe,
     *,
     geometry: str | None = None,
@@ -133,6 +155,11 @@ def align(
     max_steps: int | None = None,
     cutoff: float | None = None,
     calibration: Calibration | float | None = None,
+    delays: ArrayLike | Literal["names"] | None = None,
+    sources: Sequence[str] | None = None,
+    channels: Channels = None,
+    output: FilePath | None = None,
+    client: Any = None,
     progress: bool = False,
 ) -> Any:
     """Recover the distribution of molecular axes, with the probe's preference taken out.
@@ -179,7 +206,21 @@ def align(
     return _run(image, probe, Request.of(keywords, angles), keywords)
 
 
-def _run(image: Any, probe: Any, request: Request, keywords: dict[str, Any]) -> Fit:
-    fit = fit_image(image, probe, request, keywords["progress"])
-    issue(fit.warnings, stacklevel=4)
-    return fit
+def _run(image: Any, probe: Any, request: Request, keywords: dict[str, Any]) -> Fit | Scan:
+    result: Fit | Scan
+    if is_scan(probe):
+        raise InputError(
+            "The probe has several frames or delays, but one probe serves all. Add them up, or "
+            "choose one."
+        )
+    if is_scan(image):
+        result = fit_scan(image, probe, request, keywords)
+    else:
+        if given := [name for name in _NEED_A_SCAN if keywords[name] is not None]:
+            raise InputError(
+                f"{given[0]} is for a scan, but this is one image. Leave it out, or give a list "
+                "of images."
+            )
+        result = fit_image(image, probe, request, keywords["progress"])
+    issue(result.warnings, stacklevel=4)
+    return result

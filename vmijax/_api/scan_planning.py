@@ -1,0 +1,137 @@
+"""Choose what a scan's frames share.
+
+The mean of the frames gives the detector and the channels, and the probe is fitted beside it. The
+mean hides a brief revival, so the basis is chosen for the most extreme frames instead.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from vmijax._api.fit import Fit
+from vmijax._api.request import Request, about
+from vmijax._api.scan_input import Images
+from vmijax._inference.estimate import Estimate
+from vmijax._inference.frame import Frame
+from vmijax._inference.noise import Noise, choose_noise
+from vmijax._inference.preparation import prepare, refined
+from vmijax._inference.probe import KnownProbe
+from vmijax._inference.resolution import choose_basis
+from vmijax._inference.scan.fitter import Fitter
+from vmijax._inference.scan.plan import Plan, Window
+from vmijax._inference.scan.survey import Screen, Survey, averaged
+from vmijax._inference.settings import Settings
+from vmijax._inference.solve import solve
+from vmijax._inference.survey import angular_detail, highest_order
+from vmijax._inference.view import View
+from vmijax._model.basis import Basis
+
+_MEAN = "the mean of the frames"
+_NOISE_SAMPLES = 7
+_SAME_NOISE = 1.25
+
+
+def make_plan(
+    images: Images,
+    survey: Survey,
+    probe: Any,
+    request: Request,
+    windows: Sequence[Window] | None,
+    report: Callable[[str], None],
+) -> Plan:
+    settings, empty = request.settings, images.empty(request.sample)
+    reference = _fit_mean(survey.mean(empty), probe, request, report)
+    estimate = reference._estimate
+    own_background = ("background",) * ("background" in estimate.views[0].free)
+    frame = replace(estimate.views[0].frame, variance=empty.variance)
+    view = replace(estimate.views[0], frame=frame, free=own_background)
+
+    report("choosing the basis for the frames")
+    groups = [images.at(group) for group in survey.extremes(view.detector)]
+    basis = _basis(view, groups, estimate, settings)
+    # To first order, the centre's error moves only what is odd.
+    odd = estimate.observations[0].exposure.rings.harmonics.odd
+    wanted = ("axis", "stretch", "shear") + ("row", "column") * odd
+    names = tuple(name for name in estimate.layout.detector_names if name in wanted)
+    places = estimate.layout.detector[[estimate.layout.detector_names.index(n) for n in names]]
+    known = probe if isinstance(probe, KnownProbe) else reference._known_probe
+    plan = Plan(
+        view,
+        replace(
+            estimate.layout,
+            basis=basis,
+            has_probe_image=False,
+            detector_names=names + own_background,
+        ),
+        known and KnownProbe(known.radii, known.orders, known.beta, known.covariance),
+        reference._covariance.total[np.ix_(places, places)],
+        shared_noise=False,
+        settings=settings,
+        windows=tuple(windows or reference._ranges),
+        warnings=tuple(map(_about_the_mean, reference.warnings)),
+    )
+    report("measuring the noise")
+    ranked = survey.by_brightness()
+    spread = np.unique(np.linspace(0, len(ranked) - 1, _NOISE_SAMPLES).round().astype(int))
+    return _with_noise(plan, [Screen(frame).masked(image) for image in images.at(ranked[spread])])
+
+
+def _fit_mean(frame: Frame, probe: Any, request: Request, report: Callable[[str], None]) -> Fit:
+    settings = replace(
+        request.settings,
+        method="gradient" if request.settings.method == "gradient" else "svd",
+        joint=False,
+        positivity="none",
+        regulariser="auto",
+        optimiser=None,
+        max_steps=None,
+    )
+    report("finding the centre")
+    with about(_MEAN.capitalize()):
+        view = request.sample_view(frame)
+    known = probe if isinstance(probe, KnownProbe) else None
+    probe = known if known or probe is None else request.probe_view(probe)
+    preparation = prepare(view, probe, request.angles, settings, report)
+    return Fit(solve(preparation, known, settings, report), settings)
+
+
+def _basis(
+    mean: View, groups: Sequence[Sequence[np.ndarray]], estimate: Estimate, settings: Settings
+) -> Basis:
+    r_max, sines = (
+        estimate.layout.basis.r_max,
+        estimate.observations[0].exposure.rings.harmonics.sines,
+    )
+    views = []
+    for group in groups:
+        frame = Screen(mean.frame).masked(np.mean(group, axis=0, dtype=float))
+        frame = averaged(frame, frame.values, len(group))
+        views.append(replace(mean, frame=frame, noise=choose_noise(frame, "auto")))
+    if settings.l_max is None:
+        views.sort(key=lambda v: -highest_order(angular_detail(v, r_max, settings.odd, sines)))
+    return choose_basis([*views, *estimate.views[1:]], replace(settings, r_max=r_max), sines)
+
+
+def _with_noise(plan: Plan, frames: Sequence[Frame]) -> Plan:
+    """The noise of the first and brightest frame serves all, unless one of the others disagrees."""
+    noises = [choose_noise(frame, plan.settings.likelihood) for frame in frames]
+    noise = noises[0]
+    shared = all(_alike(noise, *pair, plan) for pair in zip(noises, frames, strict=True))
+    if shared and not noise.unit and frames[0].variance is None:
+        noise = refined(Fitter(plan).pilot(frames[0]), plan.beta).noise
+    return replace(plan, view=replace(plan.view, noise=noise), shared_noise=shared)
+
+
+def _alike(common: Noise, own: Noise, frame: Frame, plan: Plan) -> bool:
+    if common.unit and own.unit:
+        return bool(np.isclose(common.unit, own.unit))
+    values = frame.values[frame.used & (plan.view.radius < plan.layout.basis.r_max)]
+    ratio = common.variance(values).sum() / own.variance(values).sum()
+    return bool(1 / _SAME_NOISE < ratio < _SAME_NOISE)
+
+
+def _about_the_mean(message: str) -> str:
+    named = message.replace("the image", _MEAN).replace("The image", _MEAN.capitalize())
+    return named if "probe image" in named or named != message else f"In {_MEAN}: {message}"

@@ -1,0 +1,79 @@
+"""Fit a scan: survey the frames, make a plan or take up an earlier one, and stream the frames."""
+
+import functools
+import math
+from typing import Any
+
+from tqdm import tqdm
+
+from vmijax._api import scan_resume
+from vmijax._api.request import Request
+from vmijax._api.scan import Scan, windows_of
+from vmijax._api.scan_input import Images, labelled
+from vmijax._api.scan_planning import make_plan
+from vmijax._api.scan_workers import connected, in_batches
+from vmijax._errors import InputError
+from vmijax._inference.scan.fitter import Fitter
+from vmijax._inference.scan.survey import Screen, Survey
+from vmijax._io.scan_file import ScanRecord
+from vmijax._model.arrays import with_64_bits
+
+_BATCH_FRAMES, _BATCH_PIXELS = 32, 18_000_000
+
+
+@with_64_bits
+def fit_scan(data: Any, probe: Any, request: Request, keywords: dict[str, Any]) -> Scan:
+    """`probe` is an image, hits, a `KnownProbe`, or None for uniform detection."""
+    frames, delays, sources = labelled(data, keywords["delays"], keywords["sources"])
+    windows = None if keywords["channels"] is None else windows_of(keywords["channels"])
+    output = keywords["output"]
+    options = keywords | {"probe": probe, "delays": delays, "channels": windows}
+    if probe is not None:
+        options |= dict(zip(("omega", "alpha"), request.angles, strict=True))
+    earlier = scan_resume.earlier_run(output, request.settings, options)
+
+    with (
+        connected(keywords["client"]) as client,
+        tqdm(total=len(frames), unit="frame", leave=False, disable=not keywords["progress"]) as bar,
+    ):
+        bar.set_description("reading")
+        images = Images.of(frames)
+        size = min(_BATCH_FRAMES, max(_BATCH_PIXELS // max(math.prod(images.shape), 1), 1))
+        survey = _survey(images, request, output is not None, size, client, bar)
+        if earlier is not None:
+            scan_resume.require_same_frames(output, earlier, survey.checksums)
+            record, record.sources = earlier, sources
+        else:
+            plan = make_plan(images, survey, probe, request, windows, bar.set_description)
+            record = ScanRecord(plan, sources, delays, request.calibration)
+            if output is not None:
+                record.fingerprint = scan_resume.fingerprint(options, plan, survey.checksums)
+
+        bar.set_description("fitting")
+        bar.reset()
+        bar.update(len(record.outcomes))
+        checkpoint = scan_resume.Checkpoint(output, record, written=earlier is not None)
+        checkpoint.write()
+        size = size if request.settings.method == "svd" else 1
+        remaining = images[len(record.outcomes) :]
+        try:
+            for outcomes in in_batches(Fitter(record.plan), remaining, size, client):
+                record.outcomes += outcomes
+                bar.update(len(outcomes))
+                checkpoint.write_if_due()
+        finally:
+            checkpoint.write()
+    return Scan(record)
+
+
+def _survey(
+    images: Images, request: Request, checksums: bool, size: int, client: Any, bar: tqdm
+) -> Survey:
+    of_batch = functools.partial(Survey.of, Screen(images.empty(request.sample)), checksums)
+    survey = of_batch([])
+    for part in in_batches(of_batch, images, size, client):
+        survey.extend(part)
+        bar.update(len(part.reasons))
+    if not len(survey.usable):
+        raise InputError(f"None of the {len(images)} frames can be used. {survey.reasons[0]}")
+    return survey

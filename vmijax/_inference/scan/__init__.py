@@ -1,0 +1,1 @@
+"""Many frames that share one geometry, one basis and one probe."""

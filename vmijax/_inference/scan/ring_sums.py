@@ -1,0 +1,154 @@
+"""All that a scan takes from a frame's pixels, in one gather and one matrix product.
+
+A frame is reduced to sums over each ring of value x offset^power x harmonic. Some of them are the
+right-hand side of the linear fit. The rest give <cos^2 theta_2D> and test the fit, since the model
+predicts them too.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from vmijax._inference.noise import Noise
+from vmijax._inference.view import Exposure
+from vmijax._model.rings import POWERS
+
+SUSPECT = 5.5
+"""Standard deviations of a residual that chance does not give in a scan of thousands of frames."""
+_POOLS = (1, 2, 4, 8, 16, 32)
+_MODEL_ACCURACY = 3e-3
+
+
+class _Term(NamedTuple):
+    power: int
+    order: int
+    sine: bool = False
+    weighted: bool = False
+    """By the fit's weights times the gain; otherwise the gain is divided out."""
+
+
+_FLAT = [_Term(power, order) for power in range(POWERS) for order in (0, 2)]
+_ASKEW = [_Term(0, 1), _Term(0, 1, sine=True), _Term(0, 2, sine=True)]
+
+
+class RingSums:
+    """The sums to test a fit, and, given its `weights` in tiles, those to make a linear one.
+
+    A `meter`, also in tiles, adds a last sum of value x meter.
+    """
+
+    def __init__(
+        self, exposure: Exposure, weights: np.ndarray | None = None, meter: np.ndarray | None = None
+    ) -> None:
+        self._exposure, rings, frame = exposure, exposure.rings, exposure.view.frame
+        basis, harmonics = exposure.imager.basis, rings.harmonics
+        self._per_gain = rings.gather(1.0 if frame.gain is None else 1 / frame.gain)
+        top = max(basis.orders)
+        higher = [_Term(0, m) for m in range(top + 1, top + 3) if basis.odd or m % 2 == 0]
+        self._tests = list(dict.fromkeys(_FLAT + _ASKEW + higher))
+        self._higher = [self._tests.index(term) for term in higher]
+
+        fitting = []
+        if weights is not None:
+            plain = frame.gain is None and frame.variance is None
+            waves = [(m, False) for m in harmonics.orders] + [
+                (m, True) for m in harmonics.orders[1:]
+            ]
+            fitting = [
+                _Term(power, order, sine, not plain)
+                for power in range(POWERS)
+                for order, sine in waves[: harmonics.count]
+            ]
+        terms = list(dict.fromkeys(self._tests + fitting))
+        self._fitting = [terms.index(term) for term in fitting]
+
+        # Single precision halves the time. Each sum is over one tile, so it keeps six digits.
+        self._table = np.empty((*rings.pixel.shape, len(terms) + (meter is not None)), np.float32)
+        if meter is not None:
+            self._table[..., -1] = meter
+        angle, cross, squares = np.arctan2(*exposure.coordinates), [], []
+        has_angle = rings.radius > 1e-9
+        for column, term in enumerate(terms):
+            wave = (np.sin if term.sine else np.cos)(term.order * angle)
+            wave *= math.prod([rings.offset] * term.power) * (has_angle if term.order else 1)
+            if term.weighted:
+                wave *= weights * exposure.imager.gain / frame.pitch**2
+            else:
+                wave *= self._per_gain
+            self._table[..., column] = wave
+            if term in self._tests:
+                cross.append(rings.sums(wave * exposure.imager.gain).reshape(rings.count, -1))
+                squares.append(self._by_ring(wave**2))
+        self._cross, self._squares = np.stack(cross, axis=1), np.stack(squares, axis=1)
+        # A spare slot has no weight, but must not point at a NaN.
+        self._pixel = np.where(rings.pixel < 0, rings.pixel.max(), rings.pixel)
+        tiles = np.arange(len(rings.ring))
+        self._tiles_to_rings = sparse.csr_array((np.ones(len(tiles)), (rings.ring, tiles)))
+
+        shape = frame.values.shape
+        known = np.zeros(shape) if frame.background is None else frame.background
+        self._known, self.of_level = self._raw([known, np.full(shape, frame.pitch**2)])
+        self._pixels = np.maximum(self._by_ring(self._per_gain), 1e-300)
+        self._given = None
+        if frame.variance is not None:
+            self._given = self._by_ring(exposure.variance(0.0) * self._per_gain) / self._pixels
+
+    def __call__(self, images: Sequence[np.ndarray]) -> np.ndarray:
+        """The sums of each image, less the background image: [image, ring, term]."""
+        return self._raw(images) - self._known
+
+    def for_fit(self, sums: np.ndarray) -> np.ndarray:
+        """Those that `Rings.sums` would give for the weighted images: [image, ring, power, h]."""
+        area = self._exposure.view.frame.pitch**2
+        return area * sums[..., self._fitting].reshape(*sums.shape[:-1], POWERS, -1)
+
+    def flat(self, sums: np.ndarray) -> np.ndarray:
+        """Of 1 and cos(2 Theta): [image, ring, power, 2]."""
+        return sums[..., : len(_FLAT)].reshape(*sums.shape[:-1], POWERS, 2).copy()
+
+    def residuals(
+        self, sums: np.ndarray, cubics: np.ndarray, backgrounds: np.ndarray, noises: Sequence[Noise]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each fit's largest residual in standard deviations, and that beyond its orders.
+
+        `sums` are free of the flat `backgrounds`, and `cubics` are the fitted harmonics.
+        """
+        flattened = cubics.reshape(*cubics.shape[:2], -1).transpose(1, 2, 0)
+        residual = sums[..., : len(self._tests)] - (self._cross @ flattened).transpose(2, 0, 1)
+        measured = sums[..., 0] + self._known[:, 0] + np.outer(backgrounds, self.of_level[:, 0])
+        per_pixel = [
+            noise.variance(level) if self._given is None else self._given
+            for noise, level in zip(noises, measured / self._pixels, strict=True)
+        ]
+        # In an aligned image the noise gathers where the cosines are largest.
+        gathering = [[1.0 + (term.order > 0 and term.order <= 4) for term in self._tests]]
+        variance = np.array(per_pixel)[..., None] * (self._squares * gathering)
+        one_count = np.array([noise.slope for noise in noises])[:, None, None] ** 2
+        running = [
+            np.pad(a.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+            for a in (residual, variance, _MODEL_ACCURACY * sums[..., :1])
+        ]
+        least = 3 * one_count + 1e-3 * variance.mean(axis=1, keepdims=True) + 1e-300
+        worst = np.zeros((len(sums), len(self._tests)))
+        for size in _POOLS:
+            edges = (a[:, :: max(size // 2, 1)] for a in running)
+            span = min(size, 2)
+            excess, spread, allowance = (a[:, span:] - a[:, :-span] for a in edges)
+            chi2 = excess**2 / (spread + allowance**2 + least)
+            worst = np.maximum(worst, chi2.max(axis=1, initial=0.0))
+        return np.sqrt(worst.max(axis=1)), np.sqrt(worst[:, self._higher].max(axis=1))
+
+    def _raw(self, images: Sequence[np.ndarray]) -> np.ndarray:
+        gathered = np.empty((len(images), *self._pixel.shape), np.float32)
+        with np.errstate(invalid="ignore", over="ignore"):  # such frames show as sums of NaN
+            for image, tiles in zip(images, gathered, strict=True):
+                image.astype(np.float32, copy=False).take(self._pixel, out=tiles, mode="wrap")
+            by_tile = gathered.swapaxes(0, 1) @ self._table
+        by_ring = self._tiles_to_rings @ by_tile.reshape(len(by_tile), -1)
+        return by_ring.reshape(-1, *by_tile.shape[1:]).swapaxes(0, 1)
+
+    def _by_ring(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self._exposure.rings.ring, values.sum(axis=1))

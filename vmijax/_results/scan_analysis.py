@@ -1,0 +1,230 @@
+"""The numbers of a scan: those of one image, with a leading axis."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import fields, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from vmijax._inference.scan.batch import BatchSolver
+from vmijax._inference.scan.errors import batch_covariances, frame_covariances
+from vmijax._inference.scan.plan import FrameFit, Outcome, Plan, Window
+from vmijax._inference.scan.ring_sums import SUSPECT
+from vmijax._model.arrays import Array, with_64_bits
+from vmijax._model.basis import Basis
+from vmijax._results import diagnostics
+from vmijax._results.analysis import Analysis, issue
+from vmijax._results.calibration import Calibration
+from vmijax._results.channel import Channel, check_range
+from vmijax._results.spectrum import Spectrum
+from vmijax._results.trace import measure_trace
+
+_Result = TypeVar("_Result", Channel, Spectrum)
+_COMMON = ("range", "warnings", "r")
+_MOST_LISTED = 8
+
+
+class ScanAnalysis:
+    """What a `Scan` knows. A frame that is marked has NaN in every array.
+
+    Attributes:
+        delays: One for each frame, or None.
+        sources: The name of each frame.
+        reasons: Why each frame is marked; empty for a frame that was fitted.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        outcomes: Sequence[Outcome],
+        delays: np.ndarray | None,
+        sources: Sequence[str],
+        calibration: Calibration | None,
+    ) -> None:
+        self._plan, self._outcomes = plan, outcomes
+        self.delays, self.sources, self.calibration = delays, tuple(sources), calibration
+        self.reasons = tuple(item if isinstance(item, str) else "" for item in outcomes)
+        self._fits = [item for item in outcomes if not isinstance(item, str)]
+        self._fitted = np.flatnonzero([not reason for reason in self.reasons])
+        self._covariances: dict[Window, np.ndarray] = {}
+
+    def __len__(self) -> int:
+        return len(self._outcomes)
+
+    @property
+    def basis(self) -> Basis:
+        return self._plan.layout.basis
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """C[frame, k, l]."""
+        return self._in_frames([fit.coefficients for fit in self._fits])
+
+    @property
+    def converged(self) -> np.ndarray:
+        """Whether each frame passed its test of optimality; False for a marked one."""
+        return self._in_frames([fit.converged for fit in self._fits])
+
+    @property
+    def centre(self) -> np.ndarray:
+        """(row, column) of each frame. They share it, as they do the axis and the ellipse."""
+        detector = self._plan.view.detector
+        return self._shared((detector.row, detector.column))
+
+    @property
+    def axis(self) -> np.ndarray:
+        return self._shared(self._plan.view.detector.axis)
+
+    @property
+    def ellipse(self) -> np.ndarray:
+        return self._shared(self._plan.view.detector.ellipse)
+
+    @property
+    def background(self) -> np.ndarray:
+        """Each frame's own flat background, per pixel."""
+        return self._in_frames([float(fit.background) for fit in self._fits])
+
+    @functools.cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons to doubt the scan, or frames of it, which are numbered from 0."""
+        frames: dict[str, list[int]] = {}
+        for index in range(len(self)):
+            for doubt in self._doubts(index):
+                frames.setdefault(doubt, []).append(index)
+        # Unreadable files each have a reason of their own, and may be thousands.
+        unlisted = [doubt for doubt, found in frames.items() if self.reasons[found[0]]]
+        others = sorted(i for doubt in unlisted[_MOST_LISTED:] for i in frames.pop(doubt))
+        frames |= {"left out too; see their reasons.": others} if others else {}
+        messages = (f"{self._named(found)}: {doubt}" for doubt, found in frames.items())
+        return (*self._plan.warnings, *messages)
+
+    def channel(self, low: float, high: float) -> Channel:
+        """All ions with low <= r <= high, as arrays over the frames. Doubts are issued as warnings.
+
+        Off the SVD path, the errors of a window that was not among the run's `channels` take about
+        a third as long as the run did.
+        """
+        (channel,) = self._channels([(low, high)])
+        issue(channel.warnings)
+        return channel
+
+    def channels(self) -> list[Channel]:
+        """The run's `channels`, or one for each peak in the mean of the frames."""
+        channels = self._channels(self._plan.windows)
+        issue([message for channel in channels for message in channel.warnings])
+        return channels
+
+    @with_64_bits
+    def spectrum(self, r: Array | None = None) -> Spectrum:
+        """Everything that depends on the radius, as arrays of (frames, radii).
+
+        Each frame's covariance is rebuilt for this, which takes far longer than an SVD scan does.
+        """
+        spectra = [self._analysis(fit).spectrum(r) for fit in self._fits]
+        stacked = _mapped(lambda *rows: self._in_frames(rows), *spectra)
+        return replace(stacked, energy=spectra[0].energy)
+
+    def _doubts(self, index: int) -> Iterator[str]:
+        fit = self._outcomes[index]
+        if isinstance(fit, str):
+            yield f"left out. {fit}"
+            return
+        if not fit.converged:
+            yield "the fit did not converge. Raise max_steps, or use the default optimiser."
+        if fit.higher_orders > SUSPECT:
+            yield f"l_max = {self.basis.l_max} is too low; the residuals hold higher orders. Raise it."
+        elif fit.misfit > SUSPECT:
+            yield (
+                "the fit is poor, so the error bars may be too small. Look for a centre that "
+                "drifts, a hot spot, orientation without odd orders, or rings too sharp for k_max."
+            )
+
+    @with_64_bits
+    def _channels(self, windows: Sequence[Window]) -> list[Channel]:
+        for window in windows:
+            check_range(*window)
+        windows = [(low, high) for low, high in windows]
+        self._find_covariances([w for w in dict.fromkeys(windows) if w not in self._covariances])
+        channels = []
+        for window in windows:
+            covariances = self._covariances[window]
+            trace = measure_trace(self._plan, self._fits, covariances, window, self.calibration)
+            trace = replace(trace, warnings=tuple(self._channel_warnings(trace)))
+            channels.append(_mapped(self._in_frames, trace))
+        return channels
+
+    def _find_covariances(self, windows: Sequence[Window]) -> None:
+        plan = self._plan
+        batched = [fit for fit in self._fits if fit.covariances is None]
+        new = [window for window in windows if window not in plan.windows]
+        found = [
+            dict(zip(plan.windows, fit.covariances, strict=True))
+            | dict(zip(new, frame_covariances(plan, fit, new) if new else [], strict=True))
+            for fit in self._fits
+            if fit.covariances is not None
+        ]
+        for window in windows:
+            together = iter(batch_covariances(self._solver, batched, window) if batched else [])
+            alone = (by_window[window] for by_window in found)
+            self._covariances[window] = np.array(
+                [next(together if fit.covariances is None else alone) for fit in self._fits]
+            )
+
+    @functools.cached_property
+    def _solver(self) -> BatchSolver:
+        return BatchSolver(self._plan)
+
+    def _channel_warnings(self, trace: Channel) -> Iterator[str]:
+        """What holds even for the best frame holds for all; the rest is said frame by frame."""
+        best = int(np.argmin(np.nan_to_num(trace.cos2_err, nan=np.inf)))
+        analysis, radii = self._analysis(self._fits[best]), np.linspace(*trace.range, 101)
+        covered = float(np.mean(analysis._seen(radii) | (radii > self.basis.r_max)))
+        yield from diagnostics.channel_warnings(analysis._estimate, one_frame(trace, best), covered)
+        excess = np.abs(trace.cos2 - 0.5) - 0.5
+        for doubt, where in (
+            ("has no signal, and so no beta", np.isnan(trace.radius)),
+            ("has a beta that is all but undetermined", trace.cos2_err > 0.1),
+            ("has a <cos^2 theta> outside 0 to 1", excess > 4 * trace.cos2_err),
+        ):
+            if where.any() and not where[best]:
+                name = "{:g}:{:g}".format(*trace.range)
+                yield f"{self._named(self._fitted[where].tolist())}: channel {name} {doubt}."
+
+    def _analysis(self, fit: FrameFit) -> Analysis:
+        return Analysis(self._plan.estimate(fit), self._plan.settings, self.calibration)
+
+    def _in_frames(self, rows: Any) -> np.ndarray:
+        """From the fitted frames to all of them."""
+        rows = np.asarray(rows)
+        whole = np.full((len(self), *rows.shape[1:]), False if rows.dtype == bool else np.nan)
+        whole[self._fitted] = rows
+        return whole
+
+    def _shared(self, value: Any) -> np.ndarray:
+        return self._in_frames(np.array([value] * len(self._fits), dtype=float))
+
+    def _named(self, indices: Sequence[int]) -> str:
+        if len(indices) == 1:
+            index, source = indices[0], self.sources[indices[0]]
+            return f"Frame {index}" + f" ({source})" * (not source.endswith(f"frame {index}"))
+        more = len(indices) - _MOST_LISTED
+        listed = ", ".join(map(str, indices[:_MOST_LISTED]))
+        return f"Frames {listed}" + f" and {more} more" * (more > 0)
+
+
+def one_frame(trace: Channel, index: int) -> Channel:
+    """A scan's channel in one of its frames."""
+    return _mapped(lambda values: values[index], trace)
+
+
+def _mapped(function: Callable[..., Any], *results: _Result) -> _Result:
+    """Apply a function to each array, across results of one kind."""
+    changed: dict[str, Any] = {}
+    for name in (item.name for item in fields(results[0]) if item.name not in _COMMON):
+        parts = [getattr(result, name) for result in results]
+        if isinstance(parts[0], dict):
+            changed[name] = {l: function(*(part[l] for part in parts)) for l in parts[0]}
+        else:
+            changed[name] = function(*parts)
+    return replace(results[0], **changed)

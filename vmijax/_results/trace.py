@@ -1,0 +1,109 @@
+"""One channel in many frames."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import legendre, polynomial
+
+from vmijax._inference.scan.errors import summed_variances, totals
+from vmijax._inference.scan.plan import FrameFit, Plan, Window
+from vmijax._model import observables
+from vmijax._model.arrays import Array
+from vmijax._model.rings import POWERS
+from vmijax._results.calibration import Calibration
+from vmijax._results.channel import SIGNIFICANT, Channel, standard_error
+
+
+@functools.partial(jax.jit, static_argnames="orders")
+def _values_and_jacobians(
+    orders: tuple[int, ...], sums: Array
+) -> tuple[observables.ChannelValues, observables.ChannelValues]:
+    def of_totals(row: Array) -> observables.ChannelValues:
+        # The integrals over the radius are done, so they stand in for C, with unit weights.
+        empty, count = jnp.zeros((3, len(orders))), len(orders)
+        moments = empty.at[0].set(row[:count]).at[1:, 0].set(row[count:-1])
+        return observables.channel(moments, empty.at[0, 0].set(row[-1] / row[0]), orders, np.eye(3))
+
+    return jax.vmap(of_totals)(sums), jax.vmap(jax.jacfwd(of_totals))(sums)
+
+
+def measure_trace(
+    plan: Plan,
+    fits: Sequence[FrameFit],
+    covariances: np.ndarray,
+    window: Window,
+    calibration: Calibration | None,
+) -> Channel:
+    """A channel of arrays over the `fits`, from the `covariances` of their totals."""
+    layout, orders = plan.layout, plan.layout.basis.orders
+    weights = observables.channel_weights(layout.basis, *window)
+    sums = totals(layout, np.array([fit.coefficients for fit in fits]), plan.beta, weights)
+    values, jacobians = jax.device_get(_values_and_jacobians(orders, sums))
+    jacobians = jax.tree.map(np.nan_to_num, jacobians)
+
+    def error(jacobian: np.ndarray, part: int = 0) -> np.ndarray:
+        return standard_error(
+            np.einsum("f...a,fab,f...b->f...", jacobian, covariances[:, part], jacobian)
+        )
+
+    errors = jax.tree.map(error, jacobians)
+    # So few ions that the fitted image gives no variance say nothing either.
+    known = _nan_unless((values.counts > SIGNIFICANT * errors.counts) & (errors.counts > 0))
+    angular = known * _nan_unless((2 in orders) & (errors.cos2 > 0))
+    per_square = known * (calibration.constant if calibration else np.nan)
+    measured = {"counts": values.counts, "counts_err": errors.counts}
+    for name, source, factor in (
+        ("radius", "radius", known),
+        ("width", "width", known),
+        ("energy", "square_radius", per_square),
+        ("cos2", "cos2", angular),
+        ("overlap", "overlap", known),
+    ):
+        measured[name] = factor * getattr(values, source)
+        measured[f"{name}_err"] = factor * getattr(errors, source)
+    measured["cos2_2d"], measured["cos2_2d_err"] = _flat_cos2(plan, fits, window)
+    return Channel(
+        beta=dict(zip(orders, known * values.beta.T, strict=True)),
+        beta_err=dict(zip(orders, known * errors.beta.T, strict=True)),
+        _beta_covariance=known[:, None, None]
+        * (jacobians.beta @ covariances[:, 0] @ jacobians.beta.mT),
+        range=window,
+        cos2_probe_err=angular * error(jacobians.cos2, part=1),
+        warnings=(),
+        **measured,
+    )
+
+
+def _nan_unless(condition: np.ndarray) -> np.ndarray:
+    return np.where(condition, 1.0, np.nan)
+
+
+def _flat_cos2(
+    plan: Plan, fits: Sequence[FrameFit], window: Window
+) -> tuple[np.ndarray, np.ndarray]:
+    """<cos^2 theta_2D> of the pixels in an annulus, from their ring sums, and its error."""
+    exposure, frame = plan.exposure, plan.view.frame
+    rings, cubics = exposure.rings, _annulus(plan, window)
+    total, second = np.tensordot(np.array([fit.flat for fit in fits]), cubics, ((1, 2), (0, 1))).T
+    share = polynomial.polyval(rings.offset, cubics[rings.ring].T[..., None], tensor=False)
+    share = share * rings.gather(1.0 if frame.gain is None else 1 / frame.gain)
+    cos2 = (exposure.coordinates[1] / np.maximum(rings.radius, 1e-9)) ** 2 * exposure.live
+    spread = summed_variances(plan, fits, share**2 * np.stack([cos2**0, cos2, cos2**2])).T
+    total = total * _nan_unless(total > SIGNIFICANT * standard_error(spread[0]))
+    mean = (1 + second / total) / 2
+    return mean, standard_error(spread[2] - 2 * mean * spread[1] + mean**2 * spread[0]) / total
+
+
+def _annulus(plan: Plan, window: Window) -> np.ndarray:
+    """In each ring, the cubic nearest to 1 inside the window and 0 outside: [ring, power]."""
+    rings = plan.exposure.rings
+    low, high = (np.clip(2 * (r / rings.width - np.arange(rings.count)) - 1, -1, 1) for r in window)
+    cubics = np.zeros((rings.count, POWERS))
+    for degree in range(POWERS):
+        series = legendre.Legendre.basis(degree).convert(kind=polynomial.Polynomial)
+        area = series.integ()(high) - series.integ()(low)
+        cubics[:, : degree + 1] += np.outer((degree + 0.5) * area, series.coef)
+    return cubics
