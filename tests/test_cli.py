@@ -118,6 +118,39 @@ def test_the_numbers_are_printed_even_if_a_file_cannot_be_written(run, monkeypat
     assert "12:28" in done.out
 
 
+def test_files_are_a_scan_in_the_order_given(run, images):
+    for name, image in {"t10": images["aligned"], "t2": 0 * images["probe"]}.items():
+        np.save(f"{name}.npy", image)
+    np.save("t-1.npy", images["probe"])
+    line = f"align t10.npy t2.npy t-1.npy --probe probe.npy --geometry parallel {SMALL} --json"
+    done = run(f"{line} --method svd --delays -1,0,2.5 -o scan.h5 --csv scan.csv --plot scan.png")
+    frames = done.frames
+    assert [(f["source"], f["delay"], f["converged"]) for f in frames] == [
+        ("t10.npy", -1, True),
+        ("t2.npy", 0, False),
+        ("t-1.npy", 2.5, True),
+    ]
+    assert done.status == 3 and "blank" in frames[1]["reason"] and "t2.npy" in done.err
+    trace = [frame["channels"][0]["cos2"] for frame in frames]
+    assert trace == [pytest.approx(TRUTH, abs=0.02), None, pytest.approx(1 / 3, abs=0.01)]
+    assert vmijax.load("scan.h5").channel(12, 28).cos2[0] == trace[0]
+    assert len(Path("scan.csv").read_text("utf-8-sig").splitlines()) == 4
+    assert Path("scan.png").read_bytes().startswith(b"\x89PNG")
+
+    for option, delays in {"--sort": [None] * 3, "--delays names": [-1, 2, 10]}.items():
+        frames = run(f"{line} --method svd {option}").frames
+        assert [frame["source"] for frame in frames] == ["t-1.npy", "t2.npy", "t10.npy"]
+        assert [frame["delay"] for frame in frames] == delays
+
+
+def test_a_stack_is_a_scan_with_delays_from_a_file(run, images):
+    np.save("stack.npy", [images["probe"], images["aligned"]])
+    Path("delays.txt").write_text("# ps\n-0.5\n\n1.25\n")
+    done = run(f"invert stack.npy {SMALL} --method svd --delays delays.txt")
+    rows = [line.split()[:3] for line in done.out.splitlines() if "12:28" in line]
+    assert (done.status, rows) == (0, [["0", "-0.5", "12:28"], ["1", "1.25", "12:28"]])
+
+
 def test_every_keyword_has_a_flag_and_every_flag_is_documented():
     manual = (Path(__file__).parents[1] / "docs" / "command-line.md").read_text(encoding="utf-8")
     for call in (vmijax.invert, vmijax.align):
@@ -204,6 +237,10 @@ def test_the_probes_hits_are_gated_and_scaled_like_the_samples(run):
         ("invert probe.npy --calibration 1 --known-line 1 2", "Give one"),
         ("invert probe.npy --energy-unit meV", "needs an energy scale"),
         ("invert probe.npy --dataset image", "no use for dataset"),
+        ("invert probe.npy absent.npy", "absent.npy: no such file"),
+        ("invert probe.npy aligned.npy --delays 1,2,3", "2 frames but 3 delays"),
+        ("invert probe.npy aligned.npy --delays small.npy", "one delay a line"),
+        ("invert probe.npy aligned.npy --spectrum-csv s.csv", "is for one image"),
         ("align aligned.npy --geometry parallel", "required: --probe"),
         ("align aligned.npy --probe probe.npy", "direction is missing"),
         ("align aligned.npy --probe blank.npy --geometry parallel", "blank.npy: The probe image"),

@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 from vmijax._api.fit import Fit, Probe
+from vmijax._api.scan import load_scan
 from vmijax._errors import InputError
 from vmijax._io.result_file import FilePath, open_result
 from vmijax._io.result_setup import read_probe
@@ -22,6 +23,4 @@ def load(path: FilePath) -> Any:
             return Fit._read(file)
         if file.attrs["kind"] == "probe":
             return Probe._of(read_probe(file))
-    from vmijax._api.scan import load_scan
-
     return load_scan(path)

@@ -10,7 +10,7 @@ import tifffile
 
 from vmijax import simulate
 from vmijax._api.calls import align, invert
-from vmijax._cli.outputs import write_report
+from vmijax._cli.outputs import write_figure
 from vmijax._cli.printing import show, wants_progress
 from vmijax._cli.records import fit_record
 from vmijax._errors import InputError
@@ -39,7 +39,7 @@ def demo(arguments: Namespace) -> bool:
     channels = fit._measured(_RANGES)
     ignoring = invert(aligned, centre=fit.centre, progress=progress)._measured(_RANGES)
     fit.save(folder / "result.h5")
-    write_report(fit, channels, folder / "report.png")
+    write_figure(fit, channels, folder / "report.png")
 
     record, rows = fit_record(fit, channels), []
     for ring, channel, ignored, entry in zip(

@@ -13,11 +13,14 @@ import optax
 from vmijax._api.fit import Fit, Probe
 from vmijax._api.load import load
 from vmijax._api.request import about
+from vmijax._api.scan_input import is_scan
 from vmijax._errors import InputError
 from vmijax._inference.regularisers import NAMED, Regulariser
 from vmijax._inference.settings import check_number
+from vmijax._io.names import sort_naturally
 from vmijax._io.read import read
 from vmijax._io.result_file import result_kind
+from vmijax._io.series import read_series
 from vmijax._results.calibration import Calibration
 from vmijax._sources import Hits, reading
 
@@ -47,12 +50,21 @@ def fit_keywords(call: Callable[..., Any], arguments: Namespace) -> dict[str, An
     }
 
 
-def read_image(path: str, arguments: Namespace) -> Any:
-    if result_kind(path):
+def read_data(arguments: Namespace) -> Any:
+    """One file's image, stack or hits; or a series with a frame from each file."""
+    paths, options = arguments.files, options_for(read, arguments)
+    if len(paths) > 1:
+        for path in paths:  # a scan marks a damaged file and goes on, but a missing one is a slip
+            with reading(path):
+                Path(path).stat()
+        return read_series(sort_naturally(paths) if "sort" in arguments else paths, **options)
+    if result_kind(paths[0]):
         raise InputError(
-            f"{path} is a vmijax result, not an image. Open it with vmijax.load in Python."
+            f"{paths[0]} is a vmijax result, not an image. Open it with vmijax.load in Python."
         )
-    return read(path, **options_for(read, arguments))
+    data = read(paths[0], **options)
+    meant_as_scan = "delays" in arguments or "scheduler" in arguments
+    return read_series(paths, **options) if meant_as_scan and not is_scan(data) else data
 
 
 def read_probe(arguments: Namespace) -> Any:
@@ -106,9 +118,9 @@ def _read_delays(delays: list[float] | Path | str) -> list[float] | str:
     cells = [cell for line in lines if (cell := line.partition("#")[0].strip())]
     try:
         return [float(cell) for cell in cells]
-    except ValueError as error:
+    except ValueError:
         raise InputError(
-            f"{delays}: {error}. Give one delay a line, with decimal points."
+            f"{delays} holds more than numbers. Give one delay a line, with decimal points."
         ) from None
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from vmijax._api.fit import Fit
+from vmijax._api.scan import Scan
 from vmijax._errors import InputError
 from vmijax._io.atomic import atomic_write, check_output
 from vmijax._io.result_file import FilePath, check_replaceable
@@ -28,23 +29,30 @@ def check_outputs(arguments: Namespace, inputs: Sequence[FilePath]) -> None:
             raise InputError(f"{path} names no kind of figure. End it in {', '.join(_FIGURES)}.")
 
 
-def write_fit(fit: Fit, channels: Sequence[Channel], arguments: Namespace) -> None:
-    if "result" in arguments:
-        fit.save(arguments.result)
+def write_files(result: Fit | Scan, channels: Sequence[Channel], arguments: Namespace) -> None:
+    # A scan has saved itself as it ran.
+    if isinstance(result, Fit) and "result" in arguments:
+        result.save(arguments.result)
     if "save_probe" in arguments:
-        fit.probe.save(arguments.save_probe)
+        result.probe.save(arguments.save_probe)
     if "csv" in arguments:
-        fit.to_csv(arguments.csv, channels)
-    if "spectrum_csv" in arguments:
-        fit.spectrum_to_csv(arguments.spectrum_csv)
+        result.to_csv(arguments.csv, channels)
+    if isinstance(result, Fit) and "spectrum_csv" in arguments:
+        result.spectrum_to_csv(arguments.spectrum_csv)
     if "plot" in arguments:
-        write_report(fit, channels, arguments.plot)
+        write_figure(result, channels, arguments.plot)
 
 
-def write_report(fit: Fit, channels: Sequence[Channel], path: FilePath) -> None:
+def write_figure(result: Fit | Scan, channels: Sequence[Channel], path: FilePath) -> None:
+    """Drawn without pyplot, so no display is needed."""
     from matplotlib.figure import Figure
 
     from vmijax import plots
 
+    figure = Figure(figsize=(9, 5), layout="constrained")
+    if isinstance(result, Fit):
+        plots.report(result, channels, figure)
+    else:
+        plots.trace(result, channels, figure.add_subplot())
     with atomic_write(path) as temporary:
-        plots.report(fit, channels, Figure()).savefig(temporary)
+        figure.savefig(temporary)

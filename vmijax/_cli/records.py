@@ -4,30 +4,51 @@ from collections.abc import Sequence
 from typing import Any
 
 from vmijax._api.fit import Fit
+from vmijax._api.scan import Scan
 from vmijax._results.channel import Channel
+from vmijax._results.scan_analysis import one_frame
 
 _MEASURED = ("counts", "radius", "width", "energy", "cos2", "cos2_2d", "overlap")
 _DETECTOR = ("centre", "axis", "ellipse", "background")
+_BASIS = ("l_max", "odd", "r_max", "k_max", "sigma")
 
 
 def fit_record(fit: Fit, channels: Sequence[Channel]) -> dict[str, Any]:
-    basis = fit.basis
     return {
         "source": fit.source,
         "converged": fit.converged,
         **_with_errors(fit, _DETECTOR),
         "likelihood": fit.likelihood,
         "reduced_chi2": fit.reduced_chi2,
-        "basis": {
-            name: getattr(basis, name) for name in ("l_max", "odd", "r_max", "k_max", "sigma")
-        },
         "strengths": {name: curve.chosen for name, curve in fit.strengths.items()},
-        "energy_unit": fit.calibration and fit.calibration.unit,
-        "channels": [channel_record(channel) for channel in channels],
+        **_scales(fit),
+        "channels": [_channel_record(channel) for channel in channels],
     }
 
 
-def channel_record(channel: Channel) -> dict[str, Any]:
+def scan_records(scan: Scan, channels: Sequence[Channel]) -> list[dict[str, Any]]:
+    columns = {name: getattr(scan, name) for name in ("converged", *_DETECTOR)}
+    return [
+        {
+            "source": source,
+            "delay": None if scan.delays is None else scan.delays[index],
+            "reason": scan.reasons[index] or None,
+            **{name: column[index] for name, column in columns.items()},
+            **_scales(scan),
+            "channels": [_channel_record(one_frame(channel, index)) for channel in channels],
+        }
+        for index, source in enumerate(scan.sources)
+    ]
+
+
+def _scales(result: Fit | Scan) -> dict[str, Any]:
+    return {
+        "basis": {name: getattr(result.basis, name) for name in _BASIS},
+        "energy_unit": result.calibration and result.calibration.unit,
+    }
+
+
+def _channel_record(channel: Channel) -> dict[str, Any]:
     return {
         "range": channel.range,
         **_with_errors(channel, _MEASURED),
