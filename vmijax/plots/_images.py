@@ -52,7 +52,7 @@ def residuals(fit: Analysis, ax: Axes | None = None, *, probe: bool = False) -> 
     )
     seen = _block_sums(used, size) > 0
     # Where the fit is empty its variance is zero, and one stray ion would be infinitely far off.
-    pulls = np.where(seen, excess, np.nan) / np.sqrt(variance + 0.01 * variance[seen].mean())
+    pulls = np.where(seen, excess, np.nan) / np.sqrt(variance + 0.003 * variance[seen].mean())
     label = r"(data $-$ fit) / $\sigma$"
     _show(ax, pulls, _block_extent(image, size), "RdBu_r", Normalize(-5, 5), label)
     _frame_detector(ax, fit, image, probe)
@@ -63,10 +63,12 @@ def density(fit: Analysis, ax: Axes | None = None) -> Axes:
     """The slice through the 3D distribution, on a square-root colour scale.
 
     Contours show the detection function averaged over phi, which is 1 for uniform detection.
+    A centre without significant signal holds only magnified noise, and is left dark.
     """
     ax, spectrum = axes_or_new(ax), fit.spectrum()
-    outermost = spectrum.r[spectrum.determined].max(initial=0.0)
-    reach = 1.2 * outermost or fit.basis.r_max
+    lit = spectrum.r[spectrum.determined]
+    reach = 1.2 * lit.max(initial=0.0) or fit.basis.r_max
+    core = lit.min(initial=0.2 * reach)
     y, z = np.meshgrid(*2 * [np.linspace(-reach, reach, _SLICE_POINTS)])
     r = np.hypot(y, z)
 
@@ -79,7 +81,7 @@ def density(fit: Analysis, ax: Axes | None = None) -> Axes:
     norm = _square_root_scale(values[determined & (r > 0.05 * reach)])
     edge = reach * _SLICE_POINTS / (_SLICE_POINTS - 1)
     label = rf"{unit_of(fit)} per pixel$^3$"
-    values[r > fit.basis.r_max] = 0.0
+    values[(r > fit.basis.r_max) | ((r < core) & np.isfinite(values))] = 0.0
     _show(ax, values[::-1], (-edge, edge, -edge, edge), "magma", norm, label)
     if fit.detection is not None and determined.any():
         _contours(ax, y, z, np.ma.array(fit.azimuthal_detection(y, z), mask=~determined))
@@ -153,7 +155,9 @@ def _show(
     cmap = colormaps[colours].with_extremes(bad=_LEFT_OUT)
     picture = ax.imshow(values, cmap, norm, aspect="equal", origin="upper", extent=extent)
     bar = ax.inset_axes((1.03, 0.0, 0.04, 1.0))
-    ax.figure.colorbar(picture, cax=bar, label=label, ticks=MaxNLocator(5))
+    ax.figure.colorbar(picture, cax=bar, label=label, ticks=MaxNLocator(5, steps=[1, 2, 5, 10]))
+    bar.ticklabel_format(axis="y", scilimits=(-2, 3))
+    bar.yaxis.set_offset_position("left")
 
 
 def _frame_detector(ax: Axes, fit: Analysis, image: Image, probe: bool) -> None:

@@ -1,7 +1,6 @@
 """Curves against the radius, or against kinetic energy."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -49,7 +48,7 @@ def spectrum(
         edges = _abscissa(fit, np.array(channel.range))
         ax.axvspan(*edges, facecolor="0.93", edgecolor="white", zorder=0)
     per = literal(fit.calibration.unit) if fit.calibration else "pixel of radius"
-    ax.set_ylabel(f"{unit_of(fit)} per {per}" + normalise * ", over the peak")
+    ax.set_ylabel(f"{unit_of(fit)} per {per}" + normalise * " (peak = 1)")
     ax.ticklabel_format(axis="y", scilimits=(-3, 4))
     legend(ax)
     return ax
@@ -64,11 +63,13 @@ def beta(fit: Analysis, ax: Axes | None = None, *, orders: Iterable[int] | None 
 def probe_beta(
     fit: Analysis, ax: Axes | None = None, *, orders: Iterable[int] | None = None
 ) -> Axes:
-    """The detection function's beta'_l(r), at the radii where the sample has signal."""
+    """The detection function's beta'_l(r), at the radii where both images have signal."""
     if fit.detection is None:
         raise InputError("This fit has uniform detection, and so no beta'. Use align.")
     found = fit.spectrum()
-    return _by_order(fit, ax, found.probe_beta, found.probe_beta_err, orders, r"$\beta'_l$")
+    known = _where_probed(fit)
+    values = {l: known * row for l, row in found.probe_beta.items()}
+    return _by_order(fit, ax, values, found.probe_beta_err, orders, r"$\beta'_l$")
 
 
 def cos2(
@@ -76,13 +77,17 @@ def cos2(
 ) -> Axes:
     """<cos^2 theta>(r), over the spectrum in grey. The dotted line is an isotropic sample.
 
-    Each of `channels` is marked with its value, and with that of the 2D image.
+    Each of `channels` is marked at its mean, and at the value of the 2D image. The mean is also
+    written out, unless a `label` says that several fits share the axes.
     """
     ax, found = _radial_axes(fit, ax), fit.spectrum()
     _backdrop(ax, fit)
     mark_isotropy(ax)
     colour = _curve(ax, fit, found.cos2, found.cos2_err, label)
-    _mark_channels(ax, fit, [c for c in measured(fit, channels) if np.isfinite(c.cos2)], colour)
+    if shown := [c for c in measured(fit, channels) if np.isfinite(c.cos2)]:
+        _mark_channels(ax, fit, shown, colour)
+    if label is None and len(shown) <= _MOST_NUMBERS:
+        _write_values(ax, fit, shown)
     ax.set(ylabel=COS2, ylim=(0, 1.08))
     legend(ax, loc="lower left")
     return ax
@@ -92,7 +97,7 @@ def overlap(fit: Analysis, ax: Axes | None = None, *, label: str | None = None) 
     """O(r), over the spectrum in grey: 1 if the probe sees every molecule as well as it can."""
     ax, found = _radial_axes(fit, ax), fit.spectrum()
     _backdrop(ax, fit)
-    _curve(ax, fit, found.overlap, found.overlap_err, label)
+    _curve(ax, fit, _where_probed(fit) * found.overlap, found.overlap_err, label)
     ax.set(ylabel="overlap $O$", ylim=(0, 1.08))
     legend(ax, loc="lower left")
     return ax
@@ -108,6 +113,14 @@ def _distribution(fit: Analysis) -> tuple[np.ndarray, np.ndarray]:
     if fit.calibration:
         return found.energy_distribution, found.energy_distribution_err
     return found.speed, found.speed_err
+
+
+def _where_probed(fit: Analysis) -> np.ndarray:
+    """1 where the sample has signal and beta' has not been lost to noise; NaN elsewhere."""
+    found = fit.spectrum()
+    error = np.max(list(found.probe_beta_err.values()), axis=0)
+    usual = np.median(error[found.determined]) if found.determined.any() else 0.0
+    return np.where(found.determined & (error <= max(0.15, 3 * usual)), 1.0, np.nan)
 
 
 def _peak(values: np.ndarray) -> float:
@@ -128,7 +141,7 @@ def _curves(ax: Axes) -> int:
 
 def _curve(
     ax: Axes, fit: Analysis, values: np.ndarray, errors: np.ndarray, label: str | None
-) -> Any:
+) -> str:
     """Draw a line with its band in the axes' next colour, and return that."""
     x, style = _abscissa(fit, fit.spectrum().r), line_style(_curves(ax))
     ax.plot(x, values, label=label, gid=_CURVE, **style)
@@ -166,38 +179,43 @@ def _by_order(
     ax = _radial_axes(fit, ax)
     _backdrop(ax, fit)
     ax.axhline(0, color=GREY, linewidth=0.8, linestyle=":")
-    known = np.where(fit.spectrum().determined, 1.0, np.nan)
     for l in orders:
-        _curve(ax, fit, known * values[l], known * errors[l], str(l))
+        _curve(ax, fit, values[l], errors[l], str(l))
     ax.set_ylabel(name)
+    ax.update_datalim([(0, -0.05), (0, 0.05)])
+    ax.margins(y=0.1)
     legend(ax, title="$l$", loc="upper left", bbox_to_anchor=(1, 1), borderaxespad=0.1)
     return ax
 
 
-def _mark_channels(ax: Axes, fit: Analysis, channels: list[Channel], colour: Any) -> None:
-    if not channels:
-        return
+def _mark_channels(ax: Axes, fit: Analysis, channels: list[Channel], colour: str) -> None:
     x = _abscissa(fit, np.array([c.radius for c in channels]))
     values, errors, flat = np.transpose([(c.cos2, c.cos2_err, c.cos2_2d) for c in channels])
     # An overlaid fit's markers need no second entry in the legend.
     hidden = "_" * (_curves(ax) > 1)
+    ax.vlines(x, values - errors, values + errors, color=colour)
+    ax.plot(x, values, "o", color=colour, markersize=5, label=hidden + "channel")
     ax.plot(x, flat, "D", color=colour, fillstyle="none", markersize=5, label=hidden + COS2_2D)
-    ax.errorbar(x, values, errors, fmt="o", color=colour, markersize=5, label=hidden + "channel")
-    if len(channels) <= _MOST_NUMBERS and not hidden:
-        for place, value, error, other in zip(x, values, errors, flat, strict=True):
-            below = other > value
-            ax.annotate(
-                _with_error(value, error),
-                (place, value),
-                xytext=(0, -8 if below else 7),
-                textcoords="offset points",
-                ha="center",
-                va="top" if below else "bottom",
-                fontsize="small",
-            )
+
+
+def _write_values(ax: Axes, fit: Analysis, channels: list[Channel]) -> None:
+    """Each on the side away from its 2D marker, and on alternate lines if they are crowded."""
+    places = _abscissa(fit, np.array([c.radius for c in channels]))
+    crowded = np.any(np.abs(np.diff(places)) < 0.27 * ax.get_xlim()[1])
+    for index, (x, channel) in enumerate(zip(places, channels, strict=True)):
+        side = -1 if channel.cos2_2d > channel.cos2 else 1
+        ax.annotate(
+            _with_error(channel.cos2, channel.cos2_err),
+            (x, channel.cos2),
+            xytext=(0, side * (22 if crowded and index % 2 else 11)),
+            textcoords="offset points",
+            ha="center",
+            va="center",
+            fontsize="small",
+        )
 
 
 def _with_error(value: float, error: float) -> str:
-    """In the short form 0.906(3), where the bracket is the error of the last digits."""
+    """As 0.906(3), where the bracket is the error of the last digits."""
     digits = int(np.clip(-np.floor(np.log10(max(error, 1e-9) / 2)), 1, 6))
     return f"{value:.{digits}f}({error * 10**digits:.0f})"

@@ -25,7 +25,8 @@ def strengths(fit: Analysis, ax: Axes | None = None) -> Axes:
         ax.plot(curve.strengths, curve.costs - curve.costs.min(), marker=".", label=label, **style)
         ax.axvline(curve.chosen, color=style["color"], linestyle=":")
     ax.set_xscale("log")
-    ax.set_yscale("symlog", linthresh=10)
-    ax.set(xlabel="strength", ylabel=r"cost above the lowest ($\chi^2$)", ylim=(-1, None))
+    ax.set_yscale("symlog", linthresh=1, linscale=0.5)
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.set(xlabel="strength", ylabel=r"cost above the lowest ($\chi^2$)", ylim=(-0.2, None))
     legend(ax)
     return ax
