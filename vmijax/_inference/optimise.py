@@ -13,7 +13,7 @@ import numpy as np
 import optax
 
 from vmijax._inference.constraints import Inequalities, NewtonStep, Wall, newton_step
-from vmijax._inference.whitened import STEPS_A_ROUND, descend
+from vmijax._inference.whitened import STEPS_A_ROUND, descend, whiten
 from vmijax._model.arrays import Array
 from vmijax._model.parameters import Layout
 
@@ -73,7 +73,7 @@ def scale_by_backtracking() -> optax.GradientTransformationExtraArgs:
 
 
 _NEWTON = optax.chain(scale_by_fisher(), scale_by_backtracking())
-_LBFGS = optax.lbfgs()
+_LBFGS = optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(8, decrease_factor=0.4))
 
 
 def minimise(
@@ -90,7 +90,7 @@ def minimise(
     inequalities = Inequalities.of(problem.layout, problem.positivity != "none", problem.wall)
     local = _LocalModel(replace(problem, objective=jax.device_put(problem.objective)), inequalities)
 
-    vector, steps, stalled = start, 0, 0
+    vector, steps, stalled, stride = start, 0, 0, 1.0
     if problem.positivity != "none":
         # The linear solution within the bounds.
         vector = vector + local.at(vector).solve(local.gradient).step
@@ -98,28 +98,25 @@ def minimise(
         value = local.at(vector).value(vector)
         newton = local.solve(local.gradient)
         converged = bool(steps > 0 and newton.gain < TOLERANCE)
-        if converged or steps >= max_steps or stalled >= 3:
+        if converged or steps >= max_steps or stalled >= 5:
             break
         if optimiser is None:
             extra = {"solve": local.solve, "value": value, "value_fn": local.value}
             step, _ = _NEWTON.update(local.gradient, _NEWTON.init(vector), vector, **extra)
             vector, steps = vector + step, steps + 1
         else:
+            space = problem.layout, problem.free, problem.positivity
+            chart = whiten(*space, vector, local.curvature, inequalities, newton)
+            unit = stride * np.sqrt(2 * max(newton.gain, TOLERANCE))
+            goal = value - 0.95 * newton.gain + TOLERANCE / 2
             count = min(STEPS_A_ROUND, max_steps - steps)
-            vector, taken = descend(
-                local.problem.objective,
-                problem.wall,
-                problem.layout,
-                problem.free,
-                problem.positivity,
-                optimiser,
-                vector,
-                local.curvature,
-                inequalities,
-                newton,
-                count,
+            outcome = descend(
+                optimiser, local.problem.objective, problem.wall, chart, unit, goal, count
             )
-            steps += taken
+            vector, steps = np.asarray(outcome.best), steps + int(outcome.steps)
+            if local.value(vector) > value - newton.gain / 2:
+                # Suit the scale to the learning rate: longer if it crawls, shorter if it rattles.
+                stride *= 3.0 if outcome.best_step >= count - 2 else 0.2
         stalled = stalled + 1 if local.value(vector) > value - 1e-3 * newton.gain else 0
     # A value pressed on a bound by the force f is spread exponentially, with a variance of 1 / f^2.
     return Optimum(vector, converged, steps, inequalities.stiffness(newton.forces**2))

@@ -8,15 +8,20 @@ linearised about a first fit, so the penalty is a quadratic form in C and the fi
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg, ndimage, sparse
 
 from vmijax._model.basis import Basis
 
 _LEAST_STIFFNESS = 10.0
 """Keeps beta_l(r) tame where there is no signal: a precision for each step of beta / sqrt(2l+1)."""
+_EMPTY = 16.0
+"""The information below which a Gaussian holds no signal."""
 _GAP = 0.5
-_ROUGHNESS = 0.3
+"""The part of its variance that a Gaussian without signal keeps as its envelope."""
 _ROOM = 1.5
+"""The prior's standard deviation of C[k, 0], over the envelope."""
+_ROUGHNESS = 0.3
+"""The weight of the profile's second differences, beside its size."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +61,7 @@ class AdaptivePrior:
         prior = cls(envelope, beta, per_amplitude * significant, strength)
         # The ratio C[k, l] / C[k, 0], weighted by its precision and smoothed as the prior says.
         precision = per_amplitude * smoothed[:, 0] ** 2
-        system = prior.walk().toarray() + np.diag(precision + 1e-3)
+        system = _walk(prior.stiffness).toarray() + np.diag(precision + 1e-3)
         beta = linalg.solve(
             system, per_amplitude[:, None] * smoothed[:, :1] * smoothed, assume_a="pos"
         )
@@ -69,11 +74,6 @@ class AdaptivePrior:
         shared = np.minimum(self.information[1:], self.information[:-1])
         return self.strength * shared + _LEAST_STIFFNESS
 
-    def walk(self) -> sparse.sparray:
-        """The precision matrix of beta_l / sqrt(2l + 1) over k."""
-        steps = _differences(len(self.envelope), 1)
-        return steps.T @ sparse.diags_array(self.stiffness) @ steps
-
     def profile_precision(self) -> sparse.sparray:
         """The precision matrix of C[:, 0]."""
         relative = sparse.diags_array(1 / (_ROOM * self.envelope))
@@ -81,8 +81,14 @@ class AdaptivePrior:
         return relative @ relative + _ROUGHNESS * bends.T @ bends
 
     def beta_precision(self, orders: tuple[int, ...]) -> sparse.sparray:
-        """The precision matrix of beta[:, 1:].ravel(), where beta itself is the parameter."""
-        over_k = self.walk() + sparse.eye_array(len(self.envelope)) / len(self.envelope)
+        """The precision matrix of beta[:, 1:].ravel(), where beta itself is the parameter.
+
+        That is the probe's case. It may change no more over a long gap than over a short one, or
+        it would wander there to fit the other image's noise.
+        """
+        gaps, _ = ndimage.label(np.minimum(self.information[1:], self.information[:-1]) < _EMPTY)
+        taming = 2 * _LEAST_STIFFNESS * (np.bincount(gaps)[gaps] - 1) * (gaps > 0)
+        over_k = _walk(self.stiffness + taming) + sparse.eye_array(len(self.envelope)) / len(self.envelope)
         return sparse.kron(over_k, sparse.diags_array(1 / (2 * np.array(orders[1:]) + 1.0)))
 
     def precision(self, basis: Basis) -> sparse.sparray:
@@ -122,6 +128,12 @@ def smooth(rows: np.ndarray) -> np.ndarray:
     """A 1-2-1 average along the first axis, which removes the noisiest alternation."""
     padded = np.concatenate([rows[:1], rows, rows[-1:]])
     return (padded[:-2] + 2 * rows + padded[2:]) / 4
+
+
+def _walk(stiffness: np.ndarray) -> sparse.sparray:
+    """The precision matrix of a random walk whose steps have these precisions."""
+    steps = _differences(len(stiffness) + 1, 1)
+    return steps.T @ sparse.diags_array(stiffness) @ steps
 
 
 def _differences(count: int, order: int) -> sparse.sparray:

@@ -7,6 +7,7 @@ the optimum lies about 1 away, so ordinary learning rates work whatever the imag
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from vmijax._inference.constraints import Inequalities, NewtonStep, Wall, node_v
 from vmijax._model.arrays import Array
 from vmijax._model.parameters import Layout
 
-STEPS_A_ROUND = 100
+STEPS_A_ROUND = 60
 _SOFTNESS = 0.01
 """The width of the softplus's bend, in error bars."""
 
@@ -47,21 +48,16 @@ class Chart:
         return jnp.append(nodes.reshape(self.layout.basis.shape) @ to_coefficients, rest)
 
 
-def descend(
-    objective: Callable[[Array], Array],
-    wall: Wall | None,
+def whiten(
     layout: Layout,
     free: np.ndarray,
     positivity: str,
-    optimiser: optax.GradientTransformation,
     vector: np.ndarray,
     curvature: np.ndarray,
     inequalities: Inequalities,
     newton: NewtonStep,
-    steps: int,
-) -> tuple[np.ndarray, int]:
-    """The best point of one round of at most `steps`, and the number taken."""
-    gain = max(newton.gain, 1e-6)
+) -> Chart:
+    """The chart about `vector` in which the curvature is the identity."""
     size = len(layout.coefficients) if positivity != "none" else 0
     pressed = newton.forces > 0
     walls = np.where(
@@ -91,46 +87,48 @@ def descend(
     correlation = curvature[np.ix_(free, free)] / np.outer(scale, scale) + 1e-11 * np.eye(len(free))
     root = linalg.solve_triangular(linalg.cholesky(correlation), np.eye(len(free)))
     axes = np.zeros((len(vector), len(free)))
-    axes[free] = np.sqrt(2 * gain) * root / (scale * slope[free])[:, None]
-    chart = Chart(origin, axes, softness, layout, positivity)
-    best, taken = _run(optimiser, objective, wall, chart, gain, steps)
-    return np.asarray(best), int(taken)
+    axes[free] = root / (scale * slope[free])[:, None]
+    return Chart(origin, axes, softness, layout, positivity)
+
+
+class Round(NamedTuple):
+    best: Array
+    best_step: Array
+    steps: Array
 
 
 @functools.partial(jax.jit, static_argnames="optimiser")
-def _run(
+def descend(
     optimiser: optax.GradientTransformation,
     objective: Callable[[Array], Array],
     wall: Wall | None,
     chart: Chart,
-    gain: Array,
+    unit: Array,
+    goal: Array,
     steps: Array,
-) -> tuple[Array, Array]:
+) -> Round:
+    """Step until the objective is below `goal`. A step of 1 covers `unit` error bars."""
     optimiser = optax.with_extra_args_support(optimiser)
 
-    def total(u: Array) -> Array:
-        vector = chart(u)
-        return objective(vector) + (0.0 if wall is None else wall(vector))
-
-    start = jnp.zeros(chart.axes.shape[1])
-    reference = total(start)
-
     def loss(u: Array) -> Array:
-        return (total(u) - reference) / (2 * gain)
+        vector = chart(unit * u)
+        return (objective(vector) + (0.0 if wall is None else wall(vector)) - goal) / unit**2
 
     def step(carry: tuple) -> tuple:
-        count, u, state, best, lowest, _ = carry
+        u, state, lowest, (best, best_step, count) = carry
         value, gradient = jax.value_and_grad(loss)(u)
-        best, lowest = jnp.where(value < lowest, u, best), jnp.fmin(value, lowest)
+        best, best_step = optax.tree.where(value < lowest, (u, count), (best, best_step))
         update, state = optimiser.update(
             gradient, state, u, value=value, grad=gradient, value_fn=loss
         )
-        return count + 1, optax.apply_updates(u, update), state, best, lowest, gradient @ gradient
+        progress = Round(best, best_step, count + 1)
+        return optax.apply_updates(u, update), state, jnp.fmin(value, lowest), progress
 
     def unfinished(carry: tuple) -> Array:
-        count, *_, squared_gradient = carry
-        return (count < steps) & (squared_gradient > 1e-3)
+        *_, lowest, progress = carry
+        return (progress.steps < steps) & ((lowest > 0) | (progress.steps < 2))
 
-    first = (0, start, optimiser.init(start), start, 0.0, jnp.inf)
-    count, _, _, best, _, _ = jax.lax.while_loop(unfinished, step, first)
-    return chart(best), count
+    start = jnp.zeros(chart.axes.shape[1])
+    first = (start, optimiser.init(start), jnp.inf, Round(start, 0, 0))
+    *_, last = jax.lax.while_loop(unfinished, step, first)
+    return last._replace(best=chart(unit * last.best))

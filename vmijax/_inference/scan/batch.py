@@ -18,7 +18,7 @@ class BatchSolver:
         self.plan, exposure = plan, plan.exposure
         self.imager = imager = exposure.imager
         self.weights = fit_weights(Observation(exposure, plan.layout), exposure.data, "svd")
-        self.shells = shell_derivatives(plan, plan.beta)
+        self.shells = plan.shells
         normal = imager.fisher(self.weights, self.shells)
         scale = np.outer(*[column_norms(normal)] * 2)
         self.inverse = truncated_inverse(normal / scale, plan.cutoff) / scale
@@ -50,16 +50,3 @@ class BatchSolver:
         shells = self.shells.reshape(gaussians, -1, self.shells.shape[-1])
         score = (spread.reshape(gaussians, frames, -1) @ shells).swapaxes(0, 1)
         return (score.reshape(frames, -1) @ self.inverse).reshape(score.shape)
-
-    def cubics(self, coefficients: np.ndarray) -> np.ndarray:
-        """`Imager.cubics` for each frame."""
-        gaussians, degrees, waves, orders = self.shells.shape
-        shells = self.shells.reshape(gaussians, -1, orders) @ coefficients.transpose(1, 2, 0)
-        shells = shells.reshape(gaussians, degrees, waves, -1)
-        return np.moveaxis(np.tensordot(self.imager.kernel, shells, axes=2), -1, 0)
-
-
-def shell_derivatives(plan: Plan, beta: np.ndarray) -> np.ndarray:
-    """The image is linear in C, so these serve every frame."""
-    imager = plan.exposure.imager
-    return imager.shell_derivatives(np.zeros(imager.basis.shape), beta, with_probe=False)

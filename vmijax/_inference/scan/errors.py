@@ -4,20 +4,20 @@ Every value of a channel is a function of a few `totals`, which are linear in C.
 have the shape (2, totals, totals): the whole, then the part that is due to the probe image.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import jax
 import numpy as np
 
 from vmijax._inference.covariance import Response
-from vmijax._inference.scan.batch import BatchSolver, shell_derivatives
+from vmijax._inference.scan.batch import BatchSolver
 from vmijax._inference.scan.plan import FrameFit, Plan, Window
 from vmijax._model.arrays import Array, namespace
 from vmijax._model.observables import channel_weights, overlap_weights
 from vmijax._model.parameters import Layout
 
-_FLOOR = 2e-3
-"""No pixel is taken to have less than this part of the frame's mean variance."""
+_FEW_COUNTS = 30
+_FRAMES_AT_ONCE = 64
 
 
 def totals(layout: Layout, coefficients: Array, beta: Array, weights: Array) -> Array:
@@ -58,31 +58,47 @@ def batch_covariances(solver: BatchSolver, fits: Sequence[FrameFit], window: Win
     answers = (rows @ solver.inverse).reshape(-1, *imager.basis.shape)
     influences = np.stack([solver.weights * imager.signal(c, plan.beta) for c in answers])
     noise = np.empty((len(fits), len(rows), len(rows)))
-    for row, influence in enumerate(influences):
-        products = influence * influences[row:]
-        noise[:, row, row:] = noise[:, row:, row] = summed_variances(plan, fits, products)
+    a, b = np.triu_indices(len(rows))
+    products = (influences[i] * influences[j] for i, j in zip(a, b, strict=True))
+    noise[:, a, b] = noise[:, b, a] = summed_variances(plan, fits, products)
     probe = _probe_covariances(plan, fits, influences, weights)
     return np.stack([noise + probe + _detector_covariances(plan, fits, influences), probe], axis=1)
 
 
-def summed_variances(plan: Plan, fits: Sequence[FrameFit], images: np.ndarray) -> np.ndarray:
+def summed_variances(
+    plan: Plan, fits: Sequence[FrameFit], images: Iterable[np.ndarray]
+) -> np.ndarray:
     """The sum over pixels of image x variance, as [frame, image], for images in tiles.
 
-    The variance is taken to be linear in the fitted image, and so it is linear in C.
+    The variance is linear in the fitted image, so this too needs only sums over rings.
     """
     exposure, frame = plan.exposure, plan.view.frame
     if frame.variance is not None:
-        return np.tile(np.tensordot(images, exposure.variance(exposure.data), 2), (len(fits), 1))
-    images = np.concatenate([images * exposure.live, exposure.live[None] / exposure.live.sum()])
-    pulled = exposure.imager.pull_back(images, shell_derivatives(plan, plan.beta))
-    signal = np.array([fit.coefficients.ravel() for fit in fits]) @ pulled.T
-    means = signal + np.tensordot(images, plan.known_background, 2)
-    slope, constant, base, background = np.transpose(
-        [(fit.noise.slope, fit.noise.constant, fit.noise.base, fit.background) for fit in fits]
-    )
-    sums, flat = images.sum(axis=(1, 2)), slope * (background * frame.pitch**2 - base) + constant
-    variances = slope[:, None] * means + np.outer(flat, sums)
-    return variances[:, :-1] + _FLOOR * np.outer(variances[:, -1], sums[:-1])
+        variance = exposure.variance(exposure.data)
+        return np.tile([np.vdot(image, variance) for image in images], (len(fits), 1))
+    gain, known = exposure.imager.gain, plan.known_background
+    parts = [
+        (exposure.rings.sums(gain * image), np.vdot(image, known), np.vdot(image, exposure.live))
+        for image in images
+    ]
+    by_ring, of_known, of_one = map(np.array, zip(*parts, strict=True))
+    area = np.bincount(exposure.rings.ring, exposure.live.sum(axis=1)) * frame.pitch**2
+    variances = []
+    for start in range(0, len(fits), _FRAMES_AT_ONCE):
+        some = fits[start : start + _FRAMES_AT_ONCE]
+        slope, constant, base, background = np.transpose(
+            [(f.noise.slope, f.noise.constant, f.noise.base, f.background) for f in some]
+        )[..., None]
+        cubics = plan.cubics(np.array([fit.coefficients for fit in some]))
+        # In a ring that is all but empty the fit is only ripple, and the counts themselves serve.
+        counts = np.array([fit.flat[:, 0, 0] for fit in some])
+        faint = counts < _FEW_COUNTS * slope
+        cubics[faint] = 0.0
+        cubics[..., 0, 0] += faint * counts / np.maximum(area, 1e-300)
+        means = np.tensordot(cubics, by_ring, ((1, 2, 3), (1, 2, 3))) + of_known
+        level = background * frame.pitch**2 - base
+        variances.append(slope * (means + level * of_one) + constant * of_one)
+    return np.concatenate(variances)
 
 
 def _probe_covariances(
@@ -94,7 +110,7 @@ def _probe_covariances(
         return covariances
     # The image is bilinear, so its derivative along beta'_l is the image under that order alone.
     alone = np.eye(len(layout.probe_orders))[1:, None] * np.ones_like(plan.beta)
-    mixed = np.stack([imager.pull_back(influences, shell_derivatives(plan, b)) for b in alone], -1)
+    mixed = np.stack([imager.pull_back(influences, plan.shells_under(b)) for b in alone], -1)
     mixed = mixed.reshape(len(influences), *layout.basis.shape, -1)
     for fit, covariance in zip(fits, covariances, strict=True):
         direct = np.asarray(_jacobian(layout, plan.vector(fit), weights))[:, layout.probe_beta]

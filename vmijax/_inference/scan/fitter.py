@@ -64,14 +64,14 @@ class Fitter:
         coefficients = solver.coefficients(self._sums.for_fit(sums))
         noises = [plan.view.noise] * len(images)
         if not plan.shared_noise:
-            for index in np.flatnonzero(whole):
+            for index in np.flatnonzero(whole).tolist():
                 fitted = plan.fitted(coefficients[index], backgrounds[index])
                 try:
                     frame = self._screen.masked(images[index])
                     noises[index] = refine_noise(self._first_noise(frame), frame, fitted)
                 except InputError:
                     whole[index] = False
-        tests = self._sums.residuals(sums, solver.cubics(coefficients), backgrounds, noises)
+        tests = self._sums.residuals(sums, plan.cubics(coefficients), backgrounds, noises)
         variances = map(solver.background_variance, noises, backgrounds)
         rows = zip(
             coefficients, backgrounds, variances, noises, self._sums.flat(sums), *tests, strict=True
@@ -94,8 +94,8 @@ class Fitter:
         missing = np.isnan(frame.values) & ~np.isnan(fitted)
         sums = self._sums([np.where(missing, fitted, frame.values)])
         sums -= background * self._sums.of_level
-        cubics = plan.exposure.imager.cubics(coefficients, plan.beta)
-        tests = self._sums.residuals(sums, cubics[None], np.array([background]), [view.noise])
+        cubics = plan.cubics(coefficients[None])
+        tests = self._sums.residuals(sums, cubics, np.array([background]), [view.noise])
         penalty = sparse.triu(estimate.penalty[:size, :size], format="coo")
         penalty.eliminate_zeros()
         fit = FrameFit(
@@ -104,7 +104,8 @@ class Fitter:
             float(pilot.detector_covariance.sum()),
             view.noise,
             self._sums.flat(sums)[0],
-            *(float(test[0]) for test in tests),
+            misfit=tests[0][0],
+            higher_orders=tests[1][0],
             converged=estimate.converged,
             steps=estimate.steps,
             holes=np.flatnonzero(missing),

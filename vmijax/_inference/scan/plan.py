@@ -91,6 +91,10 @@ class Plan:
         return np.ones((basis.shape[0], 1)) if self.probe is None else self.probe.at(basis)
 
     @functools.cached_property
+    def shells(self) -> np.ndarray:
+        return self.shells_under(self.beta)
+
+    @functools.cached_property
     def probe_covariance(self) -> np.ndarray:
         basis = self.layout.basis
         return np.zeros((0, 0)) if self.probe is None else self.probe.covariance_at(basis)
@@ -108,6 +112,18 @@ class Plan:
     @property
     def fits_background(self) -> bool:
         return "background" in self.view.free
+
+    def shells_under(self, beta: np.ndarray) -> np.ndarray:
+        """The image is linear in C, so one set of `Imager.shell_derivatives` serves every frame."""
+        zero = np.zeros(self.layout.basis.shape)
+        return self.exposure.imager.shell_derivatives(zero, beta, with_probe=False)
+
+    def cubics(self, coefficients: np.ndarray) -> np.ndarray:
+        """`Imager.cubics` for many frames at once: [frame, ring, power, h]."""
+        gaussians, degrees, waves, orders = self.shells.shape
+        shells = self.shells.reshape(gaussians, -1, orders) @ coefficients.transpose(1, 2, 0)
+        shells = shells.reshape(gaussians, degrees, waves, -1)
+        return np.moveaxis(np.tensordot(self.exposure.imager.kernel, shells, axes=2), -1, 0)
 
     def expose(self, frame: Frame, noise: Noise, background: float) -> Exposure:
         """The shared pixels under another frame, less any that this one lacks."""

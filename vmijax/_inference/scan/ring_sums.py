@@ -94,7 +94,9 @@ class RingSums:
         self._pixels = np.maximum(self._by_ring(self._per_gain), 1e-300)
         self._given = None
         if frame.variance is not None:
-            self._given = self._by_ring(exposure.variance(0.0) * self._per_gain) / self._pixels
+            self._given = (
+                self._by_ring(rings.gather(frame.variance) * self._per_gain) / self._pixels
+            )
 
     def __call__(self, images: Sequence[np.ndarray]) -> np.ndarray:
         """The sums of each image, less the background image: [image, ring, term]."""
