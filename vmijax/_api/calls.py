@@ -186,7 +186,8 @@ def align(
         own = float(probe.omega), float(probe.alpha)
         if angles and own not in (angles, (0.0, 0.0)):
             raise InputError(
-                f"The Detection has (omega, alpha) = {own}, but {angles} was asked for. Give them once."
+                f"The Detection has (omega, alpha) = {own}, but {angles} was asked for. "
+                "Give them once."
             )
         probe, angles = KnownProbe.of(probe), angles or own  # type: ignore[assignment]
     if probe is None:

@@ -40,6 +40,7 @@ def labelled(
     data: Any, delays: Any, sources: Sequence[Any] | None
 ) -> tuple[Series | Stack, np.ndarray | None, list[str]]:
     """The frames, their delays and their names. Delays from the names also sort them."""
+    frames: Series | Stack
     if isinstance(data, Hits):
         if delays is not None:
             raise InputError("These hits have a delay column of their own. Leave out delays.")
@@ -144,7 +145,7 @@ class Images:
                 f"It is {frame.dtype} of shape {frame.shape}. Give real numbers of shape "
                 f"{self.shape}, as in the other frames."
             )
-        return frame.astype(float).filled(np.nan) if np.ma.isMaskedArray(frame) else frame
+        return np.ma.filled(frame.astype(float), np.nan) if np.ma.isMaskedArray(frame) else frame
 
 
 def _readable(hits: Hits) -> Hits:

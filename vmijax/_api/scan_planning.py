@@ -46,7 +46,7 @@ def make_plan(
     estimate = reference._estimate
     own_background = ("background",) * ("background" in estimate.views[0].free)
     frame = replace(estimate.views[0].frame, variance=empty.variance)
-    view = replace(estimate.views[0], frame=frame, free=own_background)
+    view = replace(estimate.views[0], frame=frame, free=own_background, seeks_background=False)
 
     report("choosing the basis for the frames")
     groups = [images.at(group) for group in survey.extremes(view.detector)]

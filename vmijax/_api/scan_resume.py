@@ -109,7 +109,7 @@ def _digest(value: Any) -> str:
     elif isinstance(value, str | Calibration | None):
         digest.update(repr(value).encode())
     else:
-        array = np.ma.filled(np.ma.asarray(value, dtype=float), np.nan)
+        array: np.ndarray = np.ma.asarray(value, dtype=float).filled(np.nan)
         digest.update(repr(array.shape).encode() + array.tobytes())
     return digest.hexdigest()[:16]
 
@@ -117,10 +117,9 @@ def _digest(value: Any) -> str:
 def _regulariser_values(plan: Plan) -> str:
     """A function is known by what it does, since its code says nothing of the values it uses."""
     parameters = plan.layout.unravel(np.cos(np.arange(plan.layout.size)) + 1.5)
-    return " ".join(
-        f"{term.strength} {'adaptive' if is_adaptive(term) else _rounded(term.function(parameters))}"
-        for term in plan.settings.terms
-    )
+    terms = plan.settings.terms
+    values = ["adaptive" if is_adaptive(t) else _rounded(t.function(parameters)) for t in terms]
+    return f"{values} {[term.strength for term in terms]}"
 
 
 def _optimiser_steps(optimiser: optax.GradientTransformation | None) -> str | None:

@@ -133,7 +133,7 @@ class ScanAnalysis:
         if not fit.converged:
             yield "the fit did not converge. Raise max_steps, or use the default optimiser."
         if fit.higher_orders > SUSPECT:
-            yield f"l_max = {self.basis.l_max} is too low; the residuals hold higher orders. Raise it."
+            yield f"l_max = {self.basis.l_max} is too low for the angular structure. Raise it."
         elif fit.misfit > SUSPECT:
             yield (
                 "the fit is poor, so the error bars may be too small. Look for a centre that "

@@ -50,8 +50,10 @@ def measure_trace(
         )
 
     errors = jax.tree.map(error, jacobians)
-    # So few ions that the fitted image gives no variance say nothing either.
-    known = _nan_unless((values.counts > SIGNIFICANT * errors.counts) & (errors.counts > 0))
+    # Where no ion fell there is no variance either, and a ripple of the fit would pass for signal.
+    least = SIGNIFICANT**2 * np.array([fit.noise.slope for fit in fits])
+    significant = values.counts > np.maximum(SIGNIFICANT * errors.counts, least)
+    known = _nan_unless(significant & (errors.counts > 0))
     angular = known * _nan_unless((2 in orders) & (errors.cos2 > 0))
     per_square = known * (calibration.constant if calibration else np.nan)
     measured = {"counts": values.counts, "counts_err": errors.counts}
@@ -105,5 +107,5 @@ def _annulus(plan: Plan, window: Window) -> np.ndarray:
     for degree in range(POWERS):
         series = legendre.Legendre.basis(degree).convert(kind=polynomial.Polynomial)
         area = series.integ()(high) - series.integ()(low)
-        cubics[:, : degree + 1] += np.outer((degree + 0.5) * area, series.coef)
+        cubics[:, : degree + 1] += np.outer((degree + 0.5) * area, series.coef.astype(float))
     return cubics
