@@ -12,6 +12,7 @@ from vmijax._model.harmonics import Harmonics
 _SIGNIFICANT = 4.3
 _SECTORS = 512
 _HIGHEST_ORDER = 72
+_LONGEST_GAP = 6
 
 
 @dataclass(frozen=True)
@@ -107,11 +108,16 @@ def radial_detail(view: View, r_max: float, spacings: np.ndarray) -> np.ndarray:
 
 
 def angular_detail(
-    view: View, r_max: float, odd: bool, sines: bool, less: np.ndarray | float = 0.0
+    view: View,
+    r_max: float,
+    odd: bool,
+    sines: bool,
+    less: np.ndarray | float = 0.0,
+    fitted_order: int = 0,
 ) -> np.ndarray:
     """The chi^2 of each harmonic m = 0, 1, 2, ..., given the lower ones; zero if not significant.
 
-    The image is taken `less` a fitted one, if that is given.
+    The image is taken `less` a fitted one, if that is given, which holds up to `fitted_order`.
     """
     signal, variance = _signal_and_variance(view)
     residual = signal - less
@@ -142,7 +148,7 @@ def angular_detail(
     mean = (
         np.bincount(position.astype(int), signal[inside], rings + 1)[:, None] * orthogonal[:, 0, :1]
     )
-    noise += (2e-4 * mean) ** 2 + 1e-6 * noise.max() + 1e-300
+    noise += (5e-4 * mean) ** 2 + 1e-6 * noise.max() + 1e-300
     # Shared pixels leave a ring two thirds of that variance, and its neighbours the rest.
     peak, chi2 = np.zeros(len(m)), np.sum(1.5 * amplitude**2 / noise, axis=0)
     for group in (1, 2, 4, 8):
@@ -154,25 +160,19 @@ def angular_detail(
     peak, chi2 = (a[np.argsort(ascending)] for a in (peak, chi2))
     count = len(harmonics.orders)
     sine_peak, sine_chi2 = np.append(0.0, peak[count:]), np.append(0.0, chi2[count:])
+    peak, chi2 = peak[:count], chi2[:count]
     if sines:
-        peak, chi2, threshold = (
-            np.maximum(peak[:count], sine_peak),
-            chi2[:count] + sine_chi2,
-            _SIGNIFICANT**2,
-        )
+        significant, chi2 = np.maximum(peak, sine_peak) > _SIGNIFICANT**2, chi2 + sine_chi2
     else:
         # The sines should be empty: what they hold is the detector's doing, in the cosines too.
         typical = np.maximum(sine_peak, np.append(sine_peak[1:], 0.0))
-        peak, chi2, threshold = (
-            peak[:count],
-            chi2[:count],
-            np.maximum(_SIGNIFICANT**2, 2.5 * typical),
-        )
-    significant = peak > threshold
-    # One stray harmonic far above the rest is chance, unless it is overwhelming.
-    below = np.convolve(significant, [0, 1, 1, 1 if odd else 0, 1 if odd else 0])[:count] > 0
-    detail = np.zeros(_HIGHEST_ORDER + 1)
-    detail[harmonics.orders] = chi2 * (significant & (below | (peak > 2 * threshold)))
+        significant = peak > np.maximum(_SIGNIFICANT**2, 2.5 * typical)
+    # An order of the cloud shows in every harmonic below it. One that stands far above the rest is
+    # chance, or the pixel lattice.
+    detail, reached = np.zeros(_HIGHEST_ORDER + 1), fitted_order
+    for order, value in zip(harmonics.orders[significant], chi2[significant], strict=True):
+        if order <= reached + _LONGEST_GAP:
+            detail[order], reached = value, max(reached, order)
     return detail
 
 

@@ -11,10 +11,10 @@ from vmijax._inference.objective import Observation
 from vmijax._inference.resolution import with_margin
 from vmijax._inference.survey import angular_detail, highest_order
 from vmijax._inference.symmetry import find_centre
-from vmijax._model.basis import shell_integrals
+from vmijax._model.basis import Basis, shell_integrals
 from vmijax._model.legendre import legendre
 from vmijax._model.observables import azimuthal_mean
-from vmijax._results.channel import Channel
+from vmijax._results.channel import Channel, standard_error
 
 _CELLS = ((1, 48), (2, 16), (5, 16))
 """Rings and sectors in a cell: fine ones show a missed detail, coarse ones a wrong geometry."""
@@ -75,6 +75,11 @@ def fit_warnings(estimate: Estimate, covariance: np.ndarray) -> Iterator[str]:
         image = "the probe image" if observation.is_probe else "the image"
         for message in _image_warnings(estimate, observation):
             yield message.format(image=image, Image=image.capitalize())
+    if estimate.layout.has_probe_image and (share := _unprobed_share(estimate, covariance)) > 0.03:
+        yield (
+            f"{share:.0%} of the fitted ions lie at radii where the probe image has none. Check the "
+            "geometry, and that both images show the same fragments with the same background."
+        )
     if (radius := _deepest_hole(estimate, covariance)) is not None:
         yield (
             f"The fitted density is significantly negative near r = {radius:.3g}. Check the "
@@ -116,7 +121,7 @@ def _image_warnings(estimate: Estimate, observation: Observation) -> Iterator[st
                 f" The centre found from {{image}} is row {found[0]:.1f}, column {found[1]:.1f}."
             )
         yield (
-            f"The fit to {{image}} is poor: over patches of it, chi^2 is {ratio:.3g} times what "
+            f"The fit to {{image}} is poor: over patches of it, chi^2 is {ratio:.1f} times what "
             "noise explains, so the error bars may be too small. Check the centre, axis, ellipse, "
             f"background, mask and geometry.{advice}"
         )
@@ -128,7 +133,7 @@ def _image_warnings(estimate: Estimate, observation: Observation) -> Iterator[st
     harmonics = exposure.rings.harmonics
     l_max = max(estimate.layout.probe_orders) if probe else basis.l_max
     highest = highest_order(
-        angular_detail(view, basis.r_max, harmonics.odd, harmonics.sines, signal)
+        angular_detail(view, basis.r_max, harmonics.odd, harmonics.sines, signal, l_max)
     )
     if highest > l_max:
         name = "probe_l_max" if probe else "l_max"
@@ -157,6 +162,33 @@ def _image_warnings(estimate: Estimate, observation: Observation) -> Iterator[st
         )
 
 
+def _windows(basis: Basis, edges: np.ndarray, span: int) -> np.ndarray:
+    """The ions in each shell from one edge to the `span`th next, per unit of C[k, 0]."""
+    shells = zip(edges, edges[span:], strict=False)
+    return np.reshape([shell_integrals(basis, *shell) for shell in shells], (-1, basis.shape[0]))
+
+
+def _unprobed_share(estimate: Estimate, covariance: np.ndarray) -> float:
+    """The part of the sample's ions that lies where the probe image is significantly emptier.
+
+    A perpendicular probe that is taken for a parallel one leaves such a haze inside each ring.
+    """
+    layout, basis = estimate.layout, estimate.layout.basis
+    windows = _windows(basis, np.linspace(0, basis.r_max, 13), 1)
+
+    def shares(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ions = windows @ estimate.vector[places]
+        errors = standard_error(np.sum(windows @ covariance[np.ix_(places, places)] * windows, 1))
+        return ions / abs(ions.sum()), errors / abs(ions.sum())
+
+    sample, sample_err = shares(layout.coefficients[:: basis.shape[1]])
+    probe, probe_err = shares(layout.probe_profile)
+    empty = probe < 3 * probe_err
+    extra = np.sum(sample[empty] - 3 * np.maximum(probe[empty], 0))
+    noise = np.linalg.norm(np.hypot(sample_err, 3 * probe_err)[empty])
+    return float(np.sum(sample[empty])) if extra > 4 * noise else 0.0
+
+
 def _deepest_hole(estimate: Estimate, covariance: np.ndarray) -> float | None:
     """The radius at which r^2 g is most negative, if that is significant and not small.
 
@@ -171,14 +203,11 @@ def _deepest_hole(estimate: Estimate, covariance: np.ndarray) -> float | None:
     size = len(layout.coefficients)
     blocks = covariance[:size, :size].reshape(gaussians, orders, gaussians, orders)
     edges = basis.radii[:: max(2, gaussians // 40)]
-    windows = np.stack(
-        [shell_integrals(basis, a, b) for a, b in zip(edges, edges[2:], strict=False)]
-        or [np.zeros(gaussians)]
-    )
+    windows = _windows(basis, edges, 2)
     ions = windows @ estimate.parameters.coefficients @ polynomials.T
     moments = np.einsum("wlkm,wk->wlm", np.tensordot(windows, blocks, axes=1), windows)
     errors = np.sqrt(np.abs(np.einsum("al,wlm,am->wa", polynomials, moments, polynomials)))
-    holes = (ions * ((ions < -6 * errors) & (ions < -0.02 * ions.max()))).min(axis=1)
+    holes = (ions * ((ions < -6 * errors) & (ions < -0.02 * ions.max(initial=0)))).min(axis=1)
     return float(edges[np.argmin(holes) + 1]) if holes.any() else None
 
 
