@@ -5,6 +5,7 @@ shape beta_l(r) changes slowly within a ring but is free to jump in the gap betw
 linearised about a first fit, so the penalty is a quadratic form in C and the fit stays convex.
 """
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,8 @@ from scipy import linalg, ndimage, sparse
 
 from vmijax._model.basis import Basis
 
+_Terms = list[tuple[np.ndarray, np.ndarray]]
+"""Pairs (places, weights), standing for the array sum of weights * vector[places]."""
 _LEAST_STIFFNESS = 10.0
 """Keeps beta_l(r) tame where there is no signal: a precision for each step of beta / sqrt(2l+1)."""
 _EMPTY = 16.0
@@ -76,9 +79,16 @@ class AdaptivePrior:
 
     def profile_precision(self) -> sparse.sparray:
         """The precision matrix of C[:, 0]."""
-        relative = sparse.diags_array(1 / (_ROOM * self.envelope))
-        bends = _differences(len(self.envelope), 2) @ relative
-        return relative @ relative + _ROUGHNESS * bends.T @ bends
+        count = len(self.envelope)
+        return _squares(self._profile_terms(np.arange(count)), count)
+
+    def _profile_terms(self, places: np.ndarray) -> list[_Terms]:
+        relative = 1 / (_ROOM * self.envelope)
+        bend = zip((slice(-2), slice(1, -1), slice(2, None)), (1, -2, 1), strict=True)
+        return [
+            [(places, relative)],
+            [(places[part], weight * _ROUGHNESS**0.5 * relative[part]) for part, weight in bend],
+        ]
 
     def beta_precision(self, orders: tuple[int, ...]) -> sparse.sparray:
         """The precision matrix of beta[:, 1:].ravel(), where beta itself is the parameter.
@@ -88,7 +98,9 @@ class AdaptivePrior:
         """
         gaps, _ = ndimage.label(np.minimum(self.information[1:], self.information[:-1]) < _EMPTY)
         taming = 2 * _LEAST_STIFFNESS * (np.bincount(gaps)[gaps] - 1) * (gaps > 0)
-        over_k = _walk(self.stiffness + taming) + sparse.eye_array(len(self.envelope)) / len(self.envelope)
+        over_k = _walk(self.stiffness + taming) + sparse.eye_array(len(self.envelope)) / len(
+            self.envelope
+        )
         return sparse.kron(over_k, sparse.diags_array(1 / (2 * np.array(orders[1:]) + 1.0)))
 
     def precision(self, basis: Basis) -> sparse.sparray:
@@ -99,25 +111,14 @@ class AdaptivePrior:
         # A step of C_l / envelope, less the part that only follows a step of C_0.
         weight = np.sqrt(self.stiffness[:, None] / scale[1:])
         beta = (self.beta[1:, 1:] + self.beta[:-1, 1:]) / 2
-        values, columns = [], []
+        step: _Terms = []
         for side, sign in ((slice(1, None), 1.0), (slice(None, -1), -1.0)):
             factor = sign * weight / self.envelope[side, None]
-            values += [factor, -factor * beta]
-            columns += [index[side, 1:], np.broadcast_to(index[side, :1], beta.shape)]
-        rows = np.tile(np.arange(beta.size), 4)
-        steps = sparse.csr_array(
-            (np.ravel(values), (rows, np.ravel(columns))), shape=(beta.size, index.size)
-        )
-        first = sparse.csr_array(
-            (np.ones(count), (np.arange(count), index[:, 0])), (count, index.size)
-        )
+            first = np.broadcast_to(index[side, :1], beta.shape)
+            step += [(index[side, 1:], factor), (first, -factor * beta)]
         # |beta_l| <= 2l + 1 for any distribution; this only settles what no pixel sees.
-        bounded = 1 / (count * np.outer(self.envelope, scale).ravel() ** 2)
-        return (
-            steps.T @ steps
-            + first.T @ self.profile_precision() @ first
-            + sparse.diags_array(bounded)
-        )
+        bounded = [(index, 1 / (count**0.5 * np.outer(self.envelope, scale)))]
+        return _squares([step, bounded, *self._profile_terms(index[:, 0])], index.size)
 
     def log_determinant(self, basis: Basis) -> float:
         """Of `precision`, up to a term that does not depend on the strength."""
@@ -132,12 +133,13 @@ def smooth(rows: np.ndarray) -> np.ndarray:
 
 def _walk(stiffness: np.ndarray) -> sparse.sparray:
     """The precision matrix of a random walk whose steps have these precisions."""
-    steps = _differences(len(stiffness) + 1, 1)
-    return steps.T @ sparse.diags_array(stiffness) @ steps
+    k, root = np.arange(len(stiffness)), np.sqrt(stiffness)
+    return _squares([[(k + 1, root), (k, -root)]], len(k) + 1)
 
 
-def _differences(count: int, order: int) -> sparse.sparray:
-    matrix = sparse.eye_array(count, format="csr")
-    for _ in range(order):
-        matrix = matrix[1:] - matrix[:-1]
-    return matrix
+def _squares(sums: list[_Terms], size: int) -> sparse.sparray:
+    """The matrix of the quadratic form that adds up the squares of these sums."""
+    pairs = [pair for terms in sums for pair in itertools.product(terms, repeat=2)]
+    entries = [(np.ravel(i), np.ravel(j), np.ravel(a * b)) for (i, a), (j, b) in pairs]
+    rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csr_array((values, (rows, columns)), shape=(size, size))
