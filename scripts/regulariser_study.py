@@ -56,7 +56,7 @@ ERRORS = {
 
 
 class Row(NamedTuple):
-    """One setting, with its root-mean-square errors over the replicas."""
+    """One setting, with its rms errors over the replicas; NaN unless every fit converged."""
 
     ions: float
     regulariser: str
@@ -102,7 +102,9 @@ def fitted(image: np.ndarray, regulariser: regularisers.Regulariser | None) -> v
 def summarised(
     ions: float, name: str, multiple: float, strength: float, fits: Sequence[vmijax.Fit]
 ) -> Row:
-    spectrum, whole, cos2 = map(rms, np.transpose([errors(fit, ions) for fit in fits]))
+    # A fit that stalled is still near its start, and says nothing about its regulariser.
+    found = [errors(fit, ions) if fit.converged else 3 * (np.nan,) for fit in fits]
+    spectrum, whole, cos2 = map(rms, np.transpose(found))
     failed = sum(not fit.converged for fit in fits)
     return Row(ions, name, multiple, strength, spectrum, whole, cos2, failed)
 
@@ -138,7 +140,7 @@ def table(rows: Sequence[Row]) -> str:
     ]
     for (ions, name), curve in curves(rows).items():
         (chosen,) = (row for row in curve if row.multiple == 1)
-        best = min(curve, key=lambda row: row.slice)
+        best = min(curve, key=lambda row: (row.unconverged, row.slice))
         lines.append(
             f"{ions:7.0e}  {name:16}{chosen.strength:10.3g}{chosen.spectrum:10.2%}"
             f"{chosen.slice:9.2%}{chosen.cos2:10.4f}{best.multiple:11g}{best.slice:9.2%}"
@@ -170,17 +172,17 @@ def figure(rows: Sequence[Row]) -> Figure:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="one image, and three strengths")
+    parser.add_argument("--quick", action="store_true", help="one image, and two strengths")
     parser.add_argument("--ions", type=float, nargs="+", help="the count levels (1e4 1e5 1e6)")
-    parser.add_argument("--replicas", type=int, help="images at each level (4)")
+    parser.add_argument("--replicas", type=int, help="images at each level (3)")
     parser.add_argument("--seed", type=int, default=0, help="of the first replica (0)")
     parser.add_argument(
         "--output", default="regulariser_study", help="write OUTPUT.csv and .png (%(default)s)"
     )
     options = parser.parse_args()
     levels = options.ions or ([1e4] if options.quick else [1e4, 1e5, 1e6])
-    multiples = (0.1, 1.0, 10.0) if options.quick else (0.01, 0.1, 1.0, 10.0, 100.0)
-    replicas = (1 if options.quick else 4) if options.replicas is None else options.replicas
+    multiples = (0.1, 1.0) if options.quick else (0.01, 0.1, 1.0, 10.0, 100.0)
+    replicas = (1 if options.quick else 3) if options.replicas is None else options.replicas
     sheet, picture = (Path(options.output + suffix) for suffix in (".csv", ".png"))
     if replicas < 1:
         parser.error("give at least one replica")

@@ -14,6 +14,7 @@ from vmijax._api.fit import Fit
 from vmijax._api.request import Request, about
 from vmijax._api.scan_input import Images
 from vmijax._inference.estimate import Estimate
+from vmijax._inference.first_look import Placement
 from vmijax._inference.frame import Frame
 from vmijax._inference.noise import Noise, choose_noise
 from vmijax._inference.preparation import prepare, refined
@@ -23,7 +24,7 @@ from vmijax._inference.scan.fitter import Fitter
 from vmijax._inference.scan.plan import Plan, Window
 from vmijax._inference.scan.survey import Screen, Survey, averaged
 from vmijax._inference.settings import Settings
-from vmijax._inference.solve import solve
+from vmijax._inference.solve import solve, starting_point
 from vmijax._inference.survey import angular_detail, highest_order
 from vmijax._inference.view import View
 from vmijax._model.basis import Basis
@@ -42,10 +43,12 @@ def make_plan(
     report: Callable[[str], None],
 ) -> Plan:
     settings, empty = request.settings, images.empty(request.sample)
-    reference = _fit_mean(survey.mean(empty), probe, request, report)
+    mean, patchy = survey.mean(empty), survey.patchy(empty)
+    reference = _fit_mean(mean.without(patchy), probe, request, report)
     estimate = reference._estimate
     own_background = ("background",) * ("background" in estimate.views[0].free)
-    frame = replace(estimate.views[0].frame, variance=empty.variance)
+    frame = _for_one_frame(estimate.views[0], mean, patchy, request.sample.placement)
+    frame = replace(frame, variance=empty.variance)
     view = replace(estimate.views[0], frame=frame, free=own_background, seeks_background=False)
 
     report("choosing the basis for the frames")
@@ -81,7 +84,8 @@ def make_plan(
 def _fit_mean(frame: Frame, probe: Any, request: Request, report: Callable[[str], None]) -> Fit:
     settings = replace(
         request.settings,
-        method="gradient" if request.settings.method == "gradient" else "svd",
+        method="gradient",
+        cutoff=None,
         joint=False,
         positivity="none",
         regulariser="auto",
@@ -94,7 +98,16 @@ def _fit_mean(frame: Frame, probe: Any, request: Request, report: Callable[[str]
     known = probe if isinstance(probe, KnownProbe) else None
     probe = known if known or probe is None else request.probe_view(probe)
     preparation = prepare(view, probe, request.angles, settings, report)
+    if preparation.probe is None:  # for the detector and the channels, the first fit is enough
+        return Fit(starting_point(preparation, known, settings), settings)
     return Fit(solve(preparation, known, settings, report), settings)
+
+
+def _for_one_frame(fitted: View, mean: Frame, patchy: np.ndarray, placement: Placement) -> Frame:
+    """The pixels that only some frames lack go back in."""
+    inner, outer = placement.inner_radius or 0.0, placement.outer_radius or np.inf
+    restored = patchy & (fitted.radius >= inner) & (fitted.radius <= outer)
+    return replace(fitted.frame, values=np.where(restored, mean.values, fitted.frame.values))
 
 
 def _basis(

@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
 from vmijax._api import scan_resume
@@ -14,11 +15,12 @@ from vmijax._api.scan_planning import make_plan
 from vmijax._api.scan_workers import connected, in_batches
 from vmijax._errors import InputError
 from vmijax._inference.scan.fitter import Fitter
-from vmijax._inference.scan.survey import Screen, Survey
+from vmijax._inference.scan.survey import Screen, Survey, checksums_of
 from vmijax._io.scan_file import ScanRecord
 from vmijax._model.arrays import with_64_bits
 
-_BATCH_FRAMES, _BATCH_PIXELS = 32, 18_000_000
+_BATCH_FRAMES, _BATCH_PIXELS = 16, 18_000_000
+_SAMPLED_RUNS = 12
 
 
 @with_64_bits
@@ -69,11 +71,26 @@ def fit_scan(data: Any, probe: Any, request: Request, keywords: dict[str, Any]) 
 def _survey(
     images: Images, request: Request, checksums: bool, size: int, client: Any, bar: tqdm
 ) -> Survey:
-    of_batch = functools.partial(Survey.of, Screen(images.empty(request.sample)), checksums)
-    survey = of_batch([])
-    for part in in_batches(of_batch, images, size, client):
-        survey.extend(part)
-        bar.update(len(part.reasons))
+    screen, settings = Screen(images.empty(request.sample)), request.settings
+    survey = Survey.of(screen, False, [])
+    fixed = settings.l_max is not None and settings.r_max is not None
+    if fixed and len(images) > 2 * _SAMPLED_RUNS * size:
+        # No rare frame can change the basis, so a sample serves and the rest are read only once.
+        for start in np.linspace(0, len(images) - size, _SAMPLED_RUNS, dtype=int).tolist():
+            survey.skip_to(start)
+            of_batch = functools.partial(Survey.of, screen, False)
+            survey.extend(*in_batches(of_batch, images[start : start + size], size, client))
+        if len(survey.usable) >= size:
+            for part in in_batches(checksums_of, images, size, client) if checksums else ():
+                survey.checksums += part
+                bar.update(len(part))
+            return survey
+        survey = Survey.of(screen, False, [])
+    for surveyed in in_batches(
+        functools.partial(Survey.of, screen, checksums), images, size, client
+    ):
+        survey.extend(surveyed)
+        bar.update(len(surveyed.reasons))
     if not len(survey.usable):
         raise InputError(f"None of the {len(images)} frames can be used. {survey.reasons[0]}")
     return survey

@@ -8,13 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre, polynomial
 
-from vmijax._inference.scan.errors import summed_variances, totals
+from vmijax._inference.scan.errors import totals, variance_terms
 from vmijax._inference.scan.plan import FrameFit, Plan, Window
 from vmijax._model import observables
 from vmijax._model.arrays import Array
 from vmijax._model.rings import POWERS
 from vmijax._results.calibration import Calibration
 from vmijax._results.channel import SIGNIFICANT, Channel, standard_error
+
+_FRAMES_AT_ONCE = 128
+_POWERS_OF_COS2 = np.array([[8, 0, 0], [4, 4, 0], [3, 4, 1]]) / 8
+"""1, cos^2 and cos^4 in terms of 1, cos(2 Theta) and cos(4 Theta)."""
 
 
 @functools.partial(jax.jit, static_argnames="orders")
@@ -41,7 +45,13 @@ def measure_trace(
     layout, orders = plan.layout, plan.layout.basis.orders
     weights = observables.channel_weights(layout.basis, *window)
     sums = totals(layout, np.array([fit.coefficients for fit in fits]), plan.beta, weights)
-    values, jacobians = jax.device_get(_values_and_jacobians(orders, sums))
+    # In blocks of one size, so that one compiled program serves every scan.
+    padded = np.pad(sums, ((0, -len(sums) % _FRAMES_AT_ONCE), (0, 0)), mode="edge")
+    blocks = padded.reshape(-1, _FRAMES_AT_ONCE, sums.shape[1])
+    values, jacobians = jax.tree.map(
+        lambda *parts: np.concatenate(parts)[: len(sums)],
+        *(_values_and_jacobians(orders, block) for block in blocks),
+    )
     jacobians = jax.tree.map(np.nan_to_num, jacobians)
 
     def error(jacobian: np.ndarray, part: int = 0) -> np.ndarray:
@@ -87,15 +97,23 @@ def _flat_cos2(
     plan: Plan, fits: Sequence[FrameFit], window: Window
 ) -> tuple[np.ndarray, np.ndarray]:
     """<cos^2 theta_2D> of the pixels in an annulus, from their ring sums, and its error."""
-    exposure, frame = plan.exposure, plan.view.frame
-    rings, cubics = exposure.rings, _annulus(plan, window)
-    total, second = np.tensordot(np.array([fit.flat for fit in fits]), cubics, ((1, 2), (0, 1))).T
-    share = polynomial.polyval(rings.offset, cubics[rings.ring].T[..., None], tensor=False)
-    share = share * rings.gather(1.0 if frame.gain is None else 1 / frame.gain)
-    cos2 = (exposure.coordinates[1] / np.maximum(rings.radius, 1e-9)) ** 2 * exposure.live
-    spread = summed_variances(plan, fits, share**2 * np.stack([cos2**0, cos2, cos2**2])).T
-    total = total * _nan_unless(total > SIGNIFICANT * standard_error(spread[0]))
-    mean = (1 + second / total) / 2
+    exposure, frame, rings = plan.exposure, plan.view.frame, plan.exposure.rings
+    harmonics = np.einsum("frph,rp->hf", np.array([f.flat for f in fits]), _annulus(plan, window))
+    signal = _POWERS_OF_COS2 @ harmonics
+
+    inside = (rings.radius >= window[0]) & (rings.radius <= window[1])
+    per_gain = inside * rings.gather(1.0 if frame.gain is None else 1 / frame.gain)
+    cos2 = (exposure.coordinates[1] / np.maximum(rings.radius, 1e-9)) ** 2 * inside
+    squares = per_gain**2 * np.stack([cos2**0, cos2, cos2**2])
+    if frame.variance is not None:
+        spread = np.tensordot(squares, rings.gather(frame.variance), 2)[:, None]
+    else:
+        slope, flat = variance_terms(plan, fits)
+        typical = per_gain.sum() / max(np.count_nonzero(per_gain), 1)
+        known = np.tensordot(squares, plan.known_background, 2)[:, None]
+        spread = slope * (typical * signal + known) + np.outer(squares.sum(axis=(1, 2)), flat)
+    total = signal[0] * _nan_unless(signal[0] > SIGNIFICANT * standard_error(spread[0]))
+    mean = signal[1] / total
     return mean, standard_error(spread[2] - 2 * mean * spread[1] + mean**2 * spread[0]) / total
 
 

@@ -83,8 +83,10 @@ def density(fit: Analysis, ax: Axes | None = None) -> Axes:
     label = rf"{unit_of(fit)} per pixel$^3$"
     values[(r > fit.basis.r_max) | ((r < core) & np.isfinite(values))] = 0.0
     _show(ax, values[::-1], (-edge, edge, -edge, edge), "magma", norm, label)
-    if fit.detection is not None and determined.any():
-        _contours(ax, y, z, np.ma.array(fit.azimuthal_detection(y, z), mask=~determined))
+    # In a ring's faint wings D is loosely known, and its contours would curl.
+    bright = determined & at_radii(spectrum.speed > 0.05 * np.nanmax(spectrum.speed))
+    if fit.detection is not None and bright.any():
+        _contours(ax, y, z, np.ma.array(fit.azimuthal_detection(y, z), mask=~bright))
     ax.set(xlabel="$y$ (pixels)", ylabel="$z$ (pixels)")
     return ax
 

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from vmijax._errors import InputError
 from vmijax._results.analysis import Analysis
 from vmijax._results.channel import Channel
+from vmijax._results.summary import with_error
 from vmijax.plots._channels import Channels, measured
 from vmijax.plots._images import unit_of
 from vmijax.plots._style import (
@@ -201,11 +202,11 @@ def _mark_channels(ax: Axes, fit: Analysis, channels: list[Channel], colour: str
 def _write_values(ax: Axes, fit: Analysis, channels: list[Channel]) -> None:
     """Each on the side away from its 2D marker, and on alternate lines if they are crowded."""
     places = _abscissa(fit, np.array([c.radius for c in channels]))
-    crowded = np.any(np.abs(np.diff(places)) < 0.27 * ax.get_xlim()[1])
+    crowded = np.any(np.abs(np.diff(places)) < 0.3 * ax.get_xlim()[1])
     for index, (x, channel) in enumerate(zip(places, channels, strict=True)):
         side = -1 if channel.cos2_2d > channel.cos2 else 1
         ax.annotate(
-            _with_error(channel.cos2, channel.cos2_err),
+            with_error(channel.cos2, channel.cos2_err),
             (x, channel.cos2),
             xytext=(0, side * (22 if crowded and index % 2 else 11)),
             textcoords="offset points",
@@ -213,9 +214,3 @@ def _write_values(ax: Axes, fit: Analysis, channels: list[Channel]) -> None:
             va="center",
             fontsize="small",
         )
-
-
-def _with_error(value: float, error: float) -> str:
-    """As 0.906(3), where the bracket is the error of the last digits."""
-    digits = int(np.clip(-np.floor(np.log10(max(error, 1e-9) / 2)), 1, 6))
-    return f"{value:.{digits}f}({error * 10**digits:.0f})"

@@ -60,12 +60,20 @@ def batch_covariances(solver: BatchSolver, fits: Sequence[FrameFit], window: Win
     noise = np.empty((len(fits), len(rows), len(rows)))
     a, b = np.triu_indices(len(rows))
     products = (influences[i] * influences[j] for i, j in zip(a, b, strict=True))
-    noise[:, a, b] = noise[:, b, a] = summed_variances(plan, fits, products)
+    noise[:, a, b] = noise[:, b, a] = _summed_variances(plan, fits, products)
     probe = _probe_covariances(plan, fits, influences, weights)
     return np.stack([noise + probe + _detector_covariances(plan, fits, influences), probe], axis=1)
 
 
-def summed_variances(
+def variance_terms(plan: Plan, fits: Sequence[FrameFit]) -> tuple[np.ndarray, np.ndarray]:
+    """Each frame's (a, b) in variance = a x (signal + background image) + b."""
+    slope, constant, base, background = np.transpose(
+        [(f.noise.slope, f.noise.constant, f.noise.base, f.background) for f in fits]
+    )
+    return slope, slope * (background * plan.view.frame.pitch**2 - base) + constant
+
+
+def _summed_variances(
     plan: Plan, fits: Sequence[FrameFit], images: Iterable[np.ndarray]
 ) -> np.ndarray:
     """The sum over pixels of image x variance, as [frame, image], for images in tiles.
@@ -86,9 +94,7 @@ def summed_variances(
     variances = []
     for start in range(0, len(fits), _FRAMES_AT_ONCE):
         some = fits[start : start + _FRAMES_AT_ONCE]
-        slope, constant, base, background = np.transpose(
-            [(f.noise.slope, f.noise.constant, f.noise.base, f.background) for f in some]
-        )[..., None]
+        slope, flat = (term[:, None] for term in variance_terms(plan, some))
         cubics = plan.cubics(np.array([fit.coefficients for fit in some]))
         # In a ring that is all but empty the fit is only ripple, and the counts themselves serve.
         counts = np.array([fit.flat[:, 0, 0] for fit in some])
@@ -96,8 +102,7 @@ def summed_variances(
         cubics[faint] = 0.0
         cubics[..., 0, 0] += faint * counts / np.maximum(area, 1e-300)
         means = np.tensordot(cubics, by_ring, ((1, 2, 3), (1, 2, 3))) + of_known
-        level = background * frame.pitch**2 - base
-        variances.append(slope * (means + level * of_one) + constant * of_one)
+        variances.append(slope * means + flat * of_one)
     return np.concatenate(variances)
 
 

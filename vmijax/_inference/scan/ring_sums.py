@@ -18,7 +18,8 @@ from vmijax._model.rings import POWERS
 
 SUSPECT = 5.5
 """Standard deviations of a residual that chance does not give in a scan of thousands of frames."""
-_POOLS = (1, 2, 4, 8, 16, 32)
+_POOLS = (1, 4, 16)
+"""Rings that are tested together."""
 _MODEL_ACCURACY = 3e-3
 
 
@@ -30,7 +31,7 @@ class _Term(NamedTuple):
     """By the fit's weights times the gain; otherwise the gain is divided out."""
 
 
-_FLAT = [_Term(power, order) for power in range(POWERS) for order in (0, 2)]
+_FLAT = [_Term(power, order) for power in range(POWERS) for order in (0, 2, 4)]
 _ASKEW = [_Term(0, 1), _Term(0, 1, sine=True), _Term(0, 2, sine=True)]
 
 
@@ -108,8 +109,8 @@ class RingSums:
         return area * sums[..., self._fitting].reshape(*sums.shape[:-1], POWERS, -1)
 
     def flat(self, sums: np.ndarray) -> np.ndarray:
-        """Of 1 and cos(2 Theta): [image, ring, power, 2]."""
-        return sums[..., : len(_FLAT)].reshape(*sums.shape[:-1], POWERS, 2).copy()
+        """Of 1, cos(2 Theta) and cos(4 Theta): [image, ring, power, 3]."""
+        return sums[..., : len(_FLAT)].reshape(*sums.shape[:-1], POWERS, 3).astype(np.float32)
 
     def residuals(
         self, sums: np.ndarray, cubics: np.ndarray, backgrounds: np.ndarray, noises: Sequence[Noise]
@@ -126,14 +127,15 @@ class RingSums:
             for noise, level in zip(noises, measured / self._pixels, strict=True)
         ]
         # In an aligned image the noise gathers where the cosines are largest.
-        gathering = [[1.0 + (term.order > 0 and term.order <= 4) for term in self._tests]]
+        gathering = [[1.0 + (0 < term.order <= 4) for term in self._tests]]
         variance = np.array(per_pixel)[..., None] * (self._squares * gathering)
         one_count = np.array([noise.slope for noise in noises])[:, None, None] ** 2
         running = [
             np.pad(a.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
             for a in (residual, variance, _MODEL_ACCURACY * sums[..., :1])
         ]
-        least = 3 * one_count + 1e-3 * variance.mean(axis=1, keepdims=True) + 1e-300
+        # A fit spreads some of the noise of the bright rings into the empty ones.
+        least = 3 * one_count + 0.05 * variance.mean(axis=1, keepdims=True) + 1e-300
         worst = np.zeros((len(sums), len(self._tests)))
         for size in _POOLS:
             edges = (a[:, :: max(size // 2, 1)] for a in running)

@@ -1,6 +1,5 @@
 """A first pass over the frames: which are usable, their mean, and which are the most aligned."""
 
-import functools
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,9 +15,12 @@ from vmijax._model.detector import Detector
 Item: TypeAlias = np.ndarray | str
 """A frame's values, or the reason why there are none."""
 
-_GLANCE, _PLAINLY_LIT = 2048, 64
+_GLANCE, _RUN, _PLAINLY_LIT = 4096, 32, 64
+"""A glance at so many pixels, in runs of neighbours, settles most frames if so many are lit."""
 _ROW_STEP = 4
 _GROUP = 3
+_MOST_PATCHY = 0.3
+_UNKNOWN = np.full((3, 3), np.nan)
 
 
 class Screen:
@@ -27,7 +29,8 @@ class Screen:
     def __init__(self, frame: Frame) -> None:
         self.frame, self._used = frame, frame.used
         pixels = np.flatnonzero(self._used)
-        self._glance = pixels[:: len(pixels) // _GLANCE + 1]
+        runs = np.arange(len(pixels)) // _RUN
+        self._glance = pixels[runs % (len(pixels) // _GLANCE + 1) == 0]
 
     def masked(self, values: np.ndarray) -> Frame:
         usable = self._used & np.isfinite(values)
@@ -62,7 +65,7 @@ class Survey:
         left, right = (np.vander(a.ravel(), 3, True) for a in (rows[::_ROW_STEP], columns))
         survey = cls(np.zeros(screen.frame.values.shape), 0, [], [], [])
         if checksums:
-            survey.checksums = [_checksum(item) for item in items]
+            survey.checksums = checksums_of(items)
         screened = [screen(item) for item in items]
         survey.reasons = [item if isinstance(item, str) else "" for item in screened]
         images = [item for item in screened if not isinstance(item, str)]
@@ -77,19 +80,23 @@ class Survey:
         moments = (
             left.T @ image[::_ROW_STEP].astype(float, copy=False) @ right for image in images
         )
-        unknown = np.full((3, 3), np.nan)
-        survey.moments = [unknown if reason else next(moments) for reason in survey.reasons]
+        survey.moments = [_UNKNOWN if reason else next(moments) for reason in survey.reasons]
         return survey
 
-    def extend(self, other: "Survey") -> "Survey":
+    def extend(self, other: "Survey") -> None:
         self.total += other.total
         self.seen = self.seen + other.seen
         self.moments += other.moments
         self.reasons += other.reasons
         self.checksums += other.checksums
-        return self
 
-    @functools.cached_property
+    def skip_to(self, index: int) -> None:
+        """Pass over the frames before this one."""
+        count = index - len(self.reasons)
+        self.moments += [_UNKNOWN] * count
+        self.reasons += ["It was not surveyed."] * count
+
+    @property
     def usable(self) -> np.ndarray:
         return np.flatnonzero([not reason for reason in self.reasons])
 
@@ -97,6 +104,11 @@ class Survey:
         """The mean of the usable frames, with the mask and the maps of `empty`."""
         values = self.total / np.where(self.seen, self.seen, np.nan)
         return averaged(empty, values, len(self.usable))
+
+    def patchy(self, empty: Frame) -> np.ndarray:
+        """Pixels whose mean is over fewer frames, and so out of step; none if they are many."""
+        patchy = empty.used & (self.seen > 0) & (self.seen < len(self.usable))
+        return patchy & (patchy.sum() < _MOST_PATCHY * empty.used.sum())
 
     def by_brightness(self) -> np.ndarray:
         """The usable frames, brightest first."""
@@ -129,5 +141,5 @@ def averaged(frame: Frame, mean: np.ndarray, count: int) -> Frame:
     return replace(frame, values=np.where(frame.used, mean, np.nan), variance=variance)
 
 
-def _checksum(item: Item) -> int:
-    return 0 if isinstance(item, str) else zlib.crc32(np.ascontiguousarray(item).data)
+def checksums_of(items: Sequence[Item]) -> list[int]:
+    return [0 if isinstance(i, str) else zlib.crc32(np.ascontiguousarray(i).data) for i in items]

@@ -1,0 +1,268 @@
+"""A scan's numbers: against the truth, against fits of one image, and against `project`."""
+
+import csv
+from dataclasses import replace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from scan_scene import (
+    BASIS,
+    CENTRE,
+    OUTER,
+    SHAPE,
+    SVD,
+    WINDOWS,
+    assert_same,
+    frames,
+    probe_image,
+    rings,
+)
+
+import vmijax
+from vmijax import FitWarning, simulate
+
+TRUTHS = np.array([0.34, 0.36, 0.2, 0.88, 0.4, 0.33])
+MEASURED = ("counts", "radius", "width", "cos2", "overlap")
+
+
+@pytest.fixture(scope="module")
+def revival():
+    return frames(TRUTHS, geometry="perpendicular")
+
+
+@pytest.fixture(scope="module")
+def scan(revival):
+    delays = np.linspace(-1, 1.5, len(TRUTHS))
+    return vmijax.align(revival, probe_image(), geometry="perpendicular", delays=delays)
+
+
+def alone(scan, image, **options):
+    """The same image, fitted by itself with what the scan chose."""
+    basis = {name: getattr(scan.basis, name) for name in ("r_max", "k_max", "l_max", "odd")}
+    options |= basis | {"centre": tuple(scan.centre[0]), "keep_blemishes": True}
+    if "geometry" in options:
+        return vmijax.align(image, scan.probe, **options)
+    return vmijax.invert(image, **options)
+
+
+def assert_frame_is(trace, index, single, errors):
+    for name in MEASURED:
+        error = getattr(single, f"{name}_err")
+        value = pytest.approx(getattr(single, name), rel=1e-6, abs=0.02 * error)
+        assert getattr(trace, name)[index] == value, name
+        assert getattr(trace, f"{name}_err")[index] == pytest.approx(error, rel=errors, abs=1e-8)
+    assert trace.cos2_probe_err[index] == pytest.approx(single.cos2_probe_err, rel=0.01)
+    assert trace.beta_err[4][index] == pytest.approx(single.beta_err[4], rel=errors)
+    assert trace.moment_err(4)[index] == pytest.approx(single.moment_err(4), rel=errors)
+    assert trace.cos2_2d[index] == pytest.approx(single.cos2_2d, abs=0.4 * single.cos2_2d_err)
+    assert trace.cos2_2d_err[index] == pytest.approx(single.cos2_2d_err, rel=0.05)
+
+
+def test_default_scan_follows_a_brief_revival(scan):
+    assert scan.converged.all() and not scan.warnings
+    assert scan.coefficients.shape == (len(TRUTHS), *scan.basis.shape)
+    assert np.abs(scan.centre - CENTRE).max() < 0.1
+    channels = scan.channels()
+    assert [round(channel.radius.mean()) for channel in channels] == [20, 34]
+    for channel in channels:
+        assert np.all(np.abs(channel.cos2 - TRUTHS) < 3.5 * channel.cos2_err)
+        assert np.all(channel.cos2_err < 0.008)
+        assert np.all((channel.cos2_probe_err > 0) & (channel.cos2_probe_err < channel.cos2_err))
+        assert np.abs(channel.cos2_2d - TRUTHS).max() > 0.1
+
+
+def test_frame_of_a_gradient_scan_is_the_fit_of_that_image(scan, revival):
+    fit = alone(scan, revival[3], geometry="perpendicular")
+    assert_frame_is(scan.channel(29.5, 39.2), 3, fit.channel(29.5, 39.2), errors=0.01)
+    spectra, single = scan.spectrum([20.0, 34.0]), fit.spectrum([20.0, 34.0])
+    assert spectra.r.shape == (2,) and spectra.speed.shape == (len(TRUTHS), 2)
+    np.testing.assert_allclose(spectra.speed[3], single.speed, rtol=1e-4)
+    np.testing.assert_allclose(spectra.beta_err[2][3], single.beta_err[2], rtol=0.01)
+
+
+def test_saved_scan_gives_every_number_again(scan, tmp_path):
+    scan.save(tmp_path / "scan.h5")
+    loaded = vmijax.load(tmp_path / "scan.h5")
+    assert_same(scan, loaded)
+    assert loaded.summary() == scan.summary() and loaded.sources == scan.sources
+    np.testing.assert_array_equal(loaded.probe.covariance, scan.probe.covariance)
+
+
+def test_table_and_figure_hold_the_trace(scan, tmp_path):
+    energies = scan.calibrated(vmijax.Calibration(1e-3))
+    energies.to_csv(tmp_path / "trace.csv", [OUTER])
+    with (tmp_path / "trace.csv").open(encoding="utf-8-sig") as file:
+        rows = list(csv.DictReader(file))
+    cos2 = scan.channel(*OUTER).cos2
+    np.testing.assert_allclose([float(row["cos2"]) for row in rows], cos2)
+    np.testing.assert_allclose([float(row["delay"]) for row in rows], scan.delays)
+    np.testing.assert_allclose([float(row["energy"]) for row in rows], 1.16, rtol=0.02)
+    figure = scan.plot([OUTER])
+    assert any(np.array_equal(line.get_ydata(), cos2) for line in figure.axes[0].lines)
+    plt.close(figure)
+    assert scan._repr_html_().count("<tr>") > 2 * len(scan)
+
+
+def _dome(low, high):
+    rows, columns = np.indices(SHAPE)
+    return low + (high - low) * np.sin(rows / 40) * np.sin(columns / 45)
+
+
+@pytest.mark.parametrize("case", ["plain", "gain", "background", "variance", "holes"])
+def test_frame_of_an_svd_scan_is_the_fit_of_that_image(case):
+    rng, options = np.random.default_rng(0), {"method": "svd"}
+    stack = frames([0.4, 0.55, 0.3], 1e5).astype(float)
+    if case == "gain":
+        options["gain"] = _dome(0.5, 1.0)
+        stack = rng.binomial(stack.astype(int), options["gain"])
+    elif case == "background":
+        options["background"] = _dome(2.0, 6.0)
+        stack += rng.poisson(options["background"], stack.shape)
+    elif case == "variance":
+        stack += rng.normal(0, _dome(100.0, 150.0), stack.shape)
+        options["variance"] = _dome(100.0, 150.0) ** 2
+    elif case == "holes":
+        stack[1, 10:20, 40:60] = np.nan
+    scan = vmijax.invert(stack, **SVD | options)
+    trace, single = scan.channel(*OUTER), alone(scan, stack[1], **options).channel(*OUTER)
+    if case == "holes":  # which a scan fills from the fit, for the 2D value
+        whole = alone(scan, frames([0.4, 0.55], 1e5)[1], **options).channel(*OUTER)
+        single = replace(single, cos2_2d=whole.cos2_2d, cos2_2d_err=whole.cos2_2d_err)
+    assert_frame_is(trace, 1, single, errors=0.1)
+
+
+def test_svd_scan_under_an_oblique_probe_with_odd_orders():
+    angles = {"omega": 50, "alpha": 35}
+    drawn = [simulate.ions(rings(cos2, probed=True), 1e5, **angles) for cos2 in (0.4, 0.55)]
+    stack = np.array([simulate.image(ions, SHAPE, CENTRE) for ions in drawn])
+    options = {"method": "svd", "centre": CENTRE, "odd": True, **angles, **BASIS}
+    scan = vmijax.align(stack, probe_image(), channels=[OUTER], **options)
+    single = vmijax.align(stack[1], scan.probe, **options)
+    assert_frame_is(scan.channel(*OUTER), 1, single.channel(*OUTER), errors=0.15)
+
+
+@pytest.mark.parametrize("method", ["svd", "gradient"])
+def test_each_frame_has_its_own_background(method):
+    levels, truths = np.array([2.0, 5.0, 9.0]), [0.4, 0.55, 0.3]
+    stack = frames(truths, 1e5) + np.random.default_rng(0).poisson(levels, (*SHAPE, 3)).transpose(
+        2, 0, 1
+    )
+    scan = vmijax.invert(stack, **SVD | {"method": method})
+    np.testing.assert_allclose(scan.background, levels, atol=0.2)
+    trace = scan.channel(*OUTER)
+    assert np.all(np.abs(trace.cos2 - truths) < 3 * trace.cos2_err)
+
+
+@pytest.mark.filterwarnings("ignore:.*(did not converge|is poor|is too low)")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "landweber", "positivity": "projected", "max_steps": 300},
+        {"positivity": "projected", "regulariser": 0.5 * vmijax.regularisers.smoothness()},
+        {"method": "svd", "cutoff": 0.2},
+    ],
+    ids=["landweber", "bounded", "cutoff"],
+)
+def test_options_act_as_on_one_image(options):
+    stack = frames([0.4, 0.55], 1e5)
+    scan = vmijax.invert(stack, channels=[OUTER], **BASIS, **options)
+    single = alone(scan, stack[1], **options)
+    assert scan.converged[1] == single.converged
+    assert_frame_is(scan.channel(*OUTER), 1, single.channel(*OUTER), errors=0.1)
+
+
+@pytest.mark.parametrize("method", ["svd", "gradient"])
+def test_scan_inverts_project_to_a_part_in_a_thousand(method):
+    basis = vmijax.Basis(44, 22, 8, 1.5)
+    detection = vmijax.Detection([1.0, 0.0, 0.8], omega=50.0, alpha=35.0)
+    profile = 1e3 * np.exp(-0.5 * ((basis.radii - 28) / 4) ** 2)
+    truth = np.array([np.outer(profile, [1, b, b / 3, 0.1, 0.05]) for b in (0.3, 1.5)])
+    rows, columns = np.indices(SHAPE)
+    y, z = columns - CENTRE[1], CENTRE[0] - rows
+    stack = np.array([vmijax.project(c, basis, y, z, detection) for c in truth])
+    options = {"centre": CENTRE, "background": 0, "variance": 1.0, "channels": [(15, 40)]}
+    scan = vmijax.align(stack, detection, method=method, **options, **BASIS)
+    again = np.array([vmijax.project(c, basis, y, z, detection) for c in scan.coefficients])
+    assert np.abs(again - stack)[:, np.hypot(y, z) < 44].max() < 1e-3 * stack.max()
+    np.testing.assert_allclose(scan.channel(15, 40).beta[2], [0.3, 1.5], atol=1e-3)
+
+
+def test_svd_error_bars_match_the_scatter_of_frames():
+    stack = frames([0.7] * 150, 1e4, geometry="perpendicular")
+    scan = vmijax.align(stack, probe_image(1e6), geometry="perpendicular", **SVD | {"l_max": 12})
+    for channel in scan.channels():
+        own = np.sqrt(np.mean(channel.cos2_err**2 - channel.cos2_probe_err**2))
+        assert channel.cos2.std() == pytest.approx(own, rel=0.2)
+        assert channel.cos2_2d.std() == pytest.approx(channel.cos2_2d_err.mean(), rel=0.2)
+        common = np.hypot(channel.cos2_probe_err.mean(), own / 150**0.5)
+        assert abs(channel.cos2.mean() - 0.7) < 3.5 * common
+
+
+def test_probe_error_is_what_another_probe_image_does_to_all_frames():
+    stack = frames([0.5, 0.6], 1e5, geometry="parallel")
+    options = SVD | {"geometry": "parallel", "centre": CENTRE, "probe_l_max": 4}
+    traces = [
+        vmijax.align(stack, probe_image(2e4, s), **options).channel(*OUTER) for s in range(16)
+    ]
+    values = np.array([trace.cos2 for trace in traces])
+    quoted = np.mean([trace.cos2_probe_err for trace in traces], axis=0)
+    np.testing.assert_allclose(values.std(axis=0, ddof=1), quoted, rtol=0.45)
+    assert np.corrcoef(values.T)[0, 1] > 0.8
+
+
+def test_frames_in_other_units_have_their_own_noise():
+    stack = frames([0.5] * 3) * np.array([1.0, 1000.0, 0.01])[:, None, None]
+    errors = vmijax.invert(stack, **SVD).channel(*OUTER).cos2_err
+    np.testing.assert_allclose(errors, errors[0], rtol=0.1)
+
+
+def test_analogue_frames_have_honest_errors():
+    rng = np.random.default_rng(1)
+    stack = 7.3 * frames([0.5] * 80, 2e4) + rng.normal(100, 15, (80, *SHAPE))
+    scan = vmijax.invert(stack, **SVD)
+    trace = scan.channel(*OUTER)
+    assert "gaussian" in scan.summary()
+    assert trace.cos2.std() == pytest.approx(trace.cos2_err.mean(), rel=0.25)
+    assert trace.cos2.mean() == pytest.approx(0.5, abs=0.003)
+
+
+def test_tilt_and_ellipse_are_found_once():
+    detector = {"axis": 27.0, "ellipse": (1.03, 60.0)}
+    stack = frames([0.45, 0.6, 0.5], 1e5, geometry="parallel", **detector)
+    options = SVD | {"geometry": "parallel", "axis": "auto", "ellipse": "auto"}
+    scan = vmijax.align(stack, probe_image(5e5, **detector), **options)
+    np.testing.assert_allclose(scan.axis, 27, atol=0.5)
+    np.testing.assert_allclose(scan.ellipse[:, 0], 1.03, atol=0.004)
+    trace = scan.channel(*OUTER)
+    assert np.all(np.abs(trace.cos2 - [0.45, 0.6, 0.5]) < 3.5 * trace.cos2_err)
+
+
+def test_ring_of_one_frame_is_neither_lost_nor_lent_to_the_others():
+    stack = frames([0.5] * 6)
+    brief = [simulate.Ring(9, 1.5, axes=simulate.aligned(0.2))]
+    stack[2] += simulate.image(simulate.ions(brief, 5000), SHAPE, CENTRE)
+    scan = vmijax.invert(stack, channels=[(4, 13)], **BASIS)
+    with pytest.warns(FitWarning, match="Frames 0, 1, 3, 4, 5: channel 4:13 has no signal"):
+        (trace,) = scan.channels()
+    assert abs(trace.counts[2] - 5000) < 3 * trace.counts_err[2]
+    assert abs(trace.cos2[2] - 0.2) < 3 * trace.cos2_err[2]
+
+
+@pytest.mark.parametrize("method", ["svd", "gradient"])
+def test_doubtful_frames_are_named(method):
+    stack = frames([0.4, 0.4, 0.4, 0.4, 0.9, 0.4])
+    stack[1] = frames([0.4], centre=(CENTRE[0], CENTRE[1] + 1))[0]
+    with pytest.warns(FitWarning):
+        scan = vmijax.invert(stack, method=method, centre=CENTRE, channels=WINDOWS, **BASIS)
+    by_frame = [message for message in scan.warnings if message.startswith("Frame")]
+    assert len(by_frame) == 2
+    assert by_frame[0].startswith("Frame 1: the fit is poor")
+    assert by_frame[1].startswith("Frame 4: l_max = 8 is too low")
+
+
+def test_l_max_suits_one_aligned_frame_among_many():
+    truths = np.where(np.arange(60) == 37, 0.92, 1 / 3)
+    scan = vmijax.invert(frames(truths, 2e4), method="svd", r_max=44, channels=[OUTER])
+    assert scan.basis.l_max >= 14
+    assert scan.channel(*OUTER).cos2[37] == pytest.approx(0.92, abs=0.005)
