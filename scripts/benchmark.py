@@ -188,7 +188,7 @@ def main() -> None:
     try:
         versions = [f"{n} {metadata.version(n)}" for n in ("vmijax", "jax", "PyAbel", "pbasex")]
     except metadata.PackageNotFoundError as error:
-        sys.exit(f"{error.name} is not installed. Install the peers: pip install 'vmijax[peers]'.")
+        sys.exit(f"{error.name} is not installed. Install the peers: pip install '.[peers]'.")
     print(f"{', '.join(versions)}; {os.cpu_count()} cores; {arguments.clock} time.\n")
     print("| " + " | ".join(HEADINGS) + " |\n" + "|---" * len(HEADINGS) + "|")
     for name in arguments.case or (QUICK_CASES if arguments.quick else CASES):

@@ -145,7 +145,7 @@ def main() -> None:
     except vmijax.InputError as error:
         parser.error(str(error))
     except ModuleNotFoundError as error:
-        parser.error(f"{error.name} is missing; install it with pip install 'vmijax[peers]'")
+        parser.error(f"{error.name} is missing; install it with pip install '.[peers]'")
     print(table(results, seconds, radius))
     figure(results).savefig(options.figure, dpi=120)
     print(f"Wrote {options.figure}")

@@ -127,7 +127,8 @@ def test_frame_of_an_svd_scan_is_the_fit_of_that_image(case):
     scan = vmijax.invert(stack, **SVD | options)
     trace, single = scan.channel(*OUTER), alone(scan, stack[1], **options).channel(*OUTER)
     if case == "holes":  # which a scan fills from the fit, for the 2D value
-        whole = alone(scan, frames([0.4, 0.55], 1e5)[1], **options).channel(*OUTER)
+        fitted = scan._plan.fitted(scan.coefficients[1], 0.0)
+        whole = alone(scan, np.where(np.isnan(stack[1]), fitted, stack[1])).channel(*OUTER)
         single = replace(single, cos2_2d=whole.cos2_2d, cos2_2d_err=whole.cos2_2d_err)
     assert_frame_is(trace, 1, single, errors=0.1)
 

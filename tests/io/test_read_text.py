@@ -210,6 +210,11 @@ def test_round_trip(load, image, separator, comma, trailing, title, newline, enc
     assert_array_equal(load((title + body).replace("\n", newline).encode(encoding)), image)
 
 
+def test_title_one_word_short_of_the_table_is_no_header(load):
+    image = np.full((5, 5), 2.0)
+    assert_array_equal(load("Xenon at 800 nm\n" + text(image)), image)
+
+
 PIECES = [*'0123,;.\t\n\n -e#"x', "nan", "inf", "1e999", "1,2,3,4\n", "5 6\n", "x,y\n", "\r"]
 
 

@@ -125,7 +125,7 @@ def test_tracing_in_32_bit_mode_says_how_to_switch(traced):
 def test_import_changes_no_jax_setting():
     program = (
         "import jax; before = dict(jax.config.values);"
-        "import vmijax, vmijax.polar, vmijax.simulate;"
+        "from vmijax import *;"
         "print([name for name in before if jax.config.values[name] != before[name]])"
     )
     run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)

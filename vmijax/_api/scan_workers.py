@@ -29,7 +29,7 @@ def connected(client: Any) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("A cluster needs Dask. Install it: pip install 'vmijax[dask]'.") from None
+        raise InputError("A cluster needs Dask. Run pip install 'dask[distributed]'.") from None
     try:
         own = Client(client, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

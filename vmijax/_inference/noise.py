@@ -48,7 +48,7 @@ def choose_noise(frame: Frame, likelihood: str) -> Noise:
         gain = 1.0 if frame.gain is None else frame.gain
         scatter, level = _contrasts(frame.corrected, values / gain**2, _CURVATURE, 1)
         per_count = _robust_mean(scatter) / max(float(level.mean()), 1e-300) if len(level) else 0.0
-        tolerance = _POISSON_TOLERANCE + 8 / np.sqrt(max(np.count_nonzero(level), 1))
+        tolerance = _POISSON_TOLERANCE + 8 / np.sqrt(max(int(np.count_nonzero(level)), 1))
         if unit and (abs(per_count / unit - 1) < tolerance or not per_count):
             return Noise("poisson", unit, unit=unit)
         if likelihood == "poisson":

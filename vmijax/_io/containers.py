@@ -108,7 +108,7 @@ def fits(path: Path, name: str) -> dict[str, Stored | InputError]:
         from astropy.io import fits
     except ImportError as error:
         raise InputError(
-            f"{name} is a FITS file, which needs astropy: pip install 'vmijax[fits]'."
+            f"{name} is a FITS file, which needs astropy: pip install astropy."
         ) from error
 
     arrays: dict[str, Stored | InputError] = {}

@@ -172,8 +172,11 @@ def to_float(cell: str) -> float:
     return float(cell.lower().replace(",", ".").replace("d", "e"))
 
 
-def _names(titles: list[str], dialect: Dialect) -> list[str] | None:
-    """The header among the lines above the data: the last to name x and y, else the last."""
+def _names(titles: list[str], dialect: Dialect, indexed: bool) -> list[str] | None:
+    """The header among the lines above the data: the last to name x and y, else the last.
+
+    Only if the rows are `indexed` can a line that is one word short be more than a title.
+    """
     plain = None
     for title in reversed(titles[-20:]):
         text = re.sub(r" *(\(.*?\)|\[.*?\])", "", title.lstrip("#%/! "))
@@ -181,8 +184,9 @@ def _names(titles: list[str], dialect: Dialect) -> list[str] | None:
             (text, text.rpartition(":")[2]), (dialect.separator, ",", None)
         ):
             cells = split(words, separator)
-            if len(cells) == dialect.width - 1 == dialect.filled.stop - 1:
-                cells = ["", *cells] if content(title) else cells  # an index has no name
+            short = len(cells) == dialect.width - 1 == dialect.filled.stop - 1
+            if short and content(title) and (find_xy(cells) or indexed):
+                cells = ["", *cells]  # an index has no name
             names = cells[dialect.filled.start : dialect.filled.stop]
             if len(names) == len(dialect.filled) and not any(cells[dialect.width :]):
                 if find_xy(names):
@@ -222,6 +226,8 @@ def sniff(path: Path, name: str) -> Dialect:
             continue
         while holes and i and lines[i - 1] == "\t" * (dialect.width - 1):
             i -= 1  # rows of missing pixels, which look blank
-        dialect.start, dialect.names = i, header or _names(lines[:i], dialect)
+        firsts = [split(text, separator)[0] for _, text in kept[k : k + 3]]
+        indexed = 0 in labels or firsts in (["0", "1", "2"], ["1", "2", "3"])
+        dialect.start, dialect.names = i, header or _names(lines[:i], dialect, indexed)
         return dialect
     raise InputError(f"{name} has no line made of numbers. Export the values alone, as a table.")

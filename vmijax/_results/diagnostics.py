@@ -77,8 +77,8 @@ def fit_warnings(estimate: Estimate, covariance: np.ndarray) -> Iterator[str]:
             yield message.format(image=image, Image=image.capitalize())
     if estimate.layout.has_probe_image and (share := _unprobed_share(estimate, covariance)) > 0.03:
         yield (
-            f"{share:.0%} of the fitted ions lie at radii where the probe image has none. Check the "
-            "geometry, and that both images show the same fragments with the same background."
+            f"{share:.0%} of the fitted ions lie at radii where the probe image has none. Check "
+            "the geometry, and that both images show the same fragments with the same background."
         )
     if (radius := _deepest_hole(estimate, covariance)) is not None:
         yield (
