@@ -129,7 +129,8 @@ def test_frame_of_an_svd_scan_is_the_fit_of_that_image(case):
     if case == "holes":  # which a scan fills from the fit, for the 2D value
         fitted = scan._plan.fitted(scan.coefficients[1], 0.0)
         whole = alone(scan, np.where(np.isnan(stack[1]), fitted, stack[1])).channel(*OUTER)
-        single = replace(single, cos2_2d=whole.cos2_2d, cos2_2d_err=whole.cos2_2d_err)
+        counted = alone(scan, frames([0.4, 0.55, 0.3], 1e5)[1]).channel(*OUTER)
+        single = replace(single, cos2_2d=whole.cos2_2d, cos2_2d_err=counted.cos2_2d_err)
     assert_frame_is(trace, 1, single, errors=0.1)
 
 

@@ -112,7 +112,7 @@ def angular_detail(
     r_max: float,
     odd: bool,
     sines: bool,
-    less: np.ndarray | float = 0.0,
+    less: np.ndarray | None = None,
     fitted_order: int = 0,
 ) -> np.ndarray:
     """The chi^2 of each harmonic m = 0, 1, 2, ..., given the lower ones; zero if not significant.
@@ -120,7 +120,7 @@ def angular_detail(
     The image is taken `less` a fitted one, if that is given, which holds up to `fitted_order`.
     """
     signal, variance = _signal_and_variance(view)
-    residual = signal - less
+    residual = signal if less is None else signal - less
     inside = np.isfinite(residual) & (view.radius < r_max)
     rings = int(np.clip(r_max / view.frame.pitch / 3, 4, 48))
     position = view.radius[inside] * (rings / r_max)
@@ -145,6 +145,10 @@ def angular_detail(
     orthogonal = np.linalg.inv(np.linalg.cholesky(gram)) @ waves
     amplitude = np.einsum("rhs,rs->rh", orthogonal, total)
     noise = np.einsum("rhs,rs->rh", orthogonal**2, spread)
+    if less is not None:
+        # A ring that chanced to get few ions would otherwise seem to be known too well.
+        expected = by_cell(view.noise.slope * np.abs(less[inside]))
+        noise = np.maximum(noise, np.einsum("rhs,rs->rh", orthogonal**2, expected))
     mean = (
         np.bincount(position.astype(int), signal[inside], rings + 1)[:, None] * orthogonal[:, 0, :1]
     )

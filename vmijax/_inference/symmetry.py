@@ -8,8 +8,8 @@ from vmijax._inference.frame import Frame
 from vmijax._inference.view import View
 
 _LARGEST_SIDE = 1100
-_BLEMISHES = ((0.05, 0.04), (1.0, 0.01))
-"""The least contrast, over the mean level, and the part of the image that may then be blemished."""
+_BLEMISHES = ((0.05, (3, 9), 0.04), (1.0, (3,), 0.02))
+"""The least contrast over the mean level, the boxes it is sought in, and the most it may cover."""
 
 
 def find_centre(frame: Frame) -> tuple[float, float]:
@@ -72,7 +72,7 @@ def find_blemishes(view: View) -> np.ndarray:
     contrasts = {}
     for size in (3, 9):
         share = box_mean(used.astype(float), size)
-        share[share < 0.5] = np.nan
+        share[share < 0.85] = np.nan  # the mean of a lopsided box belongs to another place
         level = box_mean(signal, size) / share
         noise = (box_mean(variance, size) / share + view.noise.slope**2 / size**2) / (
             share * size**2
@@ -88,11 +88,11 @@ def find_blemishes(view: View) -> np.ndarray:
             clear = gap > np.maximum(5 * np.sqrt(np.abs(noise + other)), 0.5 * nearer)
             contrast = np.minimum(contrast, np.where(clear, gap, 0.0))
         contrasts[size] = contrast / np.abs(signal).mean()
-    for least, most in _BLEMISHES:
+    for least, sizes, most in _BLEMISHES:
         found = np.zeros_like(used)
-        for size, contrast in contrasts.items():
-            if contrast.max() > least:
-                found |= used & ndimage.maximum_filter(contrast > least, size + 4)
+        for size in sizes:
+            if contrasts[size].max() > least:
+                found |= used & ndimage.maximum_filter(contrasts[size] > least, size + 4)
         if found.sum() <= most * used.sum():
             return found
     return np.zeros_like(used)

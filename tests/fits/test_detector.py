@@ -1,0 +1,160 @@
+"""Real detectors. Warnings are errors here, so a fit that passes also raised no false alarm."""
+
+import numpy as np
+import pytest
+from scene import (
+    BASIS,
+    CENTRE,
+    INNER,
+    KNOWN,
+    OUTER,
+    SHAPE,
+    assert_true,
+    doubted,
+    draw,
+    pair,
+    plain,
+    rings,
+)
+
+import vmijax
+from vmijax import simulate
+
+ROWS, COLUMNS = np.indices(SHAPE)
+
+
+@pytest.mark.parametrize(
+    ("shape", "centre"),
+    [((256, 256), (128, 128)), ((257, 257), (127.5, 128.5)), ((256, 301), (120.37, 161.82))],
+)
+def test_one_ring_is_the_same_on_any_frame(shape, centre):
+    ring = simulate.Ring(80, 3, axes=simulate.anisotropy({2: 1.0}))
+    fit = vmijax.invert(draw([ring], shape=shape, centre=centre))
+    channel = fit.channel(65, 95)
+    assert fit.centre == pytest.approx(centre, abs=0.06)
+    assert channel.radius == pytest.approx(80, abs=0.05)
+    assert channel.width == pytest.approx(np.sqrt(9 + 1 / 12), abs=0.06)
+    assert channel.beta[2] == pytest.approx(1.0, abs=0.02)
+    assert fit.image.fitted.shape == fit.image.residuals.shape == shape
+
+
+def test_swapped_centre_is_reported_with_the_right_one():
+    fit = doubted("is poor", vmijax.invert, plain(), centre=CENTRE[::-1], **BASIS)
+    assert any("row 64.3, column 70.6" in message for message in fit.warnings)
+
+
+@pytest.mark.parametrize("level", [0.0, 3000.0], ids=["dead patch", "hot spot"])
+def test_centre_survives_a_pedestal_and_a_blemish(level):
+    image = plain()
+    pedestal = 0.05 * image.max()
+    image += np.random.default_rng(0).poisson(pedestal, SHAPE)
+    image[16:25, 80:89] = level
+    fit = doubted("hot or dead", vmijax.invert, image)
+    assert fit.centre == pytest.approx(CENTRE, abs=0.1)
+    assert fit.background == pytest.approx(pedestal, rel=0.01)
+    assert_true(fit)
+
+
+def test_centre_survives_a_brighter_top():
+    sample = [simulate.Ring(45, 2.5, axes=simulate.aligned(0.5, 0.25))]
+    fit = doubted("brighter at the top", vmijax.invert, draw(sample))
+    assert fit.centre == pytest.approx(CENTRE, abs=0.1)
+
+
+@pytest.mark.parametrize("found", [False, True], ids=["given", "found"])
+@pytest.mark.parametrize("tilt", [3, 27, 90])
+def test_tilted_axis(tilt, found):
+    fit = vmijax.invert(plain(axis=tilt), axis="auto" if found else tilt, **BASIS)
+    assert (fit.axis - tilt + 90) % 180 - 90 == pytest.approx(0, abs=4 * fit.axis_err + 1e-9)
+    assert (0 < fit.axis_err < 0.3) == found
+    assert_true(fit)
+
+
+def test_probe_image_has_its_own_tilt():
+    aligned, probe = pair(axis=10)[0], pair(axis=-35)[1]
+    assert_true(vmijax.align(aligned, probe, geometry="parallel", axis=10, probe_axis=-35, **KNOWN))
+
+
+@pytest.mark.parametrize("angle", [0, 40, 115])
+def test_ellipse_is_found_at_any_angle(angle):
+    fit = vmijax.invert(plain(ellipse=(1.02, angle)), ellipse="auto")
+    assert fit.ellipse[0] == pytest.approx(1.02, abs=0.002)
+    assert (fit.ellipse[1] - angle + 90) % 180 - 90 == pytest.approx(0, abs=3)
+    assert_true(fit)
+
+
+def test_ellipse_that_is_given():
+    assert_true(vmijax.invert(plain(ellipse=(1.06, 40)), ellipse=(1.06, 40), **KNOWN))
+
+
+@pytest.mark.parametrize("fault", [{"ellipse": (1.05, 40)}, {"axis": 8}], ids=["ellipse", "tilt"])
+def test_distortion_that_is_not_fitted_is_reported(fault):
+    doubted("is poor", vmijax.invert, plain(**fault), **KNOWN)
+
+
+@pytest.mark.parametrize("method", ["gradient", "svd"])
+@pytest.mark.parametrize(
+    "missing",
+    [
+        (abs(ROWS - 20) < 9) & (abs(COLUMNS - 78) < 12),
+        COLUMNS == 71,
+        (abs(COLUMNS - 70) < 5) & (ROWS > 58),
+    ],
+    ids=["patch", "dead column", "beam block"],
+)
+def test_missing_pixels(missing, method):
+    masked = vmijax.invert(np.where(missing, 1e6, plain()), mask=missing, method=method, **BASIS)
+    blank = vmijax.invert(np.where(missing, np.nan, plain()), method=method, **BASIS)
+    np.testing.assert_allclose(blank.coefficients, masked.coefficients, atol=1e-9)
+    assert np.isnan(blank.image.residuals[missing]).all()
+    assert_true(blank)
+
+
+def test_ring_cut_by_the_frame():
+    fit = vmijax.invert(plain()[30:, :105])
+    assert fit.centre == pytest.approx((CENTRE[0] - 30, CENTRE[1]), abs=0.1)
+    assert_true(fit)
+
+
+def test_radii_without_data_are_marked():
+    fit = vmijax.invert(plain(), inner_radius=35, **KNOWN)
+    spectrum = fit.spectrum([27.0, 48.0])
+    assert np.isnan(spectrum.speed[0]) and spectrum.determined.tolist() == [False, True]
+    doubted("has no data", fit.channel, *INNER)
+    assert_true(fit, [0.6], windows=[OUTER])
+
+
+def test_gain_map():
+    gain = 0.6 + 0.8 * ((COLUMNS - 60) / 70) ** 2 + 0.2 * (ROWS < 40)
+    image = np.random.default_rng(0).binomial(plain().astype(int), gain / gain.max())
+    assert_true(vmijax.invert(image, gain=gain, **BASIS))
+
+
+def test_background_image():
+    dome = 30 * np.exp(-((ROWS - 50) ** 2 + (COLUMNS - 90) ** 2) / 2000)
+    image = plain() + np.random.default_rng(0).poisson(dome)
+    fit = vmijax.invert(image, background=dome, **BASIS)
+    assert fit.likelihood == "poisson"
+    assert_true(fit)
+
+
+def test_uncertain_background_widens_the_error_bars():
+    image = plain() + np.random.default_rng(0).poisson(20, SHAPE)
+    given, found = (vmijax.invert(image, background=level, **KNOWN) for level in (20, "auto"))
+    assert found.background == pytest.approx(20, abs=3.5 * found.background_err)
+    assert given.background_err == 0
+    assert found.channel(0, 60).counts_err > 1.1 * given.channel(0, 60).counts_err
+
+
+def test_hits_keep_their_own_coordinates_and_sub_pixel_positions():
+    x, y = simulate.hits(simulate.ions(rings(), 3e5), (-20.25, 7.5)).T
+    fit = vmijax.invert(vmijax.Hits(x, y))
+    assert fit.centre == pytest.approx((-20.25, 7.5), abs=0.05)
+    assert_true(fit)
+    narrow = simulate.ions([simulate.Ring(12, 0.25)], 2e5)
+    fit = vmijax.invert(vmijax.Hits(*simulate.hits(narrow, (0, 0)).T))
+    assert fit.channel(10.5, 13.5).width == pytest.approx(0.25, abs=0.02)  # pixels would give 0.38
+
+
+def test_signal_beyond_r_max_is_reported():
+    doubted("beyond r_max", vmijax.invert, plain(), r_max=38, background=0)
