@@ -81,8 +81,9 @@ def test_option_changes_something_or_is_refused(method):
         if name in REFUSED[method]:
             with pytest.raises(vmijax.InputError, match="cannot use"):
                 vmijax.invert(image, **options | {name: value})
-        elif name == "max_steps":  # Newton's method may need no more than one
-            slow = options | ({"optimiser": optax.sgd(0.2)} if method == "gradient" else {})
+        elif name == "max_steps":  # the default fit starts next to its optimum
+            far = {"optimiser": optax.sgd(0.2), "regulariser": None}
+            slow = options | (far if method == "gradient" else {})
             assert vmijax.invert(image, **slow).converged
             assert not vmijax.invert(image, **slow | {name: value}).converged
         else:

@@ -2,6 +2,7 @@
 
 import runpy
 
+import numpy as np
 import pytest
 
 import vmijax
@@ -39,5 +40,10 @@ def test_fitting_the_ellipse_sharpens_real_rings(shared):
     image = vmijax.read(shared / "images/im_example.asc")
     circular, elliptical = (vmijax.invert(image, ellipse=e) for e in (None, "auto"))
     assert elliptical.reduced_chi2 < circular.reduced_chi2
+    stretch = np.log(elliptical.ellipse[0]) / 2
+    assert stretch > 0.02
     for window in (70, 92), (92, 118):
-        assert elliptical.channel(*window).width < 0.95 * circular.channel(*window).width
+        before, after = (fit.channel(*window) for fit in (circular, elliptical))
+        # Taken for a circle, an evenly lit ellipse adds this to the variance of the radius.
+        smear = (stretch * after.radius) ** 2 / 2
+        assert before.width**2 - after.width**2 == pytest.approx(smear, rel=0.4)

@@ -10,6 +10,8 @@ from vmijax._inference.view import View
 from vmijax._model.harmonics import Harmonics
 
 _SIGNIFICANT = 4.3
+_ALARMING = 5.0
+"""For residuals: a spare order in the basis costs little, and a false warning much."""
 _SECTORS = 512
 _HIGHEST_ORDER = 72
 _LONGEST_GAP = 6
@@ -165,12 +167,13 @@ def angular_detail(
     count = len(harmonics.orders)
     sine_peak, sine_chi2 = np.append(0.0, peak[count:]), np.append(0.0, chi2[count:])
     peak, chi2 = peak[:count], chi2[:count]
+    least = (_SIGNIFICANT if less is None else _ALARMING) ** 2
     if sines:
-        significant, chi2 = np.maximum(peak, sine_peak) > _SIGNIFICANT**2, chi2 + sine_chi2
+        significant, chi2 = np.maximum(peak, sine_peak) > least, chi2 + sine_chi2
     else:
         # The sines should be empty: what they hold is the detector's doing, in the cosines too.
         typical = np.maximum(sine_peak, np.append(sine_peak[1:], 0.0))
-        significant = peak > np.maximum(_SIGNIFICANT**2, 2.5 * typical)
+        significant = peak > np.maximum(least, 2.5 * typical)
     # An order of the cloud shows in every harmonic below it. One that stands far above the rest is
     # chance, or the pixel lattice.
     detail, reached = np.zeros(_HIGHEST_ORDER + 1), fitted_order

@@ -23,7 +23,8 @@ def find_centre(frame: Frame) -> tuple[float, float]:
     # pedestal nor a difference of brightness between top and bottom moves the match.
     finite = smooth[used > 0]
     low = np.quantile(finite, 0.02)
-    smooth = np.sqrt(np.clip(smooth, low, np.quantile(finite[finite >= finite.mean()], 0.97)) - low)
+    typical, brightest = np.quantile(finite[finite >= finite.mean()] - low, [0.5, 0.97])
+    smooth = np.sqrt(np.clip(smooth - low, 0, min(brightest, 3 * typical)))
     ridges = np.nan_to_num(smooth - blur(smooth, max(side / 40, 4.0)))
     shape = [fft.next_fast_len(2 * length, real=True) for length in ridges.shape]
     match = fft.irfft2(fft.rfft2(ridges, shape) ** 2, shape)
