@@ -6,7 +6,7 @@ from typing import Any, Literal
 import optax
 from numpy.typing import ArrayLike
 
-from vmijax._api.fit import Channels, Fit, Probe
+from vmijax._api.fit import Fit, Probe
 from vmijax._api.request import Request, probe_angles
 from vmijax._api.scan import Scan
 from vmijax._api.scan_input import is_scan
@@ -21,6 +21,7 @@ from vmijax._model.detection import Detection
 from vmijax._model.parameters import Parameters
 from vmijax._results.analysis import issue
 from vmijax._results.calibration import Calibration
+from vmijax._results.channel import Channels
 from vmijax._sources import Hits, Stack
 
 Auto = Literal["auto"]

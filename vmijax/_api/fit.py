@@ -1,11 +1,9 @@
 """The objects that users get back: the numbers, and the means to show and keep them."""
 
 import copy
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 import h5py
-import numpy as np
 
 from vmijax._errors import InputError
 from vmijax._inference.probe import KnownProbe
@@ -13,14 +11,12 @@ from vmijax._io import export, result_estimate, result_setup
 from vmijax._io.atomic import check_output
 from vmijax._io.result_file import FilePath, create_result, read_attributes, write_attributes
 from vmijax._results.calibration import Calibration
-from vmijax._results.channel import Channel
+from vmijax._results.channel import Channel, Channels, windows_of
 from vmijax._results.summary import summarise
 from vmijax._results.uncertainty import UncertainAnalysis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Channels: TypeAlias = Iterable[tuple[float, float] | Channel] | None
 
 
 class Probe(KnownProbe):
@@ -110,15 +106,7 @@ class Fit(UncertainAnalysis):
 
     def _measured(self, channels: Channels) -> list[Channel]:
         """Their warnings are not issued, since each table carries them."""
-        wanted = self._ranges if channels is None else channels
-        ranges = [
-            item.range if isinstance(item, Channel) else item
-            for item in (wanted if isinstance(wanted, Iterable) else ())
-        ]
-        if not ranges or any(np.shape(window) != (2,) for window in ranges):
-            raise InputError(
-                f"channels is {channels!r}; give a list of pairs of radii, such as [(128, 172)]."
-            )
+        ranges = self._ranges if channels is None else windows_of(channels)
         return [self._channel(*window) for window in ranges]
 
     @classmethod

@@ -1,20 +1,17 @@
 """The object that users get back from a scan: the numbers, and the means to show and keep them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from vmijax._api.fit import Channels, Probe
+from vmijax._api.fit import Probe
 from vmijax._errors import InputError
-from vmijax._inference.scan.plan import Window
 from vmijax._io import export
 from vmijax._io.atomic import check_output
 from vmijax._io.result_file import FilePath
 from vmijax._io.scan_file import ScanRecord, read_scan, write_scan
 from vmijax._results.calibration import Calibration
-from vmijax._results.channel import Channel, check_range
+from vmijax._results.channel import Channel, Channels, windows_of
 from vmijax._results.scan_analysis import ScanAnalysis, one_frame
 from vmijax._results.summary import Summary, channel_cells
 
@@ -135,16 +132,6 @@ class Scan(ScanAnalysis):
 def load_scan(path: FilePath) -> Scan:
     """The frames that an unfinished run had not reached are marked."""
     return Scan(read_scan(path))
-
-
-def windows_of(channels: Channels) -> list[Window]:
-    listed = channels if isinstance(channels, Iterable) else ()
-    ranges = [item.range if isinstance(item, Channel) else item for item in listed]
-    if not ranges or any(np.shape(window) != (2,) for window in ranges):
-        raise InputError(f"channels is {channels!r}; give pairs of radii, such as [(128, 172)].")
-    for window in ranges:
-        check_range(*window)
-    return [(float(low), float(high)) for low, high in ranges]
 
 
 def _rows(channels: list[Channel], frames: range) -> Iterator[tuple[int, Channel]]:

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from vmijax._api import scan_resume
 from vmijax._api.request import Request
-from vmijax._api.scan import Scan, windows_of
+from vmijax._api.scan import Scan
 from vmijax._api.scan_input import Images, labelled
 from vmijax._api.scan_planning import make_plan
 from vmijax._api.scan_workers import connected, in_batches
@@ -18,6 +18,7 @@ from vmijax._inference.scan.fitter import Fitter
 from vmijax._inference.scan.survey import Screen, Survey, checksums_of
 from vmijax._io.scan_file import ScanRecord
 from vmijax._model.arrays import with_64_bits
+from vmijax._results.channel import windows_of
 
 _BATCH_FRAMES, _BATCH_PIXELS = 16, 18_000_000
 _SAMPLED_RUNS = 12

@@ -153,7 +153,7 @@ class Analysis:
         return channel
 
     def channels(self) -> list[Channel]:
-        """A channel for each significant peak of the speed distribution."""
+        """A channel for each significant peak of the speed distribution, or else one for all."""
         channels = [self._channel(*window) for window in self._ranges]
         issue([message for channel in channels for message in channel.warnings])
         return channels

@@ -1,8 +1,9 @@
 """One channel: all the ions between two radii."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -81,6 +82,9 @@ class Channel(AngularMoments):
     warnings: tuple[str, ...] = ()
 
 
+Channels: TypeAlias = Iterable[tuple[float, float] | Channel] | None
+
+
 def standard_error(variance: Array) -> Any:
     """Rounding can leave a variance of zero just below it."""
     return np.sqrt(np.maximum(variance, 0.0))
@@ -91,6 +95,19 @@ def check_range(low: float, high: float) -> None:
     check_number("The channel's upper radius", high, 0, math.inf)
     if not low < high:
         raise InputError(f"The channel {low:g}:{high:g} is empty. Give the smaller radius first.")
+
+
+def windows_of(channels: Channels) -> list[tuple[float, float]]:
+    """The radii of channels that a user gave, checked."""
+    listed = channels if isinstance(channels, Iterable) else ()
+    ranges = [item.range if isinstance(item, Channel) else item for item in listed]
+    if not ranges or any(np.shape(window) != (2,) for window in ranges):
+        raise InputError(
+            f"channels is {channels!r}; give a list of pairs of radii, such as [(128, 172)]."
+        )
+    for window in ranges:
+        check_range(*window)
+    return [(float(low), float(high)) for low, high in ranges]
 
 
 @jax.jit

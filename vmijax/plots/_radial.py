@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 
 from vmijax._errors import InputError
 from vmijax._results.analysis import Analysis
-from vmijax._results.channel import Channel
+from vmijax._results.channel import Channel, Channels
 from vmijax._results.summary import with_error
-from vmijax.plots._channels import Channels, measured
+from vmijax.plots._channels import measured
 from vmijax.plots._images import unit_of
 from vmijax.plots._style import (
     COLOURS,

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from vmijax._results.analysis import Analysis
-from vmijax._results.channel import Channel
+from vmijax._results.channel import Channel, Channels
 from vmijax.plots import _images, _radial
-from vmijax.plots._channels import Channels, measured
+from vmijax.plots._channels import measured
 from vmijax.plots._style import COLOURS, literal, new_figure
 
 # In inches. The layout is fixed because matplotlib's own takes longer than the drawing.
@@ -20,7 +20,7 @@ _PICTURE, _GRAPH, _ACROSS, _DOWN = 2.75, 2.2, 1.45, 0.95
 _MOST_WARNINGS = 4
 
 
-def report(fit: Analysis, channels: Channels | None = None, figure: Figure | None = None) -> Figure:
+def report(fit: Analysis, channels: Channels = None, figure: Figure | None = None) -> Figure:
     """The image, residuals, slice, spectrum, beta_l and <cos^2 theta>, above any warnings.
 
     A fit with a probe also gets the probe's image, beta'_l and the overlap.

@@ -5,7 +5,8 @@ from typing import Protocol
 import numpy as np
 from matplotlib.axes import Axes
 
-from vmijax.plots._channels import Channels, HasChannels, measured
+from vmijax._results.channel import Channels
+from vmijax.plots._channels import HasChannels, measured
 from vmijax.plots._style import (
     COS2,
     COS2_2D,
@@ -23,7 +24,7 @@ class _Scan(HasChannels, Protocol):
 
 
 def trace(
-    scan: _Scan, channels: Channels | None = None, ax: Axes | None = None, *, unit: str = ""
+    scan: _Scan, channels: Channels = None, ax: Axes | None = None, *, unit: str = ""
 ) -> Axes:
     """<cos^2 theta> of each channel against the delay, beside the value of the 2D image.
 
