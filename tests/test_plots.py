@@ -197,7 +197,7 @@ def test_the_chosen_strengths_are_marked(aligned, ax):
         (plots.strengths, "chose no strength"),
         (lambda fit, ax: plots.residuals(fit, ax, probe=True), "no probe image"),
         (lambda fit, ax: plots.beta(fit, ax, orders=[3]), "no order 3"),
-        (lambda fit, ax: plots.cos2(fit, ax, channels=OUTER), "not a channel"),
+        (lambda fit, ax: plots.cos2(fit, ax, channels=OUTER), "list of pairs"),
     ],
 )
 def test_what_a_fit_lacks_is_refused(flawed, ax, draw, message):

@@ -18,6 +18,6 @@ def measured(result: HasChannels, channels: Channels) -> list[Channel]:
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         if channels is None:
             return result.channels()
-        return [
-            c if isinstance(c, Channel) else result.channel(*windows_of([c])[0]) for c in channels
-        ]
+        given = list(channels)
+        pairs = zip(given, windows_of(given) if given else [], strict=True)
+        return [c if isinstance(c, Channel) else result.channel(*window) for c, window in pairs]
