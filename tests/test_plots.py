@@ -184,6 +184,12 @@ def test_a_channel_is_written_with_its_error(aligned, ax):
     assert [text.get_text() for text in ax.texts] == ["0.7012(12)"]
 
 
+def test_a_channels_anisotropy_is_marked(aligned, ax):
+    channel = aligned.channel(*OUTER)
+    dots = plots.beta(aligned, ax, channels=[OUTER]).containers[0][0]
+    np.testing.assert_allclose(dots.get_xydata(), [[channel.radius, channel.beta[2]]])
+
+
 def test_the_chosen_strengths_are_marked(aligned, ax):
     plots.strengths(aligned, ax)
     marks = [mark.get_xdata()[0] for mark in ax.lines if mark.get_linestyle() == ":"]

@@ -21,7 +21,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from vmijax._errors import InputError
-from vmijax._inference.linear import MAX_ITERATIONS, landweber
+from vmijax._inference.linear import landweber
 from vmijax._inference.polar_design import projected_harmonics, reduced_system
 from vmijax._limits import MAX_SIDE, check_frame_shape, require_memory
 from vmijax._model.basis import Basis, radial_functions, shell_integrals
@@ -31,6 +31,7 @@ from vmijax._model.legendre import cosine_moments
 __all__ = ["Inversion", "basis_functions", "invert", "rebin"]
 
 _SAMPLES_PER_PIXEL = 4
+_ITERATIONS = 20_000
 _CUTOFF = 1e-8
 
 
@@ -211,7 +212,7 @@ def invert(
             data @ design,
             len(basis.orders),
             positivity == "projected",
-            iterations or MAX_ITERATIONS,
+            iterations or _ITERATIONS,
         )
     coefficients = solution.reshape(basis.shape)
     fitted = np.tensordot(projected, coefficients, axes=2) @ waves.T

@@ -5,7 +5,6 @@ from scipy import linalg
 
 _CHECK_EVERY = 50
 _STALLED = 1e-8
-MAX_ITERATIONS = 20_000
 
 
 def truncated_inverse(normal: np.ndarray, cutoff: float) -> np.ndarray:

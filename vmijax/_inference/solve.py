@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 
 from vmijax._inference.covariance import column_norms, fit_weights
 from vmijax._inference.estimate import Estimate, probe_exposure
-from vmijax._inference.linear import MAX_ITERATIONS, landweber, truncated_inverse
+from vmijax._inference.linear import landweber, truncated_inverse
 from vmijax._inference.objective import Objective, Observation, Penalty
 from vmijax._inference.optimise import Optimum, Problem, minimise
 from vmijax._inference.pilot import Pilot
@@ -20,6 +20,8 @@ from vmijax._inference.validation import choose_strengths
 from vmijax._model.parameters import Layout
 
 DEFAULT_CUTOFF = 1e-5
+_LANDWEBER_STEPS = 60_000
+"""The paper's basis needs up to 40,000."""
 
 
 def solve(
@@ -171,7 +173,7 @@ def _solve_linearly(estimate: Estimate, settings: Settings) -> Estimate:
     else:
         orders, projected = estimate.layout.basis.shape[1], settings.positivity == "projected"
         values, converged, steps = landweber(
-            normal, score, orders, projected, settings.max_steps or MAX_ITERATIONS
+            normal, score, orders, projected, settings.max_steps or _LANDWEBER_STEPS
         )
     vector = estimate.vector.copy()
     vector[places] = values / scale

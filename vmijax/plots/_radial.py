@@ -55,10 +55,25 @@ def spectrum(
     return ax
 
 
-def beta(fit: Analysis, ax: Axes | None = None, *, orders: Iterable[int] | None = None) -> Axes:
-    """beta_l(r), over the spectrum in grey; by default for the first six orders."""
+def beta(
+    fit: Analysis,
+    ax: Axes | None = None,
+    *,
+    orders: Iterable[int] | None = None,
+    channels: Channels = (),
+) -> Axes:
+    """beta_l(r), over the spectrum in grey; by default for the first six orders.
+
+    The beta_2 of each of `channels` is marked at its mean radius.
+    """
     found = fit.spectrum()
-    return _by_order(fit, ax, found.beta, found.beta_err, orders, r"$\beta_l$")
+    ax = _by_order(fit, ax, found.beta, found.beta_err, orders, r"$\beta_l$")
+    if marks := [
+        (c.radius, c.beta[2], c.beta_err[2]) for c in measured(fit, channels) if 2 in c.beta
+    ]:
+        radii, values, errors = np.transpose(marks)
+        ax.errorbar(_abscissa(fit, radii), values, errors, fmt="ko", markersize=3, zorder=5)
+    return ax
 
 
 def probe_beta(
@@ -90,7 +105,7 @@ def cos2(
     if label is None and len(shown) <= _MOST_NUMBERS:
         _write_values(ax, fit, shown)
     ax.set(ylabel=COS2, ylim=(0, 1.08))
-    legend(ax, loc="lower left")
+    legend(ax, loc="upper left" if any(c.cos2 < 0.4 for c in shown) else "lower left")
     return ax
 
 

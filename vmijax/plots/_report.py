@@ -66,7 +66,7 @@ def _panels(fit: Analysis, channels: list[Channel]) -> dict[str, Callable[..., A
         rf"Residuals (reduced $\chi^2$ {fit.reduced_chi2:.2f})": _images.residuals,
         "Slice through the 3D distribution": _images.density,
         "Spectrum and channels": partial(_radial.spectrum, channels=channels),
-        "Anisotropy": _radial.beta,
+        "Anisotropy": partial(_radial.beta, channels=channels),
         "Alignment": partial(_radial.cos2, channels=channels),
     }
     if fit.parameters.probe_profile.size:
