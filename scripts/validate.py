@@ -73,6 +73,12 @@ def scenes() -> Iterator[Row]:
     )
     fit = vmijax.align(*scene.images("parallel", 0.97, COUNT, seed=0), geometry="parallel")
     yield judged("⟨cos²θ⟩ = 0.97", fit, 0.97)
+    strong = scene.ALIGNMENTS["strong"]
+    images = np.array(scene.images("parallel", strong, COUNT, seed=0))
+    fit = vmijax.align(
+        *images + np.random.default_rng(0).poisson(3, images.shape), geometry="parallel"
+    )
+    yield judged("Parallel, strong, on 3 counts a pixel", fit, strong)
 
 
 def detectors() -> Iterator[Row]:
