@@ -181,6 +181,21 @@ def test_a_version_1_file_still_gives_its_numbers():
     assert (fit.source, fit.converged, fit.warnings) == ("simulated.tif", True, ())
 
 
+def test_a_version_1_scan_still_gives_its_numbers():
+    """The file is a scan of simulated ions, and must never be made again."""
+    scan = vmijax.load(VERSION_1.with_name("version-1-scan.h5"))
+    trace = scan.channel(8, 16)
+    pinned = {
+        "cos2": [0.3995039, 0.5970693],
+        "cos2_err": [0.003507804, 0.003876097],
+        "cos2_probe_err": [0.002457619, 0.002574763],
+        "cos2_2d": [0.6851853, 0.8152336],
+    }
+    for name, (first, last) in pinned.items():
+        np.testing.assert_allclose(getattr(trace, name), [first, np.nan, last], rtol=1e-6)
+    assert scan.delays.tolist() == [-1, 0, 2.5] and "blank" in scan.reasons[1]
+
+
 def test_the_layout_is_the_documented_one(fit, tmp_path):
     fit.save(tmp_path / "result.h5")
     manual = (Path(__file__).parents[1] / "docs" / "results.md").read_text(encoding="utf-8")
