@@ -1,7 +1,9 @@
+import re
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scene import KNOWN, assert_true, draw, joint_fit, plain
+from scene import KNOWN, OUTER, assert_true, doubted, draw, joint_fit, plain
 
 import vmijax
 from vmijax import regularisers, simulate
@@ -33,6 +35,20 @@ def test_chosen_strength_beats_no_regulariser(regulariser):
     (curve,) = fit.strengths.values()
     assert np.interp(curve.chosen, curve.strengths, curve.costs) < curve.costs.mean()
     assert fit.converged
+
+
+def test_regulariser_that_biases_a_channel_says_by_how_much():
+    image = draw([simulate.Ring(48, 2.5, axes=simulate.aligned(0.8))], 3e4)
+    options = KNOWN | {"l_max": 14}
+    bare, mild = (
+        vmijax.invert(image, regulariser=r, **options).channel(*OUTER)
+        for r in (None, 0.01 * ridge())
+    )
+    assert not mild.warnings
+    fit = vmijax.invert(image, regulariser=30 * ridge(), **options)
+    shrunk = doubted("regulariser shifts", fit.channel, *OUTER)
+    said = float(re.search(r"theta> by (\S+)", shrunk.warnings[0])[1])
+    assert said == pytest.approx((shrunk.cos2 - bare.cos2) / shrunk.cos2_err, rel=0.3)
 
 
 def test_angular_damping_quietens_the_high_orders():

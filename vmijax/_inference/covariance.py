@@ -114,6 +114,17 @@ class Response:
             earlier = np.concatenate([earlier, places])
         return covariance
 
+    def shrinkage(self) -> np.ndarray:
+        """How far the regularisers of C have moved the parameters: minus a fit to the residuals."""
+        vector, observation = self.estimate.vector, self.estimate.observations[0]
+        exposure, stage = observation.exposure, self.stages[-1]
+        shells = observation.linearise(vector, with_probe=False, with_detector=False).shells
+        excess = self.weights[0] * (observation.mean(vector) - exposure.data)
+        (score,) = exposure.imager.pull_back(excess[None], shells)
+        shift = np.zeros_like(vector)
+        shift[stage.places] = stage.inverse[:, : len(score)] @ score
+        return shift
+
     def directions(self, gradient: np.ndarray) -> list[np.ndarray]:
         """For each image a vector v, such that a result with this gradient has d/d data = W J v."""
         directions = [np.zeros_like(gradient) for _ in self.weights]

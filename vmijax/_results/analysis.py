@@ -226,9 +226,15 @@ class Analysis:
         )
         radii = np.linspace(low, high, 101)
         covered = np.mean(self._seen(radii) | (radii > self.basis.r_max))
-        return replace(
-            channel, warnings=tuple(diagnostics.channel_warnings(estimate, channel, covered))
-        )
+        doubts = [*diagnostics.channel_warnings(estimate, channel, covered)]
+        # The adaptive regulariser follows the signal's own size, and so hardly shrinks it.
+        if set(estimate.strengths) - {"adaptive", "probe"}:
+            doubts += diagnostics.shrinkage_warnings(estimate, channel, self._shrinkage)
+        return replace(channel, warnings=tuple(doubts))
+
+    @functools.cached_property
+    def _shrinkage(self) -> np.ndarray:
+        return self._response.shrinkage()
 
     @functools.cached_property
     def _rings_with_pixels(self) -> np.ndarray:

@@ -248,3 +248,18 @@ def channel_warnings(estimate: Estimate, channel: Channel, covered: float) -> It
             f"(D = {max(detection.min(), 0):.2f}), so the distribution there is poorly known. "
             "Another probe geometry would help."
         )
+
+
+def shrinkage_warnings(estimate: Estimate, channel: Channel, shift: np.ndarray) -> Iterator[str]:
+    """`shift` is how far the regularisers have moved the parameters."""
+    if not channel.cos2_err > 0:
+        return
+    low, high = channel.range
+    free = estimate.layout.unravel(estimate.vector - shift).channel(low, high)
+    cos2 = (channel.cos2 - free.cos2) / channel.cos2_err
+    counts = (channel.counts - free.counts) / channel.counts_err
+    if max(abs(cos2), abs(counts)) > 1:
+        yield (
+            f"Channel {low:g}:{high:g}: the regulariser shifts <cos^2 theta> by {cos2:+.1f} error "
+            f"bars, and the counts by {counts:+.1f}. Weaken it, or use the default."
+        )
