@@ -94,6 +94,8 @@ def run_all(trials: list[Trial], jobs: int, record: Path | None) -> dict[Trial, 
             if record:
                 with record.open("a") as file:
                     print(json.dumps([trial, result]), file=file)
+        pool.close()
+        pool.join()
     return {trial: results[trial] for trial in trials}
 
 

@@ -105,7 +105,10 @@ def radial_detail(view: View, r_max: float, spacings: np.ndarray) -> np.ndarray:
     # No symmetric image holds sin(3 Theta), so it measures the noise and the detector's faults.
     null = np.maximum(power(y * (3 - 4 * y**2)).mean(axis=1, keepdims=True), 1.0)
     found = np.maximum(power(np.ones_like(y)), power(z**2 - y**2)) / null
-    significant = found.max(axis=1) > _SIGNIFICANT**2 / 2 + 2.5
+    peak = found.max(axis=1) / (_SIGNIFICANT**2 / 2 + 2.5)
+    # A sharp ring shows at the next spacing too. One that stands alone needs more to be believed.
+    seen = np.pad(peak > 1, 1)
+    significant = peak > np.where(seen[:-2] | seen[2:], 1.0, 1.7)
     return significant * np.maximum(found - 2, 0).sum(axis=1) * step / spacings
 
 
