@@ -1,8 +1,12 @@
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 import pytest
+
+# For the workers of `pytest -n`, whose threads would otherwise spin against one another's.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session")
