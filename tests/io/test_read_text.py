@@ -147,7 +147,7 @@ ROWS = "5 6 7 8\n" * 3
         ("1\n2\n3\n", "no table of numbers"),
         ("only words here\n", "no table of numbers"),
         (bytes(range(256)), "raw binary.*--shape"),
-        (gzip.compress(text().encode())[:-12], "truncated"),
+        (gzip.compress(text().encode(), mtime=0)[:-12], "truncated"),
         ("5 6 7 8 9\n" * 100, "--hits.*--grid"),
     ],
     ids=lambda value: str(value)[:24],
