@@ -234,7 +234,8 @@ class Analysis:
 
     @functools.cached_property
     def _shrinkage(self) -> np.ndarray:
-        return self._response.shrinkage()
+        # Not `_response`, which would keep several matrices of the covariance's size alive.
+        return Response(self._estimate).shrinkage()
 
     @functools.cached_property
     def _rings_with_pixels(self) -> np.ndarray:
