@@ -105,6 +105,7 @@ class ScanAnalysis:
         Off the SVD path, the errors of a window that was not among the run's `channels` take about
         a third as long as the run did.
         """
+        check_range(low, high)
         (channel,) = self._channels([(low, high)])
         issue(channel.warnings)
         return channel
@@ -142,9 +143,6 @@ class ScanAnalysis:
 
     @with_64_bits
     def _channels(self, windows: Sequence[Window]) -> list[Channel]:
-        for window in windows:
-            check_range(*window)
-        windows = [(low, high) for low, high in windows]
         self._find_covariances([w for w in dict.fromkeys(windows) if w not in self._covariances])
         channels = []
         for window in windows:
