@@ -11,7 +11,10 @@ ROOT = Path(vmijax.__file__).parent
 LAYERS = [
     {"_errors", "_limits", "_version", "_sources"},
     {"_model", "simulate"},
+    {"_options", "_data"},
+    {"_setup"},
     {"_inference"},
+    {"_scan"},
     {"_results", "regularisers"},
     {"_io", "plots", "polar"},
     {"_api"},

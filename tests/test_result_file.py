@@ -11,8 +11,8 @@ from scipy import sparse
 
 import vmijax
 from vmijax import InputError, regularisers, simulate
-from vmijax._inference.settings import Settings
 from vmijax._io import result_estimate, result_setup
+from vmijax._options.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::vmijax.FitWarning")
 

@@ -12,7 +12,7 @@ from scan_scene import BASIS, OUTER, SVD, assert_same, frames
 
 import vmijax
 from vmijax import InputError
-from vmijax._inference.scan.fitter import Fitter
+from vmijax._scan.fitter import Fitter
 
 # Kills itself half way through writing its third version of the result file.
 KILLED = """

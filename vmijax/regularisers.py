@@ -8,7 +8,7 @@ strength from the data:
 >>> mine = Regulariser(lambda p: jnp.sum((p.coefficients / p.scale) ** 4), name="quartic")
 """
 
-from vmijax._inference.regularisers import (
+from vmijax._options.regularisers import (
     Regulariser,
     adaptive,
     angular_damping,

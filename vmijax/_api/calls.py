@@ -12,13 +12,13 @@ from vmijax._api.scan import Scan
 from vmijax._api.scan_input import is_scan
 from vmijax._api.scan_run import fit_scan
 from vmijax._api.single import fit_image
+from vmijax._data.probe import KnownProbe
 from vmijax._errors import InputError
-from vmijax._inference.probe import KnownProbe
-from vmijax._inference.regularisers import Regulariser
 from vmijax._io.result_file import FilePath
 from vmijax._io.series import Series
 from vmijax._model.detection import Detection
 from vmijax._model.parameters import Parameters
+from vmijax._options.regularisers import Regulariser
 from vmijax._results.analysis import issue
 from vmijax._results.calibration import Calibration
 from vmijax._results.channel import Channels

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import h5py
 
+from vmijax._data.probe import KnownProbe
 from vmijax._errors import InputError
-from vmijax._inference.probe import KnownProbe
 from vmijax._io import export, result_estimate, result_setup
 from vmijax._io.atomic import check_output
 from vmijax._io.result_file import FilePath, create_result, read_attributes, write_attributes

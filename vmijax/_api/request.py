@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from vmijax._api.hit_grid import HitGrid
+from vmijax._data.frame import Frame
+from vmijax._data.view import View
 from vmijax._errors import InputError
-from vmijax._inference.first_look import Placement, first_view
-from vmijax._inference.frame import Frame
-from vmijax._inference.settings import Settings, check_number
-from vmijax._inference.view import View
 from vmijax._limits import check_frame_shape, require_memory
 from vmijax._model.detection import GEOMETRIES
 from vmijax._model.harmonics import Harmonics
+from vmijax._options.settings import Settings, check_number
 from vmijax._results.calibration import Calibration
+from vmijax._setup.first_look import Placement, first_view
 from vmijax._sources import Hits
 
 _SMALLEST_SIDE = 16

@@ -11,12 +11,12 @@ import numpy as np
 
 from vmijax._api.hit_grid import HitGrid
 from vmijax._api.request import Camera
+from vmijax._data.frame import Frame
 from vmijax._errors import InputError
-from vmijax._inference.frame import Frame
-from vmijax._inference.scan.survey import Item
 from vmijax._io.names import delays_from_names
 from vmijax._io.series import Series, is_path
 from vmijax._io.stored import check_frame_count
+from vmijax._scan.survey import Item
 from vmijax._sources import Block, Hits, Stack
 
 _VOTERS = 5

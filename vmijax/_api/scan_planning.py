@@ -13,21 +13,22 @@ import numpy as np
 from vmijax._api.fit import Fit
 from vmijax._api.request import Request, about
 from vmijax._api.scan_input import Images
+from vmijax._data.frame import Frame
+from vmijax._data.noise import Noise
+from vmijax._data.probe import KnownProbe
+from vmijax._data.view import View
 from vmijax._inference.estimate import Estimate
-from vmijax._inference.first_look import Placement
-from vmijax._inference.frame import Frame
-from vmijax._inference.noise import Noise, choose_noise
-from vmijax._inference.preparation import prepare, refined
-from vmijax._inference.probe import KnownProbe
-from vmijax._inference.resolution import choose_basis
-from vmijax._inference.scan.fitter import Fitter
-from vmijax._inference.scan.plan import Plan, Window
-from vmijax._inference.scan.survey import Screen, Survey, averaged
-from vmijax._inference.settings import Settings
 from vmijax._inference.solve import solve, starting_point
-from vmijax._inference.survey import angular_detail, highest_order
-from vmijax._inference.view import View
 from vmijax._model.basis import Basis
+from vmijax._options.settings import Settings
+from vmijax._scan.fitter import Fitter
+from vmijax._scan.plan import Plan, Window
+from vmijax._scan.survey import Screen, Survey, averaged
+from vmijax._setup.first_look import Placement
+from vmijax._setup.preparation import prepare, refined
+from vmijax._setup.resolution import choose_basis
+from vmijax._setup.scatter import choose_noise
+from vmijax._setup.survey import angular_detail, highest_order
 
 _MEAN = "the mean of the frames"
 _NOISE_SAMPLES = 7
@@ -55,7 +56,7 @@ def make_plan(
     groups = [images.at(group) for group in survey.extremes(view.detector)]
     basis = _basis(view, groups, estimate, settings)
     # To first order, the centre's error moves only what is odd.
-    odd = estimate.observations[0].exposure.rings.harmonics.odd
+    odd = estimate.observations[0].exposure.annuli.harmonics.odd
     wanted = ("axis", "stretch", "shear") + ("row", "column") * odd
     names = tuple(name for name in estimate.layout.detector_names if name in wanted)
     places = estimate.layout.detector[[estimate.layout.detector_names.index(n) for n in names]]
@@ -115,7 +116,7 @@ def _basis(
 ) -> Basis:
     r_max, sines = (
         estimate.layout.basis.r_max,
-        estimate.observations[0].exposure.rings.harmonics.sines,
+        estimate.observations[0].exposure.annuli.harmonics.sines,
     )
     views = []
     for group in groups:

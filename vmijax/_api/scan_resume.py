@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import optax
 
+from vmijax._data.probe import KnownProbe
 from vmijax._errors import InputError
-from vmijax._inference.probe import KnownProbe
-from vmijax._inference.regularisers import is_adaptive
-from vmijax._inference.scan.plan import Plan
-from vmijax._inference.settings import Settings
 from vmijax._io.result_file import FilePath, check_replaceable, result_kind
 from vmijax._io.scan_file import Fingerprint, ScanRecord, read_scan, write_scan
+from vmijax._options.regularisers import is_adaptive
+from vmijax._options.settings import Settings
 from vmijax._results.calibration import Calibration
+from vmijax._scan.plan import Plan
 from vmijax._sources import Hits
 from vmijax._version import __version__
 

@@ -14,11 +14,11 @@ from vmijax._api.scan_input import Images, labelled
 from vmijax._api.scan_planning import make_plan
 from vmijax._api.scan_workers import connected, in_batches
 from vmijax._errors import InputError
-from vmijax._inference.scan.fitter import Fitter
-from vmijax._inference.scan.survey import Screen, Survey, checksums_of
 from vmijax._io.scan_file import ScanRecord
 from vmijax._model.arrays import with_64_bits
 from vmijax._results.channel import windows_of
+from vmijax._scan.fitter import Fitter
+from vmijax._scan.survey import Screen, Survey, checksums_of
 
 _BATCH_FRAMES, _BATCH_PIXELS = 16, 18_000_000
 _SAMPLED_RUNS = 12

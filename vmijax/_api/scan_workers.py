@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from vmijax._api.scan_input import Images
 from vmijax._errors import InputError
-from vmijax._inference.scan.survey import Item
+from vmijax._scan.survey import Item
 
 _T = TypeVar("_T")
 _CONNECT_SECONDS = 10

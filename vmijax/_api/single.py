@@ -8,10 +8,10 @@ from tqdm import tqdm
 
 from vmijax._api.fit import Fit
 from vmijax._api.request import Request
-from vmijax._inference.preparation import prepare
-from vmijax._inference.probe import KnownProbe
+from vmijax._data.probe import KnownProbe
 from vmijax._inference.solve import solve
 from vmijax._model.arrays import with_64_bits
+from vmijax._setup.preparation import prepare
 
 
 @with_64_bits

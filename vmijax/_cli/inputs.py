@@ -15,12 +15,12 @@ from vmijax._api.load import load
 from vmijax._api.request import about
 from vmijax._api.scan_input import is_scan
 from vmijax._errors import InputError
-from vmijax._inference.regularisers import NAMED, Regulariser
-from vmijax._inference.settings import check_number
 from vmijax._io.names import sort_naturally
 from vmijax._io.read import read
 from vmijax._io.result_file import result_kind
 from vmijax._io.series import read_series
+from vmijax._options.regularisers import NAMED, Regulariser
+from vmijax._options.settings import check_number
 from vmijax._results.calibration import Calibration
 from vmijax._sources import Hits, reading
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from vmijax._data.probe import KnownProbe
+from vmijax._data.view import View
 from vmijax._inference.estimate import Estimate
 from vmijax._inference.objective import Observation
-from vmijax._inference.preparation import prepare
-from vmijax._inference.probe import KnownProbe
-from vmijax._inference.settings import Settings
 from vmijax._inference.solve import solve
-from vmijax._inference.view import View
+from vmijax._options.settings import Settings
+from vmijax._setup.preparation import prepare
 
 
 def refits(

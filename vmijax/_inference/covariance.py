@@ -120,7 +120,7 @@ class Response:
         exposure, stage = observation.exposure, self.stages[-1]
         shells = observation.linearise(vector, with_probe=False, with_detector=False).shells
         excess = self.weights[0] * (observation.mean(vector) - exposure.data)
-        (score,) = exposure.imager.pull_back(excess[None], shells)
+        (score,) = exposure.renderer.pull_back(excess[None], shells)
         shift = np.zeros_like(vector)
         shift[stage.places] = stage.inverse[:, : len(score)] @ score
         return shift

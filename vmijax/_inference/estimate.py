@@ -6,10 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
+from vmijax._data.measurement import Exposure, Probing
+from vmijax._data.view import View
 from vmijax._inference.objective import Observation
-from vmijax._inference.strength import StrengthCurve
-from vmijax._inference.view import Exposure, Probing, View
 from vmijax._model.parameters import Layout, Parameters
+from vmijax._setup.strength import StrengthCurve
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
-from vmijax._inference.likelihood import Likelihood
-from vmijax._inference.view import Exposure
+from vmijax._data.likelihood import Likelihood
+from vmijax._data.measurement import Exposure
 from vmijax._model.arrays import Array, namespace
-from vmijax._model.imager import Imager
 from vmijax._model.parameters import Layout, Parameters
+from vmijax._model.renderer import Renderer
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,14 +25,14 @@ class Observation:
         return _factors(parameters, self.is_probe)
 
     def mean(self, vector: np.ndarray) -> np.ndarray:
-        signal = self.exposure.imager.signal(*self.factors(self.layout.unravel(vector)))
+        signal = self.exposure.renderer.signal(*self.factors(self.layout.unravel(vector)))
         return signal + self.exposure.background
 
     def image_term(self, vector: np.ndarray) -> "ImageTerm":
         """This image's part of the objective, with any Gaussian variances taken at `vector`."""
         exposure = self.exposure
         likelihood = exposure.likelihood(self.mean(vector))
-        return ImageTerm(exposure.imager, exposure.background, likelihood, self.is_probe)
+        return ImageTerm(exposure.renderer, exposure.background, likelihood, self.is_probe)
 
     @property
     def detector_fields(self) -> dict[str, int]:
@@ -49,7 +49,7 @@ class Observation:
         places += [self.layout.probe_beta] * with_probe + [np.array([*fields.values()], dtype=int)]
         return Jacobian(
             self.exposure,
-            self.exposure.imager.shell_derivatives(*factors, with_probe),
+            self.exposure.renderer.shell_derivatives(*factors, with_probe),
             self.exposure.templates(tuple(fields), *factors),
             np.concatenate(places),
             self.layout.size,
@@ -83,13 +83,13 @@ def _factors(parameters: Parameters, is_probe: bool) -> tuple[Array, Array]:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class ImageTerm:
-    imager: Imager
+    renderer: Renderer
     background: Array
     likelihood: Likelihood
     is_probe: bool = field(metadata={"static": True})
 
     def mean(self, parameters: Parameters) -> Array:
-        return self.imager.signal(*_factors(parameters, self.is_probe)) + self.background
+        return self.renderer.signal(*_factors(parameters, self.is_probe)) + self.background
 
 
 @jax.tree_util.register_dataclass

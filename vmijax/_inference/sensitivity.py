@@ -9,10 +9,10 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from vmijax._data.measurement import Exposure
 from vmijax._errors import InputError
 from vmijax._inference.covariance import Response
 from vmijax._inference.objective import Observation
-from vmijax._inference.view import Exposure
 from vmijax._model.arrays import Array
 from vmijax._model.harmonics import angular_table
 
@@ -50,8 +50,8 @@ def image_derivative(observation: Observation, vector: np.ndarray, setting: str)
             f"There is no derivative for {setting!r}; choose from {', '.join(SETTINGS)}."
         )
     # Turning the probe breaks the image's mirror symmetry.
-    harmonics = replace(exposure.rings.harmonics, sines=True)
-    imager = Exposure.of(exposure.view, layout.basis, exposure.probing, harmonics).imager
+    harmonics = replace(exposure.annuli.harmonics, sines=True)
+    renderer = Exposure.of(exposure.view, layout.basis, exposure.probing, harmonics).renderer
 
     def table(angles: dict[str, Array]) -> Array:
         return angular_table(
@@ -61,4 +61,4 @@ def image_derivative(observation: Observation, vector: np.ndarray, setting: str)
     angles = {"omega": float(layout.omega), "alpha": float(layout.alpha)}
     tangent = {name: float(name == setting) for name in angles}
     _, turned = jax.jit(lambda: jax.jvp(table, (angles,), (tangent,)))()
-    return replace(imager, table=np.asarray(turned)).signal(*factors)
+    return replace(renderer, table=np.asarray(turned)).signal(*factors)

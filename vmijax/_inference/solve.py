@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, sparse
 
+from vmijax._data.probe import KnownProbe
 from vmijax._inference.covariance import column_norms, fit_weights
+from vmijax._inference.cross_validation import choose_strengths
 from vmijax._inference.estimate import Estimate, probe_exposure
 from vmijax._inference.linear import landweber, truncated_inverse
 from vmijax._inference.objective import Objective, Observation, Penalty
 from vmijax._inference.optimise import Optimum, Problem, minimise
-from vmijax._inference.pilot import Pilot
-from vmijax._inference.preparation import Preparation
-from vmijax._inference.probe import KnownProbe
-from vmijax._inference.regularisers import is_adaptive
-from vmijax._inference.settings import Settings
-from vmijax._inference.validation import choose_strengths
 from vmijax._model.parameters import Layout
+from vmijax._options.regularisers import is_adaptive
+from vmijax._options.settings import Settings
+from vmijax._setup.pilot import Pilot
+from vmijax._setup.preparation import Preparation
 
 DEFAULT_CUTOFF = 1e-5
 _LANDWEBER_STEPS = 60_000
@@ -48,7 +48,7 @@ def starting_point(
     preparation: Preparation, known: KnownProbe | None, settings: Settings
 ) -> Estimate:
     sample, probe = preparation.sample, preparation.probe
-    basis, probing = sample.exposure.imager.basis, sample.exposure.probing
+    basis, probing = sample.exposure.renderer.basis, sample.exposure.probing
     pilots = {"": sample} | ({"probe_": probe} if probe else {})
     detector = {
         name if name in ("stretch", "shear") else prefix + name: getattr(view.detector, name)
@@ -160,13 +160,13 @@ def _solve_linearly(estimate: Estimate, settings: Settings) -> Estimate:
     exposure = observation.exposure
     weights = fit_weights(observation, observation.mean(estimate.vector), settings.method)
     shells = observation.linearise(estimate.vector, with_probe=False, with_detector=False).shells
-    normal = exposure.imager.fisher(weights, shells)
+    normal = exposure.renderer.fisher(weights, shells)
     excess = weights * (exposure.data - exposure.background)
     # Basis images of unit length, so that a cut-off or a stop treats every radius alike.
     scale = column_norms(normal)
     normal, score = (
         normal / np.outer(scale, scale),
-        exposure.imager.pull_back(excess[None], shells)[0] / scale,
+        exposure.renderer.pull_back(excess[None], shells)[0] / scale,
     )
     if settings.method == "svd":
         values, converged, steps = truncated_inverse(normal, estimate.cutoff) @ score, True, 0

@@ -4,12 +4,11 @@ import h5py
 import numpy as np
 from scipy import sparse
 
+from vmijax._data.frame import Frame
+from vmijax._data.noise import Noise
+from vmijax._data.view import View
 from vmijax._inference.covariance import Covariance
 from vmijax._inference.estimate import Estimate
-from vmijax._inference.frame import Frame
-from vmijax._inference.noise import Noise
-from vmijax._inference.strength import StrengthCurve
-from vmijax._inference.view import View
 from vmijax._io.result_file import (
     read_array,
     read_attributes,
@@ -20,6 +19,7 @@ from vmijax._io.result_file import (
 from vmijax._io.result_setup import numbered, read_layout, write_layout
 from vmijax._model.detector import Detector
 from vmijax._model.parameters import Layout
+from vmijax._setup.strength import StrengthCurve
 
 _IMAGES = ("image", "probe_image")
 _MAPS = ("gain", "background", "variance")

@@ -8,10 +8,8 @@ from typing import Any, NoReturn
 import h5py
 import optax
 
+from vmijax._data.probe import KnownProbe
 from vmijax._errors import InputError
-from vmijax._inference.probe import KnownProbe
-from vmijax._inference.regularisers import NAMED, Regulariser, Term, terms_of
-from vmijax._inference.settings import Settings
 from vmijax._io.result_file import (
     read_array,
     read_attributes,
@@ -21,6 +19,8 @@ from vmijax._io.result_file import (
 )
 from vmijax._model.basis import Basis
 from vmijax._model.parameters import Layout
+from vmijax._options.regularisers import NAMED, Regulariser, Term, terms_of
+from vmijax._options.settings import Settings
 from vmijax._results.calibration import Calibration
 
 _PLAIN_SETTINGS = (

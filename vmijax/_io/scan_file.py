@@ -7,9 +7,8 @@ import h5py
 import numpy as np
 from scipy import sparse
 
+from vmijax._data.noise import Noise
 from vmijax._errors import InputError
-from vmijax._inference.noise import Noise
-from vmijax._inference.scan.plan import FrameFit, Outcome, Plan
 from vmijax._io import result_setup
 from vmijax._io.result_estimate import read_view, write_view
 from vmijax._io.result_file import (
@@ -23,6 +22,7 @@ from vmijax._io.result_file import (
     write_attributes,
 )
 from vmijax._results.calibration import Calibration
+from vmijax._scan.plan import FrameFit, Outcome, Plan
 
 _COLUMNS = (
     "coefficients",

@@ -12,18 +12,19 @@ import numpy as np
 from vmijax._errors import FitWarning, InputError
 from vmijax._inference.covariance import Covariance, Response
 from vmijax._inference.estimate import Estimate
-from vmijax._inference.settings import Settings
-from vmijax._inference.strength import StrengthCurve
 from vmijax._model.arrays import Array
 from vmijax._model.basis import Basis, radial_functions
 from vmijax._model.detection import Detection, probe_beta
 from vmijax._model.legendre import legendre, legendre_series
 from vmijax._model.observables import azimuthal_mean
 from vmijax._model.parameters import Parameters
+from vmijax._options.settings import Settings
 from vmijax._results import diagnostics
 from vmijax._results.calibration import Calibration
 from vmijax._results.channel import Channel, check_range, flat_cos2, measure_channel, standard_error
-from vmijax._results.spectrum import Spectrum, find_ranges, measure_spectrum
+from vmijax._results.peaks import find_ranges
+from vmijax._results.spectrum import Spectrum, measure_spectrum
+from vmijax._setup.strength import StrengthCurve
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,12 +241,12 @@ class Analysis:
     @functools.cached_property
     def _rings_with_pixels(self) -> np.ndarray:
         exposure = self._estimate.observations[0].exposure
-        found = np.bincount(exposure.rings.ring, exposure.live.sum(axis=1)) > 0
+        found = np.bincount(exposure.annuli.annulus, exposure.live.sum(axis=1)) > 0
         found[0] |= found[1]  # the centre may lie between pixels
         return np.append(found, False)
 
     def _seen(self, r: np.ndarray) -> np.ndarray:
-        width = self._estimate.observations[0].exposure.rings.width
+        width = self._estimate.observations[0].exposure.annuli.width
         ring = np.clip(r / width - 1e-9, 0, len(self._rings_with_pixels) - 1).astype(int)
         return self._rings_with_pixels[ring] & (r <= self.basis.r_max)
 

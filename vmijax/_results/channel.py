@@ -8,14 +8,14 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
+from vmijax._data.view import View
 from vmijax._errors import InputError
 from vmijax._inference.covariance import Covariance
-from vmijax._inference.settings import check_number
-from vmijax._inference.view import View
 from vmijax._model.arrays import Array, with_64_bits
 from vmijax._model.legendre import cosine_moments
 from vmijax._model.observables import ChannelValues, channel_weights
 from vmijax._model.parameters import Layout, channel_values
+from vmijax._options.settings import check_number
 from vmijax._results.calibration import Calibration
 
 SIGNIFICANT = 3.0

@@ -5,16 +5,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from vmijax._data.filters import block_sums
 from vmijax._inference.estimate import Estimate
-from vmijax._inference.filters import block_sums
 from vmijax._inference.objective import Observation
-from vmijax._inference.resolution import with_margin
-from vmijax._inference.survey import angular_detail, highest_order
-from vmijax._inference.symmetry import find_centre
 from vmijax._model.basis import Basis, shell_integrals
 from vmijax._model.legendre import legendre
 from vmijax._model.observables import azimuthal_mean
 from vmijax._results.channel import Channel, standard_error
+from vmijax._setup.resolution import with_margin
+from vmijax._setup.survey import angular_detail, highest_order
+from vmijax._setup.symmetry import find_centre
 
 _CELLS = ((1, 48), (2, 16), (5, 16))
 """Rings and sectors in a cell: fine ones show a missed detail, coarse ones a wrong geometry."""
@@ -42,7 +42,7 @@ def goodness(observation: Observation, vector: np.ndarray, method: str) -> tuple
     tests = []
     for rings, sectors in _CELLS:
         cell = (
-            exposure.rings.ring[:, None] // rings * sectors
+            exposure.annuli.annulus[:, None] // rings * sectors
             + (angle * sectors).astype(int) % sectors
         )
         size = (cell.max() // sectors + 1) * sectors
@@ -130,7 +130,7 @@ def _image_warnings(estimate: Estimate, observation: Observation) -> Iterator[st
     signal = exposure.image(mean - exposure.background) / (
         1.0 if frame.gain is None else frame.gain
     )
-    harmonics = exposure.rings.harmonics
+    harmonics = exposure.annuli.harmonics
     l_max = max(estimate.layout.probe_orders) if probe else basis.l_max
     highest = highest_order(
         angular_detail(view, basis.r_max, harmonics.odd, harmonics.sines, signal, l_max)
@@ -144,7 +144,7 @@ def _image_warnings(estimate: Estimate, observation: Observation) -> Iterator[st
 
     total = np.sum(mean - exposure.background)
     if not harmonics.odd:
-        cosine = exposure.coordinates[1] / np.maximum(exposure.rings.radius, 1e-9)
+        cosine = exposure.coordinates[1] / np.maximum(exposure.annuli.radius, 1e-9)
         lean = np.sum((exposure.data - mean) * cosine)
         noise = math.sqrt(np.sum(exposure.variance(mean) * cosine**2))
         if abs(lean) > max(5 * noise, 0.01 * abs(total)):

@@ -7,10 +7,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from vmijax._inference.scan.batch import BatchSolver
-from vmijax._inference.scan.errors import batch_covariances, frame_covariances
-from vmijax._inference.scan.plan import FrameFit, Outcome, Plan, Window
-from vmijax._inference.scan.ring_sums import SUSPECT
 from vmijax._model.arrays import Array, with_64_bits
 from vmijax._model.basis import Basis
 from vmijax._results import diagnostics
@@ -19,6 +15,10 @@ from vmijax._results.calibration import Calibration
 from vmijax._results.channel import Channel, check_range
 from vmijax._results.spectrum import Spectrum
 from vmijax._results.trace import measure_trace
+from vmijax._scan.annulus_sums import SUSPECT
+from vmijax._scan.batch import BatchSolver
+from vmijax._scan.errors import batch_covariances, frame_covariances
+from vmijax._scan.plan import FrameFit, Outcome, Plan, Window
 
 _Result = TypeVar("_Result", Channel, Spectrum)
 _COMMON = ("range", "warnings", "r")

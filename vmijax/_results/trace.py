@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre, polynomial
 
-from vmijax._inference.scan.errors import totals, variance_terms
-from vmijax._inference.scan.plan import FrameFit, Plan, Window
 from vmijax._model import observables
+from vmijax._model.annuli import POWERS
 from vmijax._model.arrays import Array
-from vmijax._model.rings import POWERS
 from vmijax._results.calibration import Calibration
 from vmijax._results.channel import SIGNIFICANT, Channel, standard_error
+from vmijax._scan.errors import totals, variance_terms
+from vmijax._scan.plan import FrameFit, Plan, Window
 
 _FRAMES_AT_ONCE = 128
 _POWERS_OF_COS2 = np.array([[8, 0, 0], [4, 4, 0], [3, 4, 1]]) / 8
@@ -96,17 +96,17 @@ def _nan_unless(condition: np.ndarray) -> np.ndarray:
 def _flat_cos2(
     plan: Plan, fits: Sequence[FrameFit], window: Window
 ) -> tuple[np.ndarray, np.ndarray]:
-    """<cos^2 theta_2D> of the pixels in an annulus, from their ring sums, and its error."""
-    exposure, frame, rings = plan.exposure, plan.view.frame, plan.exposure.rings
+    """<cos^2 theta_2D> of the pixels in an annulus, from their annulus sums, and its error."""
+    exposure, frame, annuli = plan.exposure, plan.view.frame, plan.exposure.annuli
     harmonics = np.einsum("frph,rp->hf", np.array([f.flat for f in fits]), _annulus(plan, window))
     signal = _POWERS_OF_COS2 @ harmonics
 
-    inside = (rings.radius >= window[0]) & (rings.radius <= window[1])
-    per_gain = inside * rings.gather(1.0 if frame.gain is None else 1 / frame.gain)
-    cos2 = (exposure.coordinates[1] / np.maximum(rings.radius, 1e-9)) ** 2 * inside
+    inside = (annuli.radius >= window[0]) & (annuli.radius <= window[1])
+    per_gain = inside * annuli.gather(1.0 if frame.gain is None else 1 / frame.gain)
+    cos2 = (exposure.coordinates[1] / np.maximum(annuli.radius, 1e-9)) ** 2 * inside
     squares = per_gain**2 * np.stack([cos2**0, cos2, cos2**2])
     if frame.variance is not None:
-        spread = np.tensordot(squares, rings.gather(frame.variance), 2)[:, None]
+        spread = np.tensordot(squares, annuli.gather(frame.variance), 2)[:, None]
     else:
         slope, flat = variance_terms(plan, fits)
         typical = per_gain.sum() / max(np.count_nonzero(per_gain), 1)
@@ -118,10 +118,12 @@ def _flat_cos2(
 
 
 def _annulus(plan: Plan, window: Window) -> np.ndarray:
-    """In each ring, the cubic nearest to 1 inside the window and 0 outside: [ring, power]."""
-    rings = plan.exposure.rings
-    low, high = (np.clip(2 * (r / rings.width - np.arange(rings.count)) - 1, -1, 1) for r in window)
-    cubics = np.zeros((rings.count, POWERS))
+    """In each annulus, the cubic nearest to 1 inside the window and 0 outside: [annulus, power]."""
+    annuli = plan.exposure.annuli
+    low, high = (
+        np.clip(2 * (r / annuli.width - np.arange(annuli.count)) - 1, -1, 1) for r in window
+    )
+    cubics = np.zeros((annuli.count, POWERS))
     for degree in range(POWERS):
         series = legendre.Legendre.basis(degree).convert(kind=polynomial.Polynomial)
         area = series.integ()(high) - series.integ()(low)

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
+from vmijax._data.probe import KnownProbe
 from vmijax._errors import InputError
 from vmijax._inference.bootstrap import refits
 from vmijax._inference.objective import ImageTerm
-from vmijax._inference.probe import KnownProbe
 from vmijax._inference.sensitivity import data_derivatives, image_derivative
-from vmijax._inference.settings import check_number
 from vmijax._model.arrays import Array, in_64_bits, with_64_bits
 from vmijax._model.parameters import Parameters
+from vmijax._options.settings import check_number
 from vmijax._results.analysis import Analysis, issue
 from vmijax._results.channel import standard_error
 

@@ -6,17 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vmijax._inference.noise import refine_noise
-from vmijax._inference.pilot import Pilot, fit_pilot
-from vmijax._inference.probe import KnownProbe
-from vmijax._inference.regularisers import is_adaptive
-from vmijax._inference.resolution import choose_basis
-from vmijax._inference.settings import Settings
-from vmijax._inference.survey import angular_detail, highest_order, with_background_if_seen
-from vmijax._inference.view import Exposure, Probing, View
+from vmijax._data.measurement import Exposure, Probing
+from vmijax._data.probe import KnownProbe
+from vmijax._data.view import View
 from vmijax._model.basis import Basis
 from vmijax._model.harmonics import Harmonics
 from vmijax._model.legendre import legendre
+from vmijax._options.regularisers import is_adaptive
+from vmijax._options.settings import Settings
+from vmijax._setup.pilot import Pilot, fit_pilot
+from vmijax._setup.resolution import choose_basis
+from vmijax._setup.scatter import refine_noise
+from vmijax._setup.survey import angular_detail, highest_order, with_background_if_seen
 
 _ELLIPSE = ("stretch", "shear")
 _MOST_PASSES = 4
@@ -60,7 +61,7 @@ def prepare(
         elif probe is not None:
             report("first fit of the probe image")
             probe_pilot, beta = fit_probe_pilot(views[1], basis, settings, turn)
-            probing = Probing(probe_pilot.exposure.imager.basis.orders, *angles)
+            probing = Probing(probe_pilot.exposure.renderer.basis.orders, *angles)
             views[0] = _with_ellipse_of(views[0], probe_pilot.exposure.view)
         report("first fit")
         pilot = _fit(views[0], basis, probing, beta, adaptive_strength(settings), turn, rough)
@@ -116,7 +117,7 @@ def _fit(
 
 
 def _negative_share(pilot: Pilot) -> float:
-    basis = pilot.exposure.imager.basis
+    basis = pilot.exposure.renderer.basis
     density = pilot.coefficients @ legendre(np.linspace(-1, 1, 101), basis.orders).T
     ions = density * basis.radii[:, None] ** 2
     return float(-np.minimum(ions, 0).sum() / np.abs(ions).sum())
@@ -128,7 +129,9 @@ def refined(pilot: Pilot, beta: np.ndarray | None) -> View:
     if exposure.view.exact_noise:
         return exposure.view
     beta = np.ones((len(pilot.coefficients), 1)) if beta is None else beta
-    fitted = exposure.image(exposure.imager.signal(pilot.coefficients, beta) + exposure.background)
+    fitted = exposure.image(
+        exposure.renderer.signal(pilot.coefficients, beta) + exposure.background
+    )
     noise = refine_noise(exposure.view.noise, exposure.view.frame, fitted)
     return with_background_if_seen(replace(exposure.view, noise=noise))
 

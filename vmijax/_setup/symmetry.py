@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from vmijax._inference.filters import block_sums, blur, box_mean
-from vmijax._inference.frame import Frame
-from vmijax._inference.view import View
+from vmijax._data.filters import block_sums, blur, box_mean
+from vmijax._data.frame import Frame
+from vmijax._data.view import View
 
 _LARGEST_SIDE = 1100
 _BLEMISHES = ((0.05, (3, 9), 0.04), (1.0, (3,), 0.02))

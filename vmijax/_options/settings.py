@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from vmijax._errors import InputError
-from vmijax._inference.regularisers import Term, is_adaptive, terms_of
 from vmijax._limits import MAX_ORDER
+from vmijax._options.regularisers import Term, is_adaptive, terms_of
 
 METHODS = ("gradient", "svd", "landweber")
 POSITIVITIES = ("none", "projected", "softplus")

@@ -7,14 +7,15 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import linalg, sparse
 
+from vmijax._data.frame import Frame
+from vmijax._data.measurement import Exposure, Probing
+from vmijax._data.noise import Noise
+from vmijax._data.probe import KnownProbe
+from vmijax._data.view import View
 from vmijax._inference.estimate import Estimate
-from vmijax._inference.frame import Frame
-from vmijax._inference.noise import Noise
-from vmijax._inference.probe import KnownProbe
-from vmijax._inference.settings import Settings
 from vmijax._inference.solve import DEFAULT_CUTOFF
-from vmijax._inference.view import Exposure, Probing, View
 from vmijax._model.parameters import Layout
+from vmijax._options.settings import Settings
 
 Window: TypeAlias = tuple[float, float]
 _NO_HOLES = np.zeros(0, dtype=int)
@@ -25,7 +26,7 @@ class FrameFit:
     """One frame's fit: enough to rebuild its covariance, without the frame and without keeping it.
 
     Attributes:
-        flat: Ring by ring, the sums behind <cos^2 theta_2D>; see `RingSums`.
+        flat: Annulus by annulus, the sums behind <cos^2 theta_2D>; see `AnnulusSums`.
         misfit, higher_orders: The largest residual in standard deviations, and that of the
             angular orders which the basis lacks.
         holes: The flat indices of the pixels that are missing from this frame alone.
@@ -103,7 +104,7 @@ class Plan:
     def known_background(self) -> np.ndarray:
         """The background image, in tiles."""
         image = self.view.frame.background
-        return self.exposure.rings.gather(0.0 if image is None else image)
+        return self.exposure.annuli.gather(0.0 if image is None else image)
 
     @property
     def cutoff(self) -> float:
@@ -114,32 +115,34 @@ class Plan:
         return "background" in self.view.free
 
     def shells_under(self, beta: np.ndarray) -> np.ndarray:
-        """The image is linear in C, so one set of `Imager.shell_derivatives` serves every frame."""
+        """The image is linear in C, so one set of derivatives serves every frame."""
         zero = np.zeros(self.layout.basis.shape)
-        return self.exposure.imager.shell_derivatives(zero, beta, with_probe=False)
+        return self.exposure.renderer.shell_derivatives(zero, beta, with_probe=False)
 
     def cubics(self, coefficients: np.ndarray) -> np.ndarray:
-        """`Imager.cubics` for many frames at once: [frame, ring, power, h]."""
+        """`Renderer.cubics` for many frames at once: [frame, annulus, power, h]."""
         gaussians, degrees, waves, orders = self.shells.shape
         shells = self.shells.reshape(gaussians, -1, orders) @ coefficients.transpose(1, 2, 0)
         shells = shells.reshape(gaussians, degrees, waves, -1)
-        return np.moveaxis(np.tensordot(self.exposure.imager.kernel, shells, axes=2), -1, 0)
+        return np.moveaxis(np.tensordot(self.exposure.renderer.kernel, shells, axes=2), -1, 0)
 
     def expose(self, frame: Frame, noise: Noise, background: float) -> Exposure:
         """The shared pixels under another frame, less any that this one lacks."""
         exposure, detector = self.exposure, replace(self.view.detector, background=background)
         view = replace(self.view, frame=frame, noise=noise, detector=detector)
-        missing = np.isnan(exposure.rings.gather(frame.values))
+        missing = np.isnan(exposure.annuli.gather(frame.values))
         if not missing.any():
             return replace(exposure, view=view)
-        rings = replace(exposure.rings, pixel=np.where(missing, -1, exposure.rings.pixel))
-        imager = replace(exposure.imager, rings=rings, gain=exposure.imager.gain * ~missing)
-        return replace(exposure, view=view, imager=imager)
+        annuli = replace(exposure.annuli, pixel=np.where(missing, -1, exposure.annuli.pixel))
+        renderer = replace(exposure.renderer, annuli=annuli, gain=exposure.renderer.gain * ~missing)
+        return replace(exposure, view=view, renderer=renderer)
 
     def fitted(self, coefficients: np.ndarray, background: float) -> np.ndarray:
         """A frame's model image, which is NaN outside the fit."""
         exposure = self.expose(self.view.frame, self.view.noise, background)
-        return exposure.image(exposure.imager.signal(coefficients, self.beta) + exposure.background)
+        return exposure.image(
+            exposure.renderer.signal(coefficients, self.beta) + exposure.background
+        )
 
     def vector(self, fit: FrameFit) -> np.ndarray:
         detector = replace(self.view.detector, background=fit.background)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vmijax._inference.filters import blur
-from vmijax._inference.view import View
+from vmijax._data.filters import blur
+from vmijax._data.view import View
 from vmijax._model.harmonics import Harmonics
 
 _SIGNIFICANT = 4.3

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from vmijax._data.view import View
 from vmijax._errors import InputError
-from vmijax._inference.settings import Settings
-from vmijax._inference.survey import angular_detail, find_extent, highest_order, radial_detail
-from vmijax._inference.view import View
 from vmijax._limits import require_memory
 from vmijax._model.basis import Basis
+from vmijax._options.settings import Settings
+from vmijax._setup.survey import angular_detail, find_extent, highest_order, radial_detail
 
 _SPACINGS = np.array([1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64])
 """Spacings of the Gaussians to choose from, in pixels. Few, so that compiled programs recur."""

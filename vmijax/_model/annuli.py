@@ -1,7 +1,7 @@
-"""Pixels sorted into rings, which is how they meet the image's harmonics without resampling.
+"""Pixels sorted into annuli, which is how they meet the image's harmonics without resampling.
 
-Within a ring, each harmonic is a cubic in the radius. A ring's pixels are packed into tiles of
-equal length, so that evaluating the image and summing over rings are batched matrix products.
+Within an annulus, each harmonic is a cubic in the radius. Its pixels are packed into tiles of
+equal length, so that evaluating the image and summing over annuli are batched matrix products.
 """
 
 import functools
@@ -22,19 +22,19 @@ POWERS = 4
 _TILE = 256
 
 
-def ring_width(basis: Basis) -> float:
-    """The widest ring in which a cubic follows the basis."""
+def annulus_width(basis: Basis) -> float:
+    """The widest annulus in which a cubic follows the basis."""
     return min(basis.spacing, 1.34 * basis.sigma)
 
 
 @functools.lru_cache(maxsize=4)
-def ring_kernel(basis: Basis, count: int, degree: int, odd: bool) -> np.ndarray:
-    """The radial kernel as a cubic in each of `count` rings: [ring, power, k, n]."""
+def annulus_kernel(basis: Basis, count: int, degree: int, odd: bool) -> np.ndarray:
+    """The radial kernel as a cubic in each of `count` annuli: [annulus, power, k, n]."""
     harmonics = Harmonics(degree, odd)
     size = 8 * count * POWERS * (basis.k_max + 1) * len(harmonics.orders)
     require_memory(3 * size, "The radial kernel", "Lower k_max or l_max.")
     nodes, _ = gauss_legendre(POWERS)
-    radii = (np.arange(count)[:, None] + (nodes + 1) / 2) * ring_width(basis)
+    radii = (np.arange(count)[:, None] + (nodes + 1) / 2) * annulus_width(basis)
     values = radial_kernel(basis, radii.ravel(), harmonics).reshape(count, POWERS, -1)
     cubics = np.linalg.inv(np.vander(nodes, increasing=True)) @ values
     cubics.flags.writeable = False
@@ -43,14 +43,14 @@ def ring_kernel(basis: Basis, count: int, degree: int, odd: bool) -> np.ndarray:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Rings:
+class Annuli:
     """Per-pixel arrays have the shape (tile, slot); spare slots hold pixel -1."""
 
     pixel: Array
-    ring: Array
-    """The ring of each tile, ascending. Every ring has one at least."""
+    annulus: Array
+    """The annulus of each tile, ascending. Every annulus has one at least."""
     offset: Array
-    """Where the pixel lies across its ring, from -1 to 1."""
+    """Where the pixel lies across its annulus, from -1 to 1."""
     waves: Array
     """The harmonics at each pixel: [tile, h, slot]."""
     harmonics: Harmonics
@@ -65,7 +65,7 @@ class Rings:
         outer: float,
         width: float,
         harmonics: Harmonics,
-    ) -> "Rings":
+    ) -> "Annuli":
         """Pack the `used` pixels within the radius `outer`."""
         y, z = y.ravel(), z.ravel()
         radius = np.sqrt(y**2 + z**2)
@@ -76,25 +76,25 @@ class Rings:
             "Lower l_max or r_max, or bin the image.",
         )
         count = math.ceil(outer / width - 1e-9)
-        ring = np.minimum(radius[chosen] / width, count - 1).astype(np.uint16)
-        sizes = np.bincount(ring, minlength=count)
+        annulus = np.minimum(radius[chosen] / width, count - 1).astype(np.uint16)
+        sizes = np.bincount(annulus, minlength=count)
         tiles = np.maximum(-(-sizes // _TILE), 1)
         tiles[-1] += -tiles.sum() % 32  # so that nearby centres share a compiled program
         padding_before = np.cumsum(tiles * _TILE - sizes) - (tiles * _TILE - sizes)
         pixel = np.full(tiles.sum() * _TILE, -1)
         slots = np.arange(len(chosen)) + np.repeat(padding_before, sizes)
-        pixel[slots] = chosen[np.argsort(ring, kind="stable")]
-        pixel, tile_ring = pixel.reshape(-1, _TILE), np.repeat(np.arange(count), tiles)
-        offset = np.where(pixel < 0, 0.0, 2 * (radius[pixel] / width - tile_ring[:, None]) - 1)
-        return cls(pixel, tile_ring, offset, harmonics.at(y[pixel], z[pixel]), harmonics, width)
+        pixel[slots] = chosen[np.argsort(annulus, kind="stable")]
+        pixel, tile_annulus = pixel.reshape(-1, _TILE), np.repeat(np.arange(count), tiles)
+        offset = np.where(pixel < 0, 0.0, 2 * (radius[pixel] / width - tile_annulus[:, None]) - 1)
+        return cls(pixel, tile_annulus, offset, harmonics.at(y[pixel], z[pixel]), harmonics, width)
 
     @property
     def count(self) -> int:
-        return int(self.ring[-1]) + 1
+        return int(self.annulus[-1]) + 1
 
     @property
     def radius(self) -> np.ndarray:
-        return (self.ring[:, None] + (self.offset + 1) / 2) * self.width
+        return (self.annulus[:, None] + (self.offset + 1) / 2) * self.width
 
     def gather(self, image: np.ndarray | float) -> np.ndarray:
         """An image's values in the tiles, and zero in the spare slots."""
@@ -102,14 +102,14 @@ class Rings:
         return np.where(self.pixel < 0, 0.0, values)
 
     def scatter(self, values: np.ndarray, shape: tuple[int, ...], fill: float) -> np.ndarray:
-        """The inverse of `gather`, with `fill` in the pixels that are in no ring."""
+        """The inverse of `gather`, with `fill` in the pixels that are in no annulus."""
         image = np.full(math.prod(shape) + 1, fill, dtype=float)
         image[self.pixel] = values
         return image[:-1].reshape(shape)
 
     def evaluate(self, cubics: Array) -> Array:
-        """The image at each pixel, from its harmonics [ring, power, h]."""
-        terms = cubics[self.ring] @ self.waves
+        """The image at each pixel, from its harmonics [annulus, power, h]."""
+        terms = cubics[self.annulus] @ self.waves
         total = terms[:, -1]
         for power in reversed(range(cubics.shape[1] - 1)):
             total = total * self.offset + terms[:, power]
@@ -133,16 +133,16 @@ class Rings:
         return radial, -step * sine * self.evaluate(turned)
 
     def sums(self, values: np.ndarray, powers: int = POWERS) -> np.ndarray:
-        """The adjoint of `evaluate`: sums of value x offset^power x harmonic, [ring, power, h]."""
+        """The adjoint of `evaluate`: sums of value offset^power harmonic, [annulus, power, h]."""
         weighted = np.empty((len(values), powers, _TILE))
         weighted[:, 0] = values
         for power in range(1, powers):
             np.multiply(weighted[:, power - 1], self.offset, out=weighted[:, power])
-        first_tiles = np.searchsorted(self.ring, np.arange(self.count))
+        first_tiles = np.searchsorted(self.annulus, np.arange(self.count))
         return np.add.reduceat(weighted @ self.waves.transpose(0, 2, 1), first_tiles)
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
-        """Weighted sums of products of two (power, h) terms: [ring, power x h, power x h].
+        """Weighted sums of products of two (power, h) terms: [annulus, power x h, power x h].
 
         A product of two harmonics is a sum of two, so this needs only `sums` to twice the degree.
         """

@@ -1,35 +1,17 @@
 """How much each pixel scatters, decided from the image itself."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from vmijax._data.filters import block_sums, blur
+from vmijax._data.frame import Frame
+from vmijax._data.noise import Noise
 from vmijax._errors import InputError
-from vmijax._inference.filters import block_sums, blur
-from vmijax._inference.frame import Frame
 
 _POISSON_TOLERANCE = 0.12
 _MODEL_ACCURACY = 1e-3
 _CURVATURE = [1, -2, 1]  # taken both ways, it leaves almost nothing of a smooth signal
-
-
-@dataclass(frozen=True)
-class Noise:
-    """The variance of a pixel whose mean is mu: slope x max(mu - base, 0) + constant.
-
-    Counts have a slope of 1. Where neighbouring pixels are correlated, as in a camera's picture of
-    a phosphor, this is the variance per pixel of a sum over many, which is what a fit feels.
-    """
-
-    likelihood: str
-    slope: float
-    constant: float = 0.0
-    base: float = 0.0
-    unit: float = 0.0
-    """The step between values if they are counts or a multiple of counts, else 0."""
-
-    def variance(self, mean: np.ndarray) -> np.ndarray:
-        return self.slope * np.maximum(mean - self.base, 0.0) + self.constant
 
 
 def choose_noise(frame: Frame, likelihood: str) -> Noise:

@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from vmijax._inference.filters import blur
-from vmijax._inference.prior import AdaptivePrior, smooth
-from vmijax._inference.strength import StrengthCurve
-from vmijax._inference.view import Exposure
+from vmijax._data.filters import blur
+from vmijax._data.measurement import Exposure
 from vmijax._model.basis import Basis
+from vmijax._setup.prior import AdaptivePrior, smooth
+from vmijax._setup.strength import StrengthCurve
 
 _Factor = tuple[np.ndarray, bool]
 _STRENGTHS = np.logspace(-3, 2, 6)
@@ -46,9 +46,9 @@ def fit_pilot(
 
     A `rough` fit is only good for measuring the noise on its residuals.
     """
-    basis, frame, free = exposure.imager.basis, exposure.view.frame, exposure.view.free
+    basis, frame, free = exposure.renderer.basis, exposure.view.frame, exposure.view.free
     least, most = (2, 2) if rough else (_LEAST_ROUNDS, _MOST_ROUNDS)
-    mean = exposure.rings.gather(blur(frame.values, 1.5 * basis.spacing / frame.pitch + 2))
+    mean = exposure.annuli.gather(blur(frame.values, 1.5 * basis.spacing / frame.pitch + 2))
     coefficients, prior = np.zeros(basis.shape), None
     pending: dict[str, float] = {}
     for done in range(1, most + 1):
@@ -68,7 +68,7 @@ def fit_pilot(
         # Small steps stay linear, which saves sorting the pixels again.
         if far := np.any(np.abs(steps) > scales / 10):
             exposure, pending = _moved(exposure, pending), {}
-        fitted = exposure.imager.signal(coefficients, beta) + exposure.background
+        fitted = exposure.renderer.signal(coefficients, beta) + exposure.background
         fitted = fitted + pending.get("background", 0.0) * frame.pitch**2
         # Halfway, since weights that chase the fit oscillate when counts are few.
         mean = fitted if far or done == 1 else (mean + fitted) / 2
@@ -106,11 +106,11 @@ class _System:
         names: tuple[str, ...],
     ) -> "_System":
         """Weighted for the image `mean`, and linear in the detector's `names` about the fit."""
-        basis, templates = exposure.imager.basis, exposure.templates(names, coefficients, beta)
+        basis, templates = exposure.renderer.basis, exposure.templates(names, coefficients, beta)
         if "row" in names and not basis.odd:
             templates = np.concatenate([templates, _lopsidedness(exposure, coefficients, beta)])
         weights = exposure.likelihood(mean).weights(mean)
-        shells = exposure.imager.shell_derivatives(coefficients, beta, with_probe=False)
+        shells = exposure.renderer.shell_derivatives(coefficients, beta, with_probe=False)
         excess = weights * (exposure.data - exposure.background)
         # Keeps a step finite when the image does not determine it, such as a round one's axis.
         damping = np.ones(len(templates))
@@ -173,7 +173,7 @@ class _System:
 
 def _scales(exposure: Exposure, names: tuple[str, ...]) -> np.ndarray:
     """A step of each field that moves the image by about the width of a Gaussian."""
-    basis = exposure.imager.basis
+    basis = exposure.renderer.basis
     relative = basis.sigma / basis.r_max
     level = np.abs(exposure.data).sum() / exposure.live.sum() / exposure.view.frame.pitch**2
     known = {"row": basis.sigma, "column": basis.sigma, "axis": 3.0, "background": level}
@@ -185,17 +185,17 @@ def _lopsidedness(exposure: Exposure, coefficients: np.ndarray, beta: np.ndarray
 
     A brighter top than bottom would otherwise be mistaken for a shift of the centre.
     """
-    basis = exposure.imager.basis
+    basis = exposure.renderer.basis
     share = np.cumsum(np.maximum(coefficients[:, 0], 0.0) * basis.radii**2 + 1e-300)
     knots = np.interp([0.15, 0.5, 0.85], share / share[-1], basis.radii)
     parts = [np.interp(basis.radii, knots, corner) for corner in np.eye(3)]
     over_r = coefficients / np.maximum(basis.radii, basis.sigma)[:, None]
     _, z = exposure.coordinates
-    return np.stack([z * exposure.imager.signal(over_r * part[:, None], beta) for part in parts])
+    return np.stack([z * exposure.renderer.signal(over_r * part[:, None], beta) for part in parts])
 
 
 def _moved(exposure: Exposure, steps: dict[str, float]) -> Exposure:
     view = replace(exposure.view, detector=exposure.view.detector.moved(steps))
     if set(steps) == {"background"}:
         return replace(exposure, view=view)
-    return Exposure.of(view, exposure.imager.basis, exposure.probing)
+    return Exposure.of(view, exposure.renderer.basis, exposure.probing)

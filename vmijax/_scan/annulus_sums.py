@@ -1,6 +1,6 @@
 """All that a scan takes from a frame's pixels, in one gather and one matrix product.
 
-A frame is reduced to sums over each ring of value x offset^power x harmonic. Some of them are the
+A frame is reduced to sums over each annulus of value x offset^power x harmonic. Some are the
 right-hand side of the linear fit. The rest give <cos^2 theta_2D> and test the fit, since the model
 predicts them too.
 """
@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from vmijax._inference.noise import Noise
-from vmijax._inference.view import Exposure
-from vmijax._model.rings import POWERS
+from vmijax._data.measurement import Exposure
+from vmijax._data.noise import Noise
+from vmijax._model.annuli import POWERS
 
 SUSPECT = 5.5
 """Standard deviations of a residual that chance does not give in a scan of thousands of frames."""
 _POOLS = (1, 4, 16)
-"""Rings that are tested together."""
+"""Annuli that are tested together."""
 _MODEL_ACCURACY = 3e-3
 
 
@@ -35,7 +35,7 @@ _FLAT = [_Term(power, order) for power in range(POWERS) for order in (0, 2, 4)]
 _ASKEW = [_Term(0, 1), _Term(0, 1, sine=True), _Term(0, 2, sine=True)]
 
 
-class RingSums:
+class AnnulusSums:
     """The sums to test a fit, and, given its `weights` in tiles, those to make a linear one.
 
     A `meter`, also in tiles, adds a last sum of value x meter.
@@ -44,9 +44,9 @@ class RingSums:
     def __init__(
         self, exposure: Exposure, weights: np.ndarray | None = None, meter: np.ndarray | None = None
     ) -> None:
-        self._exposure, rings, frame = exposure, exposure.rings, exposure.view.frame
-        basis, harmonics = exposure.imager.basis, rings.harmonics
-        self._per_gain = rings.gather(1.0 if frame.gain is None else 1 / frame.gain)
+        self._exposure, annuli, frame = exposure, exposure.annuli, exposure.view.frame
+        basis, harmonics = exposure.renderer.basis, annuli.harmonics
+        self._per_gain = annuli.gather(1.0 if frame.gain is None else 1 / frame.gain)
         top = max(basis.orders)
         higher = [_Term(0, m) for m in range(top + 1, top + 3) if basis.odd or m % 2 == 0]
         self._tests = list(dict.fromkeys(_FLAT + _ASKEW + higher))
@@ -67,49 +67,49 @@ class RingSums:
         self._fitting = [terms.index(term) for term in fitting]
 
         # Single precision halves the time. Each sum is over one tile, so it keeps six digits.
-        self._table = np.empty((*rings.pixel.shape, len(terms) + (meter is not None)), np.float32)
+        self._table = np.empty((*annuli.pixel.shape, len(terms) + (meter is not None)), np.float32)
         if meter is not None:
             self._table[..., -1] = meter
         angle, cross, squares = np.arctan2(*exposure.coordinates), [], []
-        has_angle = rings.radius > 1e-9
+        has_angle = annuli.radius > 1e-9
         for column, term in enumerate(terms):
             wave = (np.sin if term.sine else np.cos)(term.order * angle)
-            wave *= math.prod([rings.offset] * term.power) * (has_angle if term.order else 1)
+            wave *= math.prod([annuli.offset] * term.power) * (has_angle if term.order else 1)
             if term.weighted:
-                wave *= weights * exposure.imager.gain / frame.pitch**2
+                wave *= weights * exposure.renderer.gain / frame.pitch**2
             else:
                 wave *= self._per_gain
             self._table[..., column] = wave
             if term in self._tests:
-                cross.append(rings.sums(wave * exposure.imager.gain).reshape(rings.count, -1))
-                squares.append(self._by_ring(wave**2))
+                cross.append(annuli.sums(wave * exposure.renderer.gain).reshape(annuli.count, -1))
+                squares.append(self._by_annulus(wave**2))
         self._cross, self._squares = np.stack(cross, axis=1), np.stack(squares, axis=1)
         # A spare slot has no weight, but must not point at a NaN.
-        self._pixel = np.where(rings.pixel < 0, rings.pixel.max(), rings.pixel)
-        tiles = np.arange(len(rings.ring))
-        self._tiles_to_rings = sparse.csr_array((np.ones(len(tiles)), (rings.ring, tiles)))
+        self._pixel = np.where(annuli.pixel < 0, annuli.pixel.max(), annuli.pixel)
+        tiles = np.arange(len(annuli.annulus))
+        self._tiles_to_annuli = sparse.csr_array((np.ones(len(tiles)), (annuli.annulus, tiles)))
 
         shape = frame.values.shape
         known = np.zeros(shape) if frame.background is None else frame.background
         self._known, self.of_level = self._raw([known, np.full(shape, frame.pitch**2)])
-        self._pixels = np.maximum(self._by_ring(self._per_gain), 1e-300)
+        self._pixels = np.maximum(self._by_annulus(self._per_gain), 1e-300)
         self._given = None
         if frame.variance is not None:
             self._given = (
-                self._by_ring(rings.gather(frame.variance) * self._per_gain) / self._pixels
+                self._by_annulus(annuli.gather(frame.variance) * self._per_gain) / self._pixels
             )
 
     def __call__(self, images: Sequence[np.ndarray]) -> np.ndarray:
-        """The sums of each image, less the background image: [image, ring, term]."""
+        """The sums of each image, less the background image: [image, annulus, term]."""
         return self._raw(images) - self._known
 
     def for_fit(self, sums: np.ndarray) -> np.ndarray:
-        """Those that `Rings.sums` would give for the weighted images: [image, ring, power, h]."""
+        """What `Annuli.sums` gives for the weighted images: [image, annulus, power, h]."""
         area = self._exposure.view.frame.pitch**2
         return area * sums[..., self._fitting].reshape(*sums.shape[:-1], POWERS, -1)
 
     def flat(self, sums: np.ndarray) -> np.ndarray:
-        """Of 1, cos(2 Theta) and cos(4 Theta): [image, ring, power, 3]."""
+        """Of 1, cos(2 Theta) and cos(4 Theta): [image, annulus, power, 3]."""
         return sums[..., : len(_FLAT)].reshape(*sums.shape[:-1], POWERS, 3).astype(np.float32)
 
     def residuals(
@@ -134,7 +134,7 @@ class RingSums:
             np.pad(a.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
             for a in (residual, variance, _MODEL_ACCURACY * sums[..., :1])
         ]
-        # A fit spreads some of the noise of the bright rings into the empty ones.
+        # A fit spreads some of the noise of the bright annuli into the empty ones.
         least = 3 * one_count + 0.05 * variance.mean(axis=1, keepdims=True) + 1e-300
         worst = np.zeros((len(sums), len(self._tests)))
         for size in _POOLS:
@@ -151,8 +151,8 @@ class RingSums:
             for image, tiles in zip(images, gathered, strict=True):
                 image.astype(np.float32, copy=False).take(self._pixel, out=tiles, mode="wrap")
             by_tile = gathered.swapaxes(0, 1) @ self._table
-        by_ring = self._tiles_to_rings @ by_tile.reshape(len(by_tile), -1)
-        return by_ring.reshape(-1, *by_tile.shape[1:]).swapaxes(0, 1)
+        by_annulus = self._tiles_to_annuli @ by_tile.reshape(len(by_tile), -1)
+        return by_annulus.reshape(-1, *by_tile.shape[1:]).swapaxes(0, 1)
 
-    def _by_ring(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self._exposure.rings.ring, values.sum(axis=1))
+    def _by_annulus(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self._exposure.annuli.annulus, values.sum(axis=1))

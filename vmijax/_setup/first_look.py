@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from vmijax._data.frame import Frame
+from vmijax._data.view import View
 from vmijax._errors import InputError
-from vmijax._inference.frame import Frame
-from vmijax._inference.noise import choose_noise
-from vmijax._inference.settings import Settings
-from vmijax._inference.survey import with_background_if_seen
-from vmijax._inference.symmetry import find_blemishes, find_centre, find_mirror_line
-from vmijax._inference.view import View
 from vmijax._model.detector import Detector
+from vmijax._options.settings import Settings
+from vmijax._setup.scatter import choose_noise
+from vmijax._setup.survey import with_background_if_seen
+from vmijax._setup.symmetry import find_blemishes, find_centre, find_mirror_line
 
 _FEWEST_LIT = 20
 

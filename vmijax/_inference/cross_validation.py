@@ -14,10 +14,10 @@ import numpy as np
 from vmijax._errors import InputError
 from vmijax._inference.objective import Penalty
 from vmijax._inference.optimise import Problem, minimise
-from vmijax._inference.pilot import Pilot
-from vmijax._inference.regularisers import Term
-from vmijax._inference.strength import StrengthCurve
 from vmijax._model.arrays import Array
+from vmijax._options.regularisers import Term
+from vmijax._setup.pilot import Pilot
+from vmijax._setup.strength import StrengthCurve
 
 _RELATIVE_STRENGTHS = np.logspace(-6, 3, 13)
 

@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from vmijax._data.frame import Frame
+from vmijax._data.noise import Noise
 from vmijax._errors import InputError
-from vmijax._inference.frame import Frame
-from vmijax._inference.noise import Noise, choose_noise, refine_noise
-from vmijax._inference.pilot import Pilot, fit_pilot
-from vmijax._inference.preparation import Preparation, adaptive_strength, refined
-from vmijax._inference.scan.batch import BatchSolver
-from vmijax._inference.scan.errors import frame_covariances
-from vmijax._inference.scan.plan import FrameFit, Outcome, Plan
-from vmijax._inference.scan.ring_sums import RingSums
-from vmijax._inference.scan.survey import Item, Screen
 from vmijax._inference.solve import solve
 from vmijax._model.arrays import with_64_bits
+from vmijax._scan.annulus_sums import AnnulusSums
+from vmijax._scan.batch import BatchSolver
+from vmijax._scan.errors import frame_covariances
+from vmijax._scan.plan import FrameFit, Outcome, Plan
+from vmijax._scan.survey import Item, Screen
+from vmijax._setup.pilot import Pilot, fit_pilot
+from vmijax._setup.preparation import Preparation, adaptive_strength, refined
+from vmijax._setup.scatter import choose_noise, refine_noise
 
 
 class Fitter:
@@ -46,11 +47,11 @@ class Fitter:
         return [item if isinstance(item, str) else next(fits) for item in screened]
 
     @functools.cached_property
-    def _sums(self) -> RingSums:
+    def _sums(self) -> AnnulusSums:
         if self.solver is None:
-            return RingSums(self.plan.exposure)
+            return AnnulusSums(self.plan.exposure)
         meter = self.solver.meter if self.plan.fits_background else None
-        return RingSums(self.plan.exposure, self.solver.weights, meter)
+        return AnnulusSums(self.plan.exposure, self.solver.weights, meter)
 
     def _batch(self, images: Sequence[np.ndarray]) -> list[Outcome]:
         plan, solver, sums = self.plan, self.solver, self._sums(images)

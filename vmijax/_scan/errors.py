@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 from vmijax._inference.covariance import Response
-from vmijax._inference.scan.batch import BatchSolver
-from vmijax._inference.scan.plan import FrameFit, Plan, Window
 from vmijax._model.arrays import Array, namespace
 from vmijax._model.observables import channel_weights, overlap_weights
 from vmijax._model.parameters import Layout
+from vmijax._scan.batch import BatchSolver
+from vmijax._scan.plan import FrameFit, Plan, Window
 
 _FEW_COUNTS = 30
 _FRAMES_AT_ONCE = 64
@@ -52,11 +52,11 @@ def batch_covariances(solver: BatchSolver, fits: Sequence[FrameFit], window: Win
 
     A total is the same weighted sum of pixels in all of them, so only the pixels' variances differ.
     """
-    plan, imager = solver.plan, solver.imager
-    layout, weights = plan.layout, channel_weights(imager.basis, *window)
+    plan, renderer = solver.plan, solver.renderer
+    layout, weights = plan.layout, channel_weights(renderer.basis, *window)
     rows = np.asarray(_jacobian(layout, plan.vector(fits[0]), weights))[:, layout.coefficients]
-    answers = (rows @ solver.inverse).reshape(-1, *imager.basis.shape)
-    influences = np.stack([solver.weights * imager.signal(c, plan.beta) for c in answers])
+    answers = (rows @ solver.inverse).reshape(-1, *renderer.basis.shape)
+    influences = np.stack([solver.weights * renderer.signal(c, plan.beta) for c in answers])
     noise = np.empty((len(fits), len(rows), len(rows)))
     a, b = np.triu_indices(len(rows))
     products = (influences[i] * influences[j] for i, j in zip(a, b, strict=True))
@@ -78,30 +78,30 @@ def _summed_variances(
 ) -> np.ndarray:
     """The sum over pixels of image x variance, as [frame, image], for images in tiles.
 
-    The variance is linear in the fitted image, so this too needs only sums over rings.
+    The variance is linear in the fitted image, so this too needs only sums over annuli.
     """
     exposure, frame = plan.exposure, plan.view.frame
     if frame.variance is not None:
         variance = exposure.variance(exposure.data)
         return np.tile([np.vdot(image, variance) for image in images], (len(fits), 1))
-    gain, known = exposure.imager.gain, plan.known_background
+    gain, known = exposure.renderer.gain, plan.known_background
     parts = [
-        (exposure.rings.sums(gain * image), np.vdot(image, known), np.vdot(image, exposure.live))
+        (exposure.annuli.sums(gain * image), np.vdot(image, known), np.vdot(image, exposure.live))
         for image in images
     ]
-    by_ring, of_known, of_one = map(np.array, zip(*parts, strict=True))
-    area = np.bincount(exposure.rings.ring, exposure.live.sum(axis=1)) * frame.pitch**2
+    by_annulus, of_known, of_one = map(np.array, zip(*parts, strict=True))
+    area = np.bincount(exposure.annuli.annulus, exposure.live.sum(axis=1)) * frame.pitch**2
     variances = []
     for start in range(0, len(fits), _FRAMES_AT_ONCE):
         some = fits[start : start + _FRAMES_AT_ONCE]
         slope, flat = (term[:, None] for term in variance_terms(plan, some))
         cubics = plan.cubics(np.array([fit.coefficients for fit in some]))
-        # In a ring that is all but empty the fit is only ripple, and the counts themselves serve.
+        # Where an annulus is all but empty the fit is only ripple, and the counts serve.
         counts = np.array([fit.flat[:, 0, 0] for fit in some])
         faint = counts < _FEW_COUNTS * slope
         cubics[faint] = 0.0
         cubics[..., 0, 0] += faint * counts / np.maximum(area, 1e-300)
-        means = np.tensordot(cubics, by_ring, ((1, 2, 3), (1, 2, 3))) + of_known
+        means = np.tensordot(cubics, by_annulus, ((1, 2, 3), (1, 2, 3))) + of_known
         variances.append(slope * means + flat * of_one)
     return np.concatenate(variances)
 
@@ -109,13 +109,13 @@ def _summed_variances(
 def _probe_covariances(
     plan: Plan, fits: Sequence[FrameFit], influences: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    layout, imager = plan.layout, plan.exposure.imager
+    layout, renderer = plan.layout, plan.exposure.renderer
     covariances = np.zeros((len(fits), len(influences), len(influences)))
     if not plan.probe_covariance.any():
         return covariances
     # The image is bilinear, so its derivative along beta'_l is the image under that order alone.
     alone = np.eye(len(layout.probe_orders))[1:, None] * np.ones_like(plan.beta)
-    mixed = np.stack([imager.pull_back(influences, plan.shells_under(b)) for b in alone], -1)
+    mixed = np.stack([renderer.pull_back(influences, plan.shells_under(b)) for b in alone], -1)
     mixed = mixed.reshape(len(influences), *layout.basis.shape, -1)
     for fit, covariance in zip(fits, covariances, strict=True):
         direct = np.asarray(_jacobian(layout, plan.vector(fit), weights))[:, layout.probe_beta]

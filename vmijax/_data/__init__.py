@@ -1,0 +1,1 @@
+"""One image: its pixels, its noise, and the mean that a model gives it."""

@@ -1,0 +1,24 @@
+"""How much each pixel scatters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The variance of a pixel whose mean is mu: slope x max(mu - base, 0) + constant.
+
+    Counts have a slope of 1. Where neighbouring pixels are correlated, as in a camera's picture of
+    a phosphor, this is the variance per pixel of a sum over many, which is what a fit feels.
+    """
+
+    likelihood: str
+    slope: float
+    constant: float = 0.0
+    base: float = 0.0
+    unit: float = 0.0
+    """The step between values if they are counts or a multiple of counts, else 0."""
+
+    def variance(self, mean: np.ndarray) -> np.ndarray:
+        return self.slope * np.maximum(mean - self.base, 0.0) + self.constant

@@ -1,0 +1,41 @@
+"""A frame with its noise, and where the image lies on it."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from vmijax._data.frame import Frame
+from vmijax._data.noise import Noise
+from vmijax._model.detector import Detector
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A frame, its noise and its detector, of which the fields named in `free` are fitted."""
+
+    frame: Frame
+    detector: Detector
+    noise: Noise
+    free: tuple[str, ...] = ()
+    seeks_background: bool = False
+    """Whether to fit a flat background as soon as one is seen."""
+
+    @functools.cached_property
+    def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
+        """(y, z) of every pixel."""
+        return self.detector.coordinates(*self.frame.grid)
+
+    @functools.cached_property
+    def radius(self) -> np.ndarray:
+        y, z = self.coordinates
+        return np.sqrt(y**2 + z**2)
+
+    @property
+    def exact_noise(self) -> bool:
+        """Whether the noise is known, as it is for counts, and not estimated."""
+        return bool(self.noise.unit) or self.frame.variance is not None
+
+    def variance(self, mean: np.ndarray) -> np.ndarray:
+        """Each pixel's variance, for a mean of the frame's shape."""
+        return self.noise.variance(mean) if self.frame.variance is None else self.frame.variance

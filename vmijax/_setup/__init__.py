@@ -1,0 +1,1 @@
+"""From raw frames to first fits: the centre, the noise, the basis and the prior."""
