@@ -1,0 +1,143 @@
+"""Files that the first release stored still give the numbers and error bars that it gave."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import vmijax
+
+pytestmark = pytest.mark.filterwarnings("ignore::vmijax.FitWarning")
+
+FOLDER = Path(__file__).parent / "data" / "released"
+FITS = ["detector", "maps", "hits", "joint", "two-step", "svd", "saved-probe"]
+FILES = [*FITS, "probe", "scan", "scan-svd"]
+WINDOWS = {"outer": (13.5, 24), "inner": (4, 13)}  # "scan" has stored errors for the outer alone
+RADII = np.array([8.0, 10.5, 17.0, 19.5])
+
+READ = 1e-6
+"""The tolerance for what follows from the stored arrays, as a part of its largest value."""
+REBUILT = 1e-3
+"""The same for what needs the forward model again, whose own accuracy this is."""
+
+
+def tolerance(file, key):
+    through_the_model = ("fitted", "sigma", "reduced_chi2", "cos2_2d")
+    is_scan_error = file.startswith("scan") and "_err" in key
+    return REBUILT if is_scan_error or key.split(".")[-1].startswith(through_the_model) else READ
+
+
+def attributes(owner, names, prefix=""):
+    """A name that ends in ± brings its error. A dictionary gives an entry for each key."""
+    found = {}
+    for name in names.split():
+        for each in (name[:-1], f"{name[:-1]}_err") if name.endswith("±") else (name,):
+            value = getattr(owner, each)
+            if isinstance(value, dict):
+                found |= {f"{prefix}{each}[{key}]": item for key, item in value.items()}
+            else:
+                found[prefix + each] = value
+    return found
+
+
+def of_probe(probe):
+    variances = np.diag(probe.covariance)
+    return attributes(probe, "radii orders beta", "probe.") | {"probe.variances": variances}
+
+
+def of_physics(result):
+    found = attributes(result, "coefficients converged warnings")
+    found |= attributes(result.basis, "r_max k_max l_max sigma odd", "basis.")
+    if result.calibration:
+        found |= attributes(result.calibration, "constant unit", "calibration.")
+    measured = "range counts± radius± width± energy± cos2± cos2_probe_err cos2_2d± overlap± beta±"
+    parts = {name: (result.channel(*window), measured) for name, window in WINDOWS.items()}
+    over_r = "density± speed± energy_distribution± cos2± overlap± beta± probe_beta± determined"
+    parts["spectrum"] = result.spectrum(RADII), over_r
+    for name, (part, names) in parts.items():
+        found |= attributes(part, names, f"{name}.")
+        found |= {f"{name}.cos4": part.moment(4), f"{name}.cos4_err": part.moment_err(4)}
+    return found
+
+
+def of_image(image, prefix):
+    found = {f"{prefix}extent": image.extent, f"{prefix}shape": image.data.shape}
+    found[f"{prefix}total"] = np.nansum(image.data)
+    step = len(image.data) // 8
+    for name in ("data", "fitted", "sigma"):
+        found[prefix + name] = getattr(image, name)[3::step, 2::step]
+    return found
+
+
+def difference(parameters):
+    outer, inner = (parameters.channel(*window) for window in WINDOWS.values())
+    return outer.cos2 - inner.cos2
+
+
+def of_fit(fit):
+    found = attributes(fit, "centre± axis± ellipse± background± likelihood reduced_chi2 source")
+    found |= {f"strengths.{name}": curve.chosen for name, curve in fit.strengths.items()}
+    found |= attributes(fit.propagate(difference), "value err probe_err", "difference.")
+    found |= {"vector": fit.vector, "variances": np.diag(fit.covariance)}
+    found |= {"density": fit.density(RADII * 0.6, RADII * 0.8)} | of_image(fit.image, "image.")
+    if (probe_image := optional(fit, "probe_image")) is not None:
+        found |= of_image(probe_image, "probe_image.")
+    return found
+
+
+def optional(result, name):
+    try:
+        return getattr(result, name)
+    except vmijax.InputError:
+        return None
+
+
+def numbers(result):
+    """All that is compared, by name."""
+    if isinstance(result, vmijax.Probe):
+        return of_probe(result)
+    found = of_physics(result)
+    if (probe := optional(result, "probe")) is not None:
+        found |= of_probe(probe)
+    if isinstance(result, vmijax.Fit):
+        return found | of_fit(result)
+    return found | attributes(result, "centre axis ellipse background delays sources reasons")
+
+
+def agrees(value, released, part):
+    value, released = np.asarray(value), np.asarray(released)
+    if released.dtype.kind != "f" or not released.size:
+        return value.tolist() == released.tolist()
+    slack = part * np.abs(np.nan_to_num(released)).max() + 1e-12
+    return value.shape == released.shape and np.allclose(value, released, 0, slack, equal_nan=True)
+
+
+def assert_as_released(file, result):
+    released = json.loads((FOLDER / f"{file}.json").read_text(encoding="utf-8"))
+    found = numbers(result)
+    changed = {
+        key: (found.get(key), value)
+        for key, value in released.items()
+        if key not in found or not agrees(found[key], value, tolerance(file, key))
+    }
+    assert not changed, f"These have changed: {', '.join(changed)}"
+
+
+@pytest.mark.parametrize("file", FILES)
+def test_a_released_file_gives_its_numbers_also_once_saved_again(file, tmp_path):
+    result = vmijax.load(FOLDER / f"{file}.h5")
+    assert_as_released(file, result)
+    result.save(tmp_path / "again.h5")
+    assert_as_released(file, vmijax.load(tmp_path / "again.h5"))
+
+
+def test_a_released_probe_serves_a_new_fit():
+    released = vmijax.load(FOLDER / "saved-probe.h5")
+    probe = vmijax.load(FOLDER / "probe.h5")
+    basis = attributes(released.basis, "r_max k_max l_max")
+    image = np.nan_to_num(released.image.data)
+    fit = vmijax.align(image, probe, geometry="perpendicular", **basis)
+    now, then = (each.channel(*WINDOWS["outer"]) for each in (fit, released))
+    assert now.cos2 == pytest.approx(then.cos2, abs=then.cos2_err)
+    assert now.cos2_probe_err == pytest.approx(then.cos2_probe_err, rel=0.2)
