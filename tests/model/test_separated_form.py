@@ -40,7 +40,7 @@ def test_gram_matches_brute_force(annuli):
     images = np.array([annuli.evaluate(term.repeat(annuli.count, axis=0)) for term in terms])
     for ring, gram in enumerate(annuli.gram(weights)):
         expected = np.einsum(
-            "ats,bts,ts->ab", images, images, weights * (annuli.ring == ring)[:, None]
+            "ats,bts,ts->ab", images, images, weights * (annuli.annulus == ring)[:, None]
         )
         np.testing.assert_allclose(gram, expected, atol=1e-10)
 
