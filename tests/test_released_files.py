@@ -20,6 +20,8 @@ READ = 1e-6
 """The tolerance for what follows from the stored arrays, as a part of its largest value."""
 REBUILT = 1e-3
 """The same for what needs the forward model again, whose own accuracy this is."""
+ROUNDING = 1e-8
+"""An error bar of zero is the root of a variance that is zero only to rounding."""
 
 
 def tolerance(file, key):
@@ -109,7 +111,7 @@ def agrees(value, released, part):
     value, released = np.asarray(value), np.asarray(released)
     if released.dtype.kind != "f" or not released.size:
         return value.tolist() == released.tolist()
-    slack = part * np.abs(np.nan_to_num(released)).max() + 1e-12
+    slack = part * np.abs(np.nan_to_num(released)).max() + ROUNDING
     return value.shape == released.shape and np.allclose(value, released, 0, slack, equal_nan=True)
 
 
