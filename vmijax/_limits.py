@@ -3,7 +3,8 @@
 import contextlib
 import math
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from vmijax._errors import InputError
@@ -14,35 +15,52 @@ MAX_HITS = 2_000_000_000
 MAX_FRAMES = 1_000_000
 MAX_DELAYS = 20_000
 
-# Limit, usage and the name of the reclaimable file cache, for control groups v2 and v1.
-_CGROUPS = (
-    ("/sys/fs/cgroup", "memory.max", "memory.current", "inactive_file"),
-    (
-        "/sys/fs/cgroup/memory",
-        "memory.limit_in_bytes",
-        "memory.usage_in_bytes",
-        "total_inactive_file",
-    ),
-)
+_PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
+# By controller (none in version 2): the files of limit and usage, and the reclaimable file cache.
+_CGROUP_NAMES = {
+    "": ("memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
 
 
-def _number_after(word: str, path: Path) -> int:
-    words = path.read_text().split()
-    return int(words[words.index(word) + 1])
+def _number_after(words: str, path: Path) -> float:
+    """NaN where the system has no such file, or says "max" or "unlimited"."""
+    try:
+        found = re.search(rf"^{words}\s*(-?\d+)", path.read_text(errors="replace"), re.M)
+    except OSError:
+        return math.nan
+    return float(found[1]) if found else math.nan
+
+
+def _left_in_control_groups() -> Iterator[float]:
+    """A batch queue limits the job's own group or one above it, and a container the root."""
+    own: dict[str, str] = {}
+    with contextlib.suppress(OSError, ValueError):
+        for line in (_PROC / "self/cgroup").read_text().splitlines():
+            _, controllers, place = line.split(":", 2)
+            own |= dict.fromkeys(controllers.split(","), place.lstrip("/"))
+    for controller, (limit, usage, cache) in _CGROUP_NAMES.items():
+        group = Path(own.get(controller, ""))
+        for folder in (_CGROUPS / controller / each for each in (group, *group.parents)):
+            reclaimable = _number_after(cache, folder / "memory.stat")
+            left = _number_after("", folder / limit) - _number_after("", folder / usage)
+            yield left if math.isnan(reclaimable) else left + reclaimable
+
+
+def _left_under_ulimit() -> Iterator[float]:
+    for limit, usage in (("Max address space", "VmSize:"), ("Max data size", "VmData:")):
+        taken = 1024 * _number_after(usage, _PROC / "self/status")
+        yield _number_after(limit, _PROC / "self/limits") - taken
 
 
 def available_memory() -> float:
     """Bytes that this process can still take; infinite where the system does not say."""
-    bounds = [math.inf]
+    bounds = [math.inf, 1024 * _number_after("MemAvailable:", _PROC / "meminfo")]
     with contextlib.suppress(AttributeError, OSError, ValueError):
-        bounds.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(OSError, ValueError):
-        bounds.append(1024 * _number_after("MemAvailable:", Path("/proc/meminfo")))
-    for folder, limit, usage, cache in _CGROUPS:
-        with contextlib.suppress(OSError, ValueError):
-            free = int(Path(folder, limit).read_text()) - int(Path(folder, usage).read_text())
-            bounds.append(free + _number_after(cache, Path(folder, "memory.stat")))
-    return min(bound for bound in bounds if bound > 0)
+        if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:
+            bounds.append(pages * os.sysconf("SC_PAGE_SIZE"))
+    bounds += [*_left_in_control_groups(), *_left_under_ulimit()]
+    return max(0.0, min(bound for bound in bounds if not math.isnan(bound)))
 
 
 def require_memory(n_bytes: float, what: str, remedy: str) -> None:
