@@ -1,12 +1,17 @@
 """Lazy data: stacks of frames and lists of hits. Nothing here knows a file format."""
 
 import contextlib
+import errno
 import functools
+import itertools
 import math
 import operator
+import sys
 import tempfile
 import threading
+import traceback
 import uuid
+import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, overload
@@ -22,12 +27,29 @@ CHUNK = 2**18  # hits read at once
 OpenFrames = Callable[[], contextlib.AbstractContextManager[Callable[[int], np.ndarray]]]
 
 
+class FileWarning(UserWarning):
+    """A file was read, but its values may not be what they seem."""
+
+    cause = ""
+
+
+def doubt(name: str, cause: str) -> None:
+    """Warn of a file; `cause` completes a sentence that starts with its name."""
+    warning = FileWarning(f"{name} {cause}")
+    warning.cause = cause
+    modules = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())
+    )
+    ours = itertools.takewhile(lambda module: module.startswith(("vmijax", "contextlib")), modules)
+    warnings.warn(warning, stacklevel=1 + len(list(ours)))  # at the user's own line
+
+
 @contextlib.contextmanager
 def reading(name: str) -> Iterator[None]:
     """Report a failed read as an InputError: on damaged files, libraries raise anything."""
     try:
         yield
-    except InputError:
+    except (InputError, FileWarning):
         raise
     except (FileNotFoundError, NotADirectoryError) as error:
         raise InputError(f"{name}: no such file. Check the name and the folder.") from error
@@ -35,10 +57,20 @@ def reading(name: str) -> Iterator[None]:
         raise InputError(f"{name}: permission denied. Make the file readable.") from error
     except Exception as error:
         cause = " ".join(str(error).split())[:200] or type(error).__name__
-        raise InputError(
-            f"{name} cannot be read ({cause}). It may be truncated or corrupt: "
-            "copy or save it again."
-        ) from error
+        raise InputError(f"{name} cannot be read ({cause}). {_remedy(error)}") from error
+
+
+def _remedy(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "It needs more memory than is available: crop, bin or split it."
+    if isinstance(error, ImportError):
+        return "Install the package that it needs."
+    if isinstance(error, NotImplementedError) or "encrypted" in str(error):
+        return "Save it in a plainer form, without a password or a rare compression."
+    # A damaged header can ask for an impossible position, which the system calls invalid.
+    if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+        return "Check the name, and that the drive is in reach and no other program holds the file."
+    return "It may be truncated or corrupt: copy or save it again."
 
 
 class Stack:

@@ -244,14 +244,14 @@ def test_files_that_are_not_images(tmp_path):
     (tmp_path / "empty.tif").touch()
     (tmp_path / "page.h5").write_text("<html>1 2</html>")
     Image.fromarray(BYTES).save(tmp_path / "a.jpg")
-    scipy.io.savemat(tmp_path / "a.mat", {"run": {"im": IMAGE}})
+    scipy.io.savemat(tmp_path / "a.mat", {"run": {"note": "text"}})
     for name, message in {
         "absent.tif": "no such file",
         ".": "is a folder",
         "empty.tif": "is empty",
         "page.h5": "corrupt or misnamed",
         "a.jpg": "JPEG",
-        "a.mat": "run is a MATLAB struct",
+        "a.mat": "holds no arrays of numbers",
     }.items():
         with pytest.raises(InputError, match=message):
             read(tmp_path / name)

@@ -7,6 +7,12 @@ from vmijax._errors import InputError
 from vmijax._io.stored import Stored
 from vmijax._io.tables import Column, Table, find, find_xy, vector_table
 
+_TINY = 64  # values: a matrix with fewer is a setting, such as a region of interest
+
+
+class MissingLink(InputError):
+    """A name in a file that stands for data in another, which is absent."""
+
 
 def _hit_groups(
     arrays: dict[str, Stored], name: str, columns: Sequence[Column] | None
@@ -39,7 +45,7 @@ def _hit_groups(
 
 def _describe(key: str, item: Stored | Table | InputError) -> str:
     if isinstance(item, InputError):
-        return key
+        return f"{key} (a link to what is missing)" if isinstance(item, MissingLink) else key
     return f"{key} (hits)" if isinstance(item, Table) else f"{key} {item.shape}"
 
 
@@ -70,14 +76,21 @@ def choose(
         keys = [key for key, item in everything.items() if suits(item)]
         tables = [key for key in keys if key not in arrays or arrays[key].dtype.names]
         keys = tables if hits and tables else keys
+        keys = [k for k in keys if k in tables or math.prod(arrays[k].shape) >= _TINY] or keys
+        # What is missing may be the image, and what is left only its mask.
+        missing = [key for key, item in found.items() if isinstance(item, MissingLink)]
+        keys += missing if keys else missing[:1]
         keys = keys or [key for key, item in everything.items() if isinstance(item, InputError)][:1]
         problem = "several datasets" if keys else "no hit list" if hits else "no image or hit list"
     else:
         keys = [key for key in everything if key == dataset]
         keys = keys or [key for key in everything if key.lower() == dataset.lower()]
+        keys = keys or [k for k in found if dataset.startswith(f"{k}/") and k not in arrays]
         # A group stands for the one candidate in it.
         keys = keys or [
-            k for k, v in everything.items() if k.startswith(f"{dataset}/") and suits(v)
+            k
+            for k, v in everything.items()
+            if k.startswith(f"{dataset}/") and (suits(v) or isinstance(v, MissingLink))
         ]
         problem = "several datasets" if keys else f"no image or hit list named {dataset!r}"
     if len(keys) != 1:

@@ -1,10 +1,9 @@
-"""The named arrays of HDF5, MATLAB and FITS files, listed from their headers alone."""
+"""The named arrays of MATLAB files before v7.3, and of FITS files."""
 
 import contextlib
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,60 +13,38 @@ from vmijax._errors import InputError
 from vmijax._io.stored import Stored, Take, require_real, take_by_slicing
 from vmijax._limits import require_memory
 
-_MATLAB_TYPES = {"double": "float64", "single": "float32", "logical": "bool"} | {
+MATLAB_TYPES = {"double": "float64", "single": "float32", "logical": "bool"} | {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
+_USE_V73 = "Save it with -v7.3, which is read frame by frame."
 
 
-@contextlib.contextmanager
-def _open_hdf5(path: Path, key: str, name: str) -> Iterator[Take]:
-    import h5py
-
-    with h5py.File(path, "r") as file:
-        data = file[key]
-        chunk_bytes = math.prod(data.chunks or ()) * data.dtype.itemsize
-        require_memory(chunk_bytes, f"{name}: one chunk", "Save it with smaller chunks.")
-        yield take_by_slicing(data)
-
-
-def hdf5(path: Path, name: str, dataset: str | None) -> dict[str, Stored | InputError]:
-    import h5py
-
-    arrays: dict[str, Stored | InputError] = {}
-    with path.open("rb") as header:
-        matlab_file = header.read(6) == b"MATLAB"
-
-    def add(key: str, item: Any) -> None:
-        if not isinstance(item, h5py.Dataset) or not item.shape or key.startswith("#"):
-            return
-        matlab_class = np.asarray(item.attrs.get("MATLAB_class", "")).astype(str).item()
-        if matlab_class and matlab_class not in _MATLAB_TYPES:
-            return
-        label = f"{name}:{key}"
-        opener = functools.partial(_open_hdf5, path, key, label)
-        stored = Stored(label, item.shape, item.dtype, opener, item.chunks)
-        matlab = matlab_file or matlab_class
-        arrays[key] = replace(stored.transposed(), matlab=True) if matlab else stored
-
-    with h5py.File(path, "r") as file:
-        # Going straight to a named item follows links, and spares a walk through a large file.
-        if dataset and isinstance(item := file.get(dataset), h5py.Group):
-            for key in item:
-                add(f"{dataset}/{key}", item.get(key))
-        elif dataset:
-            add(dataset, item)
-        if not arrays:
-            file.visititems(add)
-    return arrays
+def _leaves(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """The arrays of numbers in a variable. Fields go by name; cells and elements count from 1."""
+    if not hasattr(value, "dtype"):
+        return
+    if not value.dtype.hasobject:
+        if value.dtype.kind in "biufc":
+            yield key, value
+        return
+    for number, item in enumerate(np.asarray(value).ravel("F"), 1):
+        place = key if value.size == 1 and value.dtype.names else f"{key}/{number}"
+        for field in value.dtype.names or [None]:
+            yield from _leaves(f"{place}/{field}", item[field]) if field else _leaves(place, item)
 
 
-@contextlib.contextmanager
-def _open_matlab(path: Path, key: str, dtype: str, n_bytes: int, name: str) -> Iterator[Take]:
+def _load_matlab(path: Path, variable: str, **options: bool) -> dict[str, Any]:
     import scipy.io
 
-    require_memory(2 * n_bytes, name, "Save it with -v7.3, which is read frame by frame.")
     with path.open("rb") as file:
-        array = scipy.io.loadmat(file, variable_names=[key])[key]
+        value = scipy.io.loadmat(file, variable_names=[variable], **options)[variable]
+    return dict(_leaves(variable, value))
+
+
+@contextlib.contextmanager
+def _open_matlab(path: Path, key: str, dtype: np.dtype, n_bytes: int, name: str) -> Iterator[Take]:
+    require_memory(2 * n_bytes, name, _USE_V73)
+    array = _load_matlab(path, key.partition("/")[0])[key]
     array = array if isinstance(array, np.ndarray) else array.toarray()
     require_real(array.dtype, name)
     take = take_by_slicing(array)
@@ -75,22 +52,33 @@ def _open_matlab(path: Path, key: str, dtype: str, n_bytes: int, name: str) -> I
     yield lambda axis, start, stop: take(axis, start, stop).astype(dtype)
 
 
-def matlab(path: Path, name: str) -> dict[str, Stored | InputError]:
+def matlab(path: Path, name: str, dataset: str | None) -> dict[str, Stored | InputError]:
     import scipy.io
 
     arrays: dict[str, Stored | InputError] = {}
+
+    def add(key: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        label, n_bytes = f"{name}:{key}", math.prod(shape) * dtype.itemsize
+        opener = functools.partial(_open_matlab, path, key, dtype, n_bytes, label)
+        arrays[key] = Stored(label, shape, dtype, opener, matlab=True)
+
     with path.open("rb") as file:
         variables = scipy.io.whosmat(file)
-    for key, shape, kind in variables:
-        label = f"{name}:{key}"
-        if dtype := _MATLAB_TYPES.get("double" if kind == "sparse" else kind):
-            n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
-            opener = functools.partial(_open_matlab, path, key, dtype, n_bytes, label)
-            arrays[key] = Stored(label, shape, np.dtype(dtype), opener, matlab=True)
-        elif kind != "char":
+    wanted = [each for each in variables if each[0] == (dataset or "").partition("/")[0]]
+    for key, shape, kind in wanted if "/" in (dataset or "") and wanted else variables:
+        if dtype := MATLAB_TYPES.get("double" if kind == "sparse" else kind):
+            add(key, shape, np.dtype(dtype))
+        elif kind in ("struct", "cell") and not (wanted and key != wanted[0][0]):
+            # These have no table of contents.
+            require_memory(2 * path.stat().st_size, f"{name}:{key}", _USE_V73)
+            leaves = _load_matlab(path, key)
+            if all(leaf.dtype.kind != "c" for leaf in leaves.values()):  # which SciPy would cut
+                leaves = _load_matlab(path, key, mat_dtype=True)
+            for place, leaf in leaves.items():
+                add(place, leaf.shape, leaf.dtype.newbyteorder("="))
+        elif kind != "char" and not key.startswith("__"):
             arrays[key] = InputError(
-                f"{label} is a MATLAB {kind}. Save the image as a variable of its own, "
-                "or save a struct with -v7.3."
+                f"{name}:{key} is a MATLAB {kind}. Save the image as a plain array, or in a struct."
             )
     return arrays
 

@@ -1,9 +1,9 @@
 """`read`: tell a file's format from its first bytes, and what it holds from its shape."""
 
+import operator
 import os
 import re
 import stat
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from vmijax._errors import InputError
-from vmijax._io import binary, containers, pictures, tables, text
+from vmijax._io import binary, containers, hdf5, pictures, pimms, tables, text, tiff
 from vmijax._io.choose import choose
 from vmijax._io.dialect import open_bytes, sniff
 from vmijax._io.stored import Stored, as_frames
@@ -22,13 +22,23 @@ from vmijax._sources import Hits, Stack, reading
 _SIGNATURES = {
     "NumPy": rb"\x93NUMPY",
     "npz": rb"PK\x03\x04|PK\x05\x06",
-    "HDF5": rb"(|.{512}|.{1024}|.{2048})\x89HDF\r\n\x1a\n",
+    "HDF5": re.escape(hdf5.SIGNATURE),
     "MATLAB": rb"MATLAB .{117}(\x00\x01IM|\x01\x00MI)",
     "FITS": rb"SIMPLE  =",
     "TIFF": rb"II[*+]\x00|MM\x00[*+]",
     "PNG": rb"\x89PNG",
     "BMP": rb"BM.{13}\x00\x00\x00",
-    "JPEG or GIF": rb"\xff\xd8\xff.{3}(JFIF|Exif)|GIF8[79]a",
+}
+_LOSSY = "which does not keep intensities. Export a TIFF or PNG."
+_EXPORT = "which is not read. Export the values as TIFF, text or HDF5."
+_NOT_READ = {
+    rb"\xff\xd8\xff[\xc0-\xfe]|GIF8[79]a|RIFF....WEBP": f"a JPEG, WebP or GIF, {_LOSSY}",
+    rb"\x80[\x02-\x05][\x95c}\]]": "a Python pickle, which is never loaded. Use np.save.",
+    rb"\x0e\x03\x13\x01|CDF[\x01\x02\x05]": f"an HDF4 or classic netCDF file, {_EXPORT}",
+    rb"\xd0\xcf\x11\xe0": f"a spreadsheet, {_EXPORT}",
+    rb"Andor Technology Multi-Channel File": f"an Andor .sif file, {_EXPORT}",
+    rb"TDSm": f"a LabVIEW TDMS file, {_EXPORT}",
+    rb"version https://git-lfs": "a Git LFS pointer, not the data. Run git lfs pull.",
 }
 _TEXT_SUFFIXES = {".txt", ".asc", ".csv", ".tsv"}
 _BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5", ".fits", ".tif", ".tiff", ".png", ".bmp"}
@@ -38,6 +48,7 @@ def read(
     path: str | os.PathLike[str],
     *,
     dataset: str | None = None,
+    frame_axis: int | None = None,
     shape: Sequence[int] | None = None,
     dtype: DTypeLike | None = None,
     offset: int = 0,
@@ -50,8 +61,10 @@ def read(
     """Read an image as an array, several frames as a lazy `Stack`, or a hit list as lazy `Hits`.
 
     Args:
-        path: Text (perhaps compressed), TIFF, PNG, BMP, .npy, .npz, HDF5, MATLAB, FITS or raw.
+        path: Text (perhaps compressed), TIFF, PNG, BMP, .npy, .npz, HDF5, MATLAB, FITS,
+            PImMS or raw.
         dataset: The array or group to take from a file that holds several.
+        frame_axis: The axis of a 3D array that counts the frames, from 0.
         shape, dtype, offset: For raw binary: (rows, columns), a NumPy type, and bytes to skip.
         hits: True for a hit list; False for an image, which three columns give as x, y, value.
             By default the contents decide, where they leave no doubt.
@@ -74,18 +87,26 @@ def read(
     hits = None if hits is None else bool(hits)
     if hits is False:
         _refuse(hit_options, name, "an image")
+    try:
+        frame_axis = None if frame_axis is None else operator.index(frame_axis)
+    except TypeError:
+        raise InputError(f"frame_axis is {frame_axis!r}. Give a whole number, from 0.") from None
+    dataset = None if dataset is None else str(dataset).strip("/") or "/"
 
-    # What the libraries warn of either does no harm or leads to an error here.
-    with reading(name), warnings.catch_warnings(action="ignore"):
+    with reading(name):
         file = Path(path).expanduser().absolute()  # a worker may have another working folder
         kind = _format(file, name, bool(raw_options))
         if kind != "raw":
             _refuse(raw_options, name, f"a {kind} file")
-        if kind not in ("npz", "HDF5", "MATLAB", "FITS"):
+        if kind not in ("npz", "HDF5", "MATLAB", "FITS", "TIFF"):
             _refuse(_given(dataset=dataset), name, f"a {kind} file, which has no named datasets")
+        if kind in ("text", "PNG", "BMP"):
+            _refuse(_given(frame_axis=frame_axis), name, f"a {kind} file")
         if kind in ("TIFF", "PNG", "BMP"):
             _refuse(_given(hits=hits or None, columns=columns) | hit_options, name, "a picture")
-            return (pictures.tiff if kind == "TIFF" else pictures.png_or_bmp)(file, name)
+            if kind == "TIFF":
+                return tiff.read_tiff(file, name, dataset, frame_axis)
+            return pictures.png_or_bmp(file, name, kind)
 
         if kind == "text":
             dialect = sniff(file, name)
@@ -97,15 +118,24 @@ def read(
         else:
             if kind == "raw":
                 item: Stored | Table = binary.raw(file, name, shape, dtype, offset, bool(hits))
+                if frame_axis is None and not hits:
+                    frame_axis = 0
+            elif kind == "PImMS":
+                item = pimms.table(file, name)
             elif kind == "NumPy":
                 item = binary.npy(file, name)
             else:
-                dataset = None if dataset is None else str(dataset).strip("/") or "/"
+                if kind == "MATLAB" and dataset:  # as MATLAB spells it: res.frames{2}
+                    dataset = re.sub(r"[.{}()]+", "/", dataset).rstrip("/") or "/"
                 item = choose(_contents(kind, file, name, dataset), name, dataset, hits, columns)
             found, meaning = _interpret(item, hits)
             if isinstance(found, Stored):
                 _refuse(_given(columns=columns), name, "an image")
-                return as_frames(found)
+                if kind == "HDF5":
+                    with found.open():  # data that lie out of reach are refused now
+                        pass
+                return as_frames(found, frame_axis)
+            _refuse(_given(frame_axis=frame_axis), name, "a table")
             table = found
         if meaning == "grid":
             return tables.as_grid(table, columns, certain=hits is False)
@@ -132,14 +162,17 @@ def _format(path: Path, name: str, raw: bool) -> str:
     with path.open("rb") as file:
         start = file.read(4096)
     kind = next((k for k, mark in _SIGNATURES.items() if re.match(mark, start, re.S)), None)
+    if pimms.has_shots(path):
+        return "PImMS"
     if raw and suffix in (".raw", ".bin"):  # whose pixels may spell a signature by chance
         return "raw"
-    if kind == "JPEG or GIF":
-        raise InputError(
-            f"{name} is a JPEG or GIF, which does not keep intensities. Export a TIFF or PNG."
-        )
+    if hdf5.has_signature(path):  # after a user block, which may hold anything
+        return "HDF5"
     if kind:
         return kind
+    for mark, what in _NOT_READ.items():
+        if re.match(mark, start, re.S) and not raw:
+            raise InputError(f"{name} is {what}")
     if suffix in _BINARY_SUFFIXES:
         raise InputError(
             f"{name} does not start as a {suffix} file does. It is corrupt or misnamed: "
@@ -161,10 +194,10 @@ def _contents(
     kind: str, path: Path, name: str, dataset: str | None
 ) -> dict[str, Stored | InputError]:
     if kind == "HDF5":
-        return containers.hdf5(path, name, None if dataset == "/" else dataset)
-    return {"npz": binary.npz, "MATLAB": containers.matlab, "FITS": containers.fits}[kind](
-        path, name
-    )
+        return hdf5.contents(path, name, None if dataset == "/" else dataset)
+    if kind == "MATLAB":
+        return containers.matlab(path, name, dataset)
+    return (binary.npz if kind == "npz" else containers.fits)(path, name)
 
 
 def _interpret(item: Stored | Table, hits: bool | None) -> tuple[Stored | Table, str]:

@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 
 from vmijax._errors import InputError
+from vmijax._io import hdf5
 from vmijax._io.atomic import atomic_write, check_output
 from vmijax._io.read import read
 from vmijax._limits import require_memory
@@ -44,7 +45,7 @@ def open_result(path: FilePath) -> Iterator[h5py.File]:
                 f"{name} is not a vmijax result. Give a file that was written by save or by -o; "
                 "images are read with vmijax.read."
             )
-        with h5py.File(path, "r") as file:
+        with hdf5.opened(Path(path), name) as file:
             _check_header(file, name)
             try:
                 yield file
@@ -63,10 +64,13 @@ def result_kind(path: FilePath) -> str | None:
     """What a result file holds; None for any other file."""
     with reading(os.fspath(path)):
         Path(path).stat()
-        if not (Path(path).is_file() and h5py.is_hdf5(path)):
+        if not (Path(path).is_file() and hdf5.has_signature(Path(path))):
             return None
-        with h5py.File(path, "r") as file:
-            ours = np.array_equal(file.attrs.get("format"), FORMAT)
+        with hdf5.opened(Path(path), os.fspath(path)) as file:
+            if not ("format" in file.attrs and "kind" in file.attrs):
+                return None
+            hdf5.check_heaps(Path(path))
+            ours = np.array_equal(file.attrs["format"], FORMAT)
             return str(file.attrs["kind"]) if ours else None
 
 
@@ -91,7 +95,8 @@ def check_replaceable(path: FilePath) -> None:
 
 
 def _holds_data(path: FilePath) -> bool:
-    is_hdf5 = h5py.is_hdf5(path)
+    with reading(os.fspath(path)):
+        is_hdf5 = hdf5.has_signature(Path(path))
     try:
         if is_hdf5:
             return result_kind(path) is None

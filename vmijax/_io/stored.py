@@ -14,6 +14,8 @@ from vmijax._limits import MAX_FRAMES, check_frame_shape, require_memory
 from vmijax._sources import Stack
 
 _BATCH_BYTES = 2**27
+# Of two profiles of so many points, noise makes one so much the rougher once in a thousand times.
+_SAMPLES, _CLEARLY = 9, 3.5
 
 # take(axis, start, stop) reads that range of one axis, and the whole of the others.
 Take = Callable[[int, int, int], np.ndarray]
@@ -54,6 +56,22 @@ def _open_transposed(stored: Stored) -> Iterator[Take]:
         yield lambda axis, start, stop: take(len(stored.shape) - 1 - axis, start, stop).T
 
 
+def of_stack(stack: Stack) -> Stored:
+    """A stack as an array, to be cut along another axis. Each cut reads every frame."""
+    grain = (1, *stack.shape[1:])
+    return Stored(stack.name, stack.shape, stack.dtype, functools.partial(_open_cuts, stack), grain)
+
+
+@contextlib.contextmanager
+def _open_cuts(stack: Stack) -> Iterator[Take]:
+    def take(axis: int, start: int, stop: int) -> np.ndarray:
+        if axis == 0:
+            return np.asarray(stack[start:stop])
+        return np.stack([frame.take(range(start, stop), axis - 1) for frame in stack])
+
+    yield take
+
+
 def take_by_slicing(array: Any) -> Take:
     return lambda axis, start, stop: array[(slice(None),) * axis + (slice(start, stop),)]
 
@@ -65,13 +83,13 @@ def require_real(dtype: np.dtype, name: str) -> None:
         raise InputError(f"{name} holds values of type {dtype}. Save a plain array of numbers.")
 
 
-def grey(pixels: np.ndarray, name: str) -> np.ndarray:
+def grey(pixels: np.ndarray, name: str, hint: str = "") -> np.ndarray:
     """The intensity of (rows, columns, channels) pixels: grey or RGB, perhaps with alpha."""
     for channel in (1, 2) if pixels.shape[-1] > 2 else ():
         if not np.array_equal(pixels[..., 0], pixels[..., channel], equal_nan=True):
             raise InputError(
                 f"{name} is a coloured picture, so its values are not intensities. "
-                "Export the camera's grey values, without a colour map."
+                f"Export the camera's grey values, without a colour map.{hint}"
             )
     return pixels[..., 0]
 
@@ -80,45 +98,93 @@ def native(array: np.ndarray) -> np.ndarray:
     return np.require(array, array.dtype.newbyteorder("="), ["C", "W", "E"])
 
 
-def as_frames(stored: Stored) -> np.ndarray | Stack:
+def as_frames(stored: Stored, frame_axis: int | None = None) -> np.ndarray | Stack:
     """One image, read now, or a lazy stack. Axes of length one are dropped."""
     name = stored.name
     require_real(stored.dtype, name)
     axes = stored.long_axes if len(stored.shape) > 2 else list(range(len(stored.shape)))
     shape = tuple(stored.shape[axis] for axis in axes)
-    if stored.matlab:  # where a third axis of three is more often three frames
+    given = None if frame_axis is None else _checked_axis(frame_axis, stored)
+    if given in axes:
+        colour = len(shape) == 4 and shape[-1] in (3, 4) and given != axes[-1]
+    elif stored.matlab:  # where a third axis of three is more often three frames
         colour = shape[2:] == (3,) and stored.dtype == np.uint8
     else:
         colour = len(shape) > 2 and shape[-1] in (3, 4) and shape[-2] > 4
     size = shape[:-1] if colour else shape
-    if len(size) != 3:
+    if len(size) != 3 or given not in (None, *axes):
         check_frame_shape(size, name)
         image = stored.load().reshape(shape)
-        return native(grey(image, name) if colour else image)
+        hint = f" If these are {shape[-1]} frames, give frame_axis={axes[-1]} (--frame-axis)."
+        return native(grey(image, name, hint) if colour else image)
 
-    which = _frame_axis(size, stored)
-    count, frame_shape = size[which], size[:which] + size[which + 1 :]
-    check_frame_shape(frame_shape, name)
-    check_frame_count(count, name)
-    opener = functools.partial(_open_frames, stored, axes[which], frame_shape, colour)
-    return Stack(opener, range(count), frame_shape, stored.dtype, name)
+    def stack(which: int) -> Stack:
+        count, frame_shape = size[which], size[:which] + size[which + 1 :]
+        check_frame_shape(frame_shape, name)
+        check_frame_count(count, name)
+        opener = functools.partial(_open_frames, stored, axes[which], frame_shape, colour)
+        return Stack(opener, range(count), frame_shape, stored.dtype, name)
+
+    if given is not None:
+        return stack(axes.index(given))
+    first, middle, last = size
+    # MATLAB's frames come last, unless the file was plainly written from Python.
+    which = 2 * (stored.matlab and not (first != middle == last or 4 * first < min(middle, last)))
+    if lies_crosswise(frames := stack(which), other_axis=1 if which == 0 else 0):
+        raise crosswise_error(name, stored.shape, axes[0], axes[2])
+    return frames
+
+
+def _checked_axis(frame_axis: int, stored: Stored) -> int:
+    rank = len(stored.shape)
+    if rank < 3:
+        raise InputError(
+            f"{stored.name} has shape {stored.shape}, with no use for frame_axis= (--frame-axis). "
+            "Leave that out."
+        )
+    if not -rank <= frame_axis < rank:
+        raise InputError(
+            f"{stored.name} has shape {stored.shape}, and so no axis {frame_axis}. "
+            f"Give frame_axis= (--frame-axis) from 0 to {rank - 1}."
+        )
+    return frame_axis % rank
+
+
+def crosswise_error(name: str, shape: tuple[int, ...], first: int, last: int) -> InputError:
+    return InputError(
+        f"{name} has shape {shape}, which may be (frames, rows, columns) or (rows, columns, "
+        f"frames). Say which with frame_axis={first} or frame_axis={last} (--frame-axis)."
+    )
+
+
+def lies_crosswise(frames: Stack | np.ndarray, other_axis: int = 1) -> bool:
+    """Whether the true frames seem to run along `other_axis` of these frames.
+
+    A velocity map is about square, and varies more from edge to edge than from frame to frame.
+    The shape says how much the values must show: where it is clear, none are read.
+    """
+    count, other, side = len(frames), frames.shape[1 + other_axis], frames.shape[2 - other_axis]
+    if 4 * other < min(count, side):
+        return True
+    squarer = abs(math.log(side / other)) - abs(math.log(side / count))
+    if squarer < -math.log(1.5) or min(count, side) < _SAMPLES or other < 2:
+        return False
+    try:
+        sample = frames[count // (2 * _SAMPLES) :: count // _SAMPLES]
+        profiles = np.array(
+            [np.nan_to_num(f, posinf=0, neginf=0).mean(1 - other_axis, float) for f in sample]
+        )
+    except InputError:  # a damaged frame is reported when its turn comes
+        return False
+    along = profiles.mean(axis=1).std()
+    across = np.std([part.mean() for part in np.array_split(profiles, min(_SAMPLES, other), 1)])
+    suspect = squarer > math.log(1.5) or count == side != other
+    return bool(across <= along if suspect else _CLEARLY * across < along)
 
 
 def check_frame_count(count: int, name: str) -> None:
     if not 1 <= count <= MAX_FRAMES:
         raise InputError(f"{name} claims {count} frames. Give a stack of 1 to {MAX_FRAMES}.")
-
-
-def _frame_axis(shape: tuple[int, ...], stored: Stored) -> int:
-    first, middle, last = shape
-    if stored.matlab:  # frames come last, unless the file was plainly written from Python
-        return 0 if first != middle == last or 4 * first < min(middle, last) else 2
-    if 4 * last < min(first, middle):
-        raise InputError(
-            f"{stored.name} has shape {shape}, which looks like (rows, columns, frames). "
-            "Save it as (frames, rows, columns), for example with np.moveaxis(a, -1, 0)."
-        )
-    return 0
 
 
 @contextlib.contextmanager

@@ -130,11 +130,24 @@ def _xy_columns(table: Table, columns: Sequence[Column] | None) -> list[int]:
         cause = f"has {table.width} columns, unlike a hit list with one hit a row"
     elif table.names and table.names[0] != "0":
         cause = f"has the columns {', '.join(map(repr, table.names))}, but no x and y"
-    elif len(first := table.head([0])[:1000, 0]) > 9 and (first[1:] == first[:-1] + 1).all():
-        cause = "starts with a column that counts the rows"
-    else:
+    elif not (cause := _unlike_positions(table)):
         return [0, 1]
     raise InputError(f"{table.name} {cause}. Say which columns are x and y with {option}.")
+
+
+def _unlike_positions(table: Table) -> str:
+    """Why the first two of several nameless columns may not be x and y, if they may not."""
+    if len(pair := table.head([0, 1])) < 10:
+        return ""
+    # Positions fall as often as they rise; a counter or a clock falls only when it starts anew.
+    if (pair[1:] < pair[:-1]).mean(axis=0).min() < 0.01:
+        return "starts with a column that counts the rows or shots, or is constant or sorted"
+    with contextlib.suppress(InputError), np.errstate(all="ignore"):  # the third may hold words
+        spread = np.log(np.ptp(np.quantile(table.head([0, 1, 2]), [0.02, 0.98], axis=0), axis=0))
+        first, second = np.abs(np.diff(spread))
+        if first > second + math.log(3):
+            return "has a second and a third column that look more like x and y than the first two"
+    return ""
 
 
 def _numbers(values: Any, sizes: tuple[int, ...]) -> np.ndarray:

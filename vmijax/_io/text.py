@@ -118,22 +118,27 @@ class _Parser:
         )
 
     def _check_marks(self, text: str, line: int) -> None:
-        """Refuse commas and points that may separate thousands."""
-        new = {mark for mark in ".," if mark in text} - self.marks
-        self.marks |= new
-        cause = "both commas and points occur in the numbers" if len(self.marks) > 1 else None
-        for mark in new if self.dialect.separator == ";" else new - {"."}:
-            m = re.escape(mark)
-            # Decimals show themselves by their length or a leading zero, or by being everywhere.
-            decimal = re.search(rf"{m}(?!\d{{3}}(?![\deE]))|(?<!\d)0?{m}|\d{{4}}", text)
-            if not decimal and re.search(rf"(?<![\d{m}])\d+(?![\d{m}])", text):
-                example = re.findall(rf"\d+{m}\d+", text)[0]
-                cause = f"{example!r} may have a decimal mark or a thousands separator"
-        if cause:
-            raise InputError(
-                f"{self.name}, from line {line}: {cause}. Save the file without thousands "
-                "separators, with a decimal point or more than three decimals."
-            )
+        doubtful = ".," if self.dialect.separator == ";" else ","
+        check_marks(text, self.marks, doubtful, f"{self.name}, from line {line}")
+
+
+def check_marks(text: str, seen: set[str], doubtful: str, where: str) -> None:
+    """Refuse the `doubtful` marks where they may separate thousands, and add to those `seen`."""
+    new = {mark for mark in ".," if mark in text} - seen
+    seen |= new
+    cause = "both commas and points occur in the numbers" if len(seen) > 1 else None
+    for mark in new & set(doubtful):
+        m = re.escape(mark)
+        # Decimals show themselves by their length or a leading zero, or by being everywhere.
+        decimal = re.search(rf"{m}(?!\d{{3}}(?![\deE]))|(?<!\d)0?{m}|\d{{4}}", text)
+        if not decimal and re.search(rf"(?<![\d{m}])\d+(?![\d{m}])", text):
+            example = re.findall(rf"\d+{m}\d+", text)[0]
+            cause = f"{example!r} may have a decimal mark or a thousands separator"
+    if cause:
+        raise InputError(
+            f"{where}: {cause}. Save the file without thousands separators, with a decimal point "
+            "or more than three decimals."
+        )
 
 
 def _rows(path: Path, name: str, dialect: Dialect, columns: Sequence[int], matrix: bool) -> Rows:

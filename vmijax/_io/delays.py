@@ -1,0 +1,96 @@
+"""A file of delays: one a line, all on one line, or a table with a column named delay."""
+
+import contextlib
+import itertools
+import re
+from pathlib import Path
+
+import numpy as np
+
+from vmijax._errors import InputError
+from vmijax._io import binary, text
+from vmijax._io.dialect import NUMBER, content, line_blocks, sniff, to_float
+from vmijax._io.tables import find
+from vmijax._limits import MAX_FRAMES
+from vmijax._sources import reading
+
+_REMEDY = "Give one delay a line, as a plain number."
+_SEPARATOR = re.compile(r"[;|\s]+|,\s+")
+# Letters aside, a title has a word in it; 5 ps, 1.2.3 and n/a are faulty values.
+_FAULTY_VALUE = re.compile(
+    r"[-+(]?[\d.,' ]*\d[\d.,' ]*\)?\s*(\w{1,2}|%)?|#?n/?a|null|none|[-?]", re.I
+)
+
+
+def read_delays(path: Path) -> list[float]:
+    name = str(path)
+    with reading(name):
+        if path.exists() and not path.is_file():
+            raise InputError(f"{name} is a folder, a pipe or a device. Name a file of delays.")
+        if path.suffix.lower() == ".npy":
+            stored = binary.npy(path, name)
+            if len(stored.long_axes) > 1 or stored.dtype.kind not in "iuf" or not stored.shape:
+                raise InputError(f"{name} is not a vector of numbers. {_REMEDY}")
+            return stored.load().ravel().astype(float).tolist()
+        with contextlib.closing(line_blocks(path, name)) as blocks:
+            lines = list(itertools.islice(itertools.chain.from_iterable(blocks), 2 * MAX_FRAMES))
+        cells = {number: cell for number, line in enumerate(lines, 1) if (cell := _bare(line))}
+        return _named_column(path, name, cells) or _plain(cells, name)
+
+
+def _bare(line: str) -> str:
+    """Without comments and quotes, nor the empty cells with which a spreadsheet pads it."""
+    line = content(line)
+    line = line if line.lstrip().startswith("#") else line.partition("#")[0]
+    return re.sub(r"^(?:[;|\s]|,(?!\d+\s*$))+|[,;|\s]+$", "", line.replace('"', ""))
+
+
+def _named_column(path: Path, name: str, cells: dict[int, str]) -> list[float] | None:
+    """The column named delay, or the only one beside an index, if the file is such a table."""
+    if sum(map(bool, map(NUMBER.search, cells.values()))) < 2:
+        return None
+    try:
+        table = text.table(path, name, sniff(path, name))
+    except InputError:
+        return None
+    column = find(table.names, "delay", "delays")
+    if column is None and table.names and table.width == 2 and table.names[0] == "":
+        column = 1
+    if column is None or table.width < 2:
+        return None
+    # "Delay in ps" over "1,5" is no table, but "step,delay" is one.
+    headed = any("," in cell and not NUMBER.fullmatch(cell) for cell in cells.values())
+    if not headed and table.names[0] and NUMBER.fullmatch([*cells.values()][-1]):  # type: ignore[index]
+        return None
+    return np.concatenate([values[:, 0] for values, _ in table.rows([column])]).tolist()
+
+
+def _plain(cells: dict[int, str], name: str) -> list[float]:
+    numeric = [number for number, cell in cells.items() if _values(cell)]
+    if not numeric:
+        raise InputError(f"{name} has no line made of numbers. {_REMEDY}")
+    alone = len(numeric) == 1
+    for number, cell in cells.items():
+        if number in numeric[:1] and alone:
+            continue
+        among = numeric[0] <= number <= numeric[-1]
+        if not NUMBER.fullmatch(cell) and (among or _FAULTY_VALUE.fullmatch(cell)):
+            raise InputError(f"{name}, line {number}: {cell[:40]!r} is not one number. {_REMEDY}")
+    values = [value for number in numeric for value in _values(cells[number])]
+    text.check_marks(" ".join(values), set(), ",", f"{name}, from line {numeric[0]}")
+    steps, _, rests = zip(*(value.partition(",") for value in values), strict=True)
+    counting = [[str(start + i) for i in range(len(steps))] for start in (0, 1)]
+    if list(steps) in counting and all(rests) and len(set(rests)) > 1:
+        raise InputError(
+            f"{name}: {values[0]!r} may have a decimal comma, or be a step and its delay. "
+            "Use decimal points, or put the line step,delay above."
+        )
+    return [to_float(value) for value in values]
+
+
+def _values(line: str) -> list[str]:
+    """The numbers on a line, if it holds nothing else."""
+    for cells in (_SEPARATOR.split(line), line.split(",")):
+        if all(NUMBER.fullmatch(cell.strip()) for cell in cells):
+            return [cell.strip() for cell in cells]
+    return []

@@ -1,0 +1,254 @@
+"""HDF5 and MATLAB v7.3 files: their arrays, wherever the data really lie."""
+
+import contextlib
+import errno
+import functools
+import importlib
+import math
+import mmap
+import os
+import re
+import struct
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vmijax._errors import InputError
+from vmijax._io.choose import MissingLink
+from vmijax._io.containers import MATLAB_TYPES
+from vmijax._io.stored import Stored, Take, take_by_slicing
+from vmijax._limits import require_memory
+from vmijax._sources import doubt
+
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_IN_USE = re.compile(r"unable to lock|already open|flag.* (not the same|don't match)", re.I)
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)  # the last is Linux's ENOTSUPP
+_HEAP = b"GCOL\x01\0\0\0"
+_COPY_ALONG = "Copy it along, to the same place beside this file."
+
+
+def has_signature(path: Path) -> bool:
+    """It lies at the start, or after a user block of 512 bytes times a power of two."""
+    size, place = path.stat().st_size, 0
+    with path.open("rb") as file:
+        while place < size:
+            file.seek(place)
+            if file.read(len(SIGNATURE)) == SIGNATURE:
+                return True
+            place = max(512, 2 * place)
+    return False
+
+
+def opened(path: Path, name: str) -> Any:
+    """The file for reading, even if its writer holds it or its drive has no locks."""
+    import h5py
+
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if not _IN_USE.search(str(error)):
+            raise
+        refusal = error
+    for options in ({"swmr": True}, {"locking": False}, {"swmr": True, "locking": False}):
+        try:
+            file = h5py.File(path, "r", **options)
+        except OSError:
+            continue
+        if refusal.errno not in _NO_LOCKS:
+            doubt(name, "is still open for writing, so its data may be incomplete.")
+        return file
+    raise InputError(
+        f"{name} is held open by a program that writes it. Wait until that closes it; if it "
+        "crashed, clear the mark with h5clear -s."
+    ) from refusal
+
+
+def check_heaps(path: Path) -> None:
+    """Walk the heaps of text, which have no checksum: HDF5 loops for ever on a wrong size there."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        start = data.find(_HEAP)
+        while start >= 0:
+            place, end = start + 16, start + struct.unpack_from("<Q", data, start + 8)[0]
+            while place + 16 <= end <= len(data):
+                index, size = struct.unpack_from("<H6xQ", data, place)
+                # Object 0 is the free space, which counts its own header and comes last.
+                if index == 0 and place + size != end:
+                    break
+                place += 16 + -(-size // 8) * 8 if index else size
+            if not 0 <= end - place < 16:
+                raise ValueError(f"the text at byte {start} is damaged")
+            start = data.find(_HEAP, end)
+
+
+def _locate(target: str, holder: Path, variable: str) -> Path | None:
+    """Where HDF5 finds a file that `holder` refers to, in the library's order of search."""
+    given = Path(target)
+    relative = Path(given.name) if given.is_absolute() else given
+    prefixes = os.environ.get(variable, "").replace("${ORIGIN}", str(holder.parent))
+    folders: list[str | Path] = [
+        *filter(None, prefixes.split(os.pathsep)),
+        holder.parent,
+        "",
+        holder.resolve().parent,
+    ]
+    places = [given] * given.is_absolute() + [Path(folder, relative) for folder in folders]
+    return next((place for place in places if place.is_file()), None)
+
+
+def _require_sources(data: Any, name: str, within: tuple[Any, ...] = ()) -> None:
+    """HDF5 fills in zeros for the sources of a virtual dataset that it cannot find or open."""
+    import h5py
+
+    if data in within:
+        raise InputError(f"{name} is a virtual dataset that is its own source. Save it again.")
+    holder, layout = Path(data.file.filename), data.id.get_create_plist()
+    count = layout.get_virtual_count() if data.is_virtual else 0
+    sources = {
+        (layout.get_virtual_filename(i), layout.get_virtual_dsetname(i)) for i in range(count)
+    }
+    for target, key in sorted(sources):
+        if "%b" in target + key:  # a pattern: the dataset ends where the files do
+            continue
+        target, key = target.replace("%%", "%"), key.replace("%%", "%")
+        place = holder if target == "." else _locate(target, holder, "HDF5_VDS_PREFIX")
+        if place is None:
+            raise InputError(
+                f"{name} takes its data from {target}, which is missing. {_COPY_ALONG}"
+            )
+        with contextlib.ExitStack() as stack:
+            try:
+                file = data.file if target == "." else stack.enter_context(h5py.File(place, "r"))
+                source = file[key]
+            except (OSError, KeyError) as error:
+                if data.file.swmr_mode and _IN_USE.search(str(error)):
+                    continue
+                raise InputError(
+                    f"{name} takes its data from {key} in {target}, which cannot be opened "
+                    f"({error}). Copy that file again, once it is complete."
+                ) from error
+            _require_sources(source, name, (*within, data))
+    _require_filters(data, name)
+
+
+def _require_filters(data: Any, name: str) -> None:
+    from h5py import h5z
+
+    layout = data.id.get_create_plist()
+    filters = [layout.get_filter(i)[0] for i in range(layout.get_nfilters())]
+    if not all(map(h5z.filter_avail, filters)):
+        with contextlib.suppress(ImportError):
+            importlib.import_module("hdf5plugin")  # which registers its filters
+    if absent := [code for code in filters if not h5z.filter_avail(code)]:
+        try:
+            data[(slice(1),) * data.ndim]  # a writer may have skipped an optional filter
+        except OSError as error:
+            raise InputError(
+                f"{name} is compressed with the HDF5 filter {absent[0]}, which is not installed. "
+                "Run pip install hdf5plugin."
+            ) from error
+
+
+def _dataset(file: Any, key: str, name: str) -> Any:
+    """HDF5 seeks external raw storage in the working folder; look beside the file first."""
+    import h5py
+
+    data = file[key]
+    folder, parts = Path(data.file.filename).parent, [part[0] for part in data.external or ()]
+    if parts and all((folder / part).is_file() for part in parts):
+        del data  # a dataset that is open keeps its prefix
+        access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
+        access.set_efile_prefix(os.fsencode(folder))
+        return h5py.Dataset(h5py.h5d.open(file.id, key.encode(), access))
+    for part in parts:
+        if not Path(part).is_file():
+            raise InputError(f"{name} takes its data from {part}, which is missing. {_COPY_ALONG}")
+    return data
+
+
+@contextlib.contextmanager
+def _open(path: Path, file_name: str, key: str) -> Iterator[Take]:
+    name = f"{file_name}:{key}"
+    with opened(path, file_name) as file:
+        data = _dataset(file, key, name)
+        _require_sources(data, name)
+        chunk_bytes = math.prod(data.chunks or ()) * data.dtype.itemsize
+        require_memory(chunk_bytes, f"{name}: one chunk", "Save it with smaller chunks.")
+        if np.any(data.attrs.get("add_offset", 0)) or np.any(
+            data.attrs.get("scale_factor", 1) != 1
+        ):
+            doubt(name, "declares a scale_factor or an add_offset, which is not applied.")
+        yield take_by_slicing(data)
+
+
+def _walk(top: Any, prefix: str) -> Iterator[tuple[str, Any]]:
+    """Each object once, by its own name if it has one here; a broken link to a file as itself."""
+    import h5py
+
+    seen, waiting, links = {top}, deque([(prefix, top)]), deque[tuple[str, Any, str]]()
+
+    def visit(place: str, group: Any, key: str) -> Iterator[tuple[str, Any]]:
+        item, link = group.get(key), group.get(key, getlink=True)
+        if item is None and isinstance(link, h5py.ExternalLink):
+            yield place, link
+        elif item is None and isinstance(link, h5py.HardLink):
+            raise ValueError(f"{place} cannot be opened")
+        elif item is not None and item not in seen:
+            seen.add(item)
+            if isinstance(item, h5py.Group):
+                waiting.append((f"{place}/", item))
+            yield place, item
+
+    while waiting or links:
+        if not waiting:
+            yield from visit(*links.popleft())
+            continue
+        place, group = waiting.popleft()
+        for key in group:
+            if not isinstance(key, str) or key.startswith("#"):  # MATLAB's bookkeeping
+                continue
+            if isinstance(group.get(key, getlink=True), h5py.HardLink):
+                yield from visit(place + key, group, key)
+            else:
+                links.append((place + key, group, key))
+
+
+def contents(path: Path, name: str, dataset: str | None) -> dict[str, Stored | InputError]:
+    """The arrays, listed from their headers alone."""
+    import h5py
+
+    arrays: dict[str, Stored | InputError] = {}
+    with path.open("rb") as header:
+        matlab_file = header.read(6) == b"MATLAB"
+
+    def add(key: str, item: Any) -> None:
+        if isinstance(item, h5py.ExternalLink):
+            arrays[key] = MissingLink(
+                f"{name}:{key} is a link to {item.path} in {item.filename}, which is missing or "
+                f"in use. {_COPY_ALONG}"
+            )
+        if not isinstance(item, h5py.Dataset) or not item.shape:
+            return
+        matlab_class = np.asarray(item.attrs.get("MATLAB_class", "")).astype(str).item()
+        if matlab_class and matlab_class not in MATLAB_TYPES:
+            return
+        opener = functools.partial(_open, path, name, key)
+        stored = Stored(f"{name}:{key}", item.shape, item.dtype, opener, item.chunks)
+        matlab = matlab_file or matlab_class
+        arrays[key] = replace(stored.transposed(), matlab=True) if matlab else stored
+
+    with opened(path, name) as file:
+        # Going straight to a named item spares a walk through a large file.
+        if dataset and isinstance(item := file.get(dataset), h5py.Group):
+            for key, member in _walk(item, f"{dataset}/"):
+                if key.count("/") == dataset.count("/") + 1:
+                    add(key, member)
+        elif dataset:
+            add(dataset, item)
+        if not arrays:
+            for key, member in _walk(file, ""):
+                add(key, member)
+    return arrays
