@@ -7,12 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from vmijax._errors import InputError
+from vmijax._limits import MAX_SIDE
 from vmijax._sources import Hits
 
 _MOST_CELLS = 1100
 """Along one side, unless that would make a cell larger than a pixel."""
 _MOST_PIXELS = 4200
 _SAMPLE = 200_000
+_STRAY_PART, _STRAY_VALUES = 0.001, 5
+"""Strays are a small part of the hits, or share a few values, as a mark for no position does."""
 
 
 @dataclass(frozen=True)
@@ -35,13 +38,11 @@ class HitGrid:
             raise InputError(
                 "The hit list is blank, or its hits lie on a line. Check the columns and the gate."
             )
-        points = np.concatenate(sample)
-        near, far = np.quantile(points, [0.001, 0.999], axis=0)
-        reach = np.max(far - near)
-        low, high = np.maximum(low, near - reach), np.minimum(high, far + reach)
+        points, low, high = _without_strays(np.concatenate(sample), low, high)
         extent = max(np.max(high - low), 1e-300)
         pitch = 2.0 ** math.ceil(math.log2(extent / _MOST_CELLS))
-        pitch = min(pitch, 2.0 ** max(0, math.ceil(math.log2(extent / _MOST_PIXELS))))
+        if extent <= MAX_SIDE:  # or else the units are finer than any camera's pixels
+            pitch = min(pitch, 2.0 ** max(0, math.ceil(math.log2(extent / _MOST_PIXELS))))
         edge = np.floor((low + 0.5) / pitch) * pitch - 0.5
         if (step := _rounding_step(points)) > pitch / 30:
             # Rounded positions would beat against the cells, unless each holds equally many.
@@ -70,6 +71,23 @@ class HitGrid:
             for start, size, side in zip(self.origin, self.shape, image.shape, strict=True)
         )
         return padded[np.ix_(rows, columns)]
+
+
+def _without_strays(
+    points: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sample and the bounds of all hits, less those further from the bulk than it is wide."""
+    near, far = np.quantile(points, [_STRAY_PART, 1 - _STRAY_PART], axis=0)
+    for axis, values in enumerate(map(np.unique, points.T)):
+        spare = min(_STRAY_VALUES, len(values) // 10)
+        near[axis], far[axis] = max(near[axis], values[spare]), min(far[axis], values[-1 - spare])
+    reach = np.max(far - near)
+    kept = points[((points >= near - reach) & (points <= far + reach)).all(axis=1)]
+    if reach <= 0 or not np.all(np.ptp(kept, axis=0) > 0):
+        return points, low, high
+    # Empty cells out to a stray would be taken for a detector that saw nothing there.
+    low = np.where(low < near - reach, kept.min(axis=0), low)
+    return kept, low, np.where(high > far + reach, kept.max(axis=0), high)
 
 
 def _rounding_step(points: np.ndarray) -> float:
