@@ -62,3 +62,40 @@ def test_gradient_scan_survives_the_death_of_a_worker(client, stack, monkeypatch
     scan = vmijax.invert(stack[:12], client=client, **options)
     assert min(before) not in client.run(os.getpid, on_error="ignore").values()
     assert_same(scan, serial)
+
+
+class Fatal:
+    """A frame that any other process dies of."""
+
+    ndim = 2
+
+    def __init__(self, values):
+        self.values, self.home = values, os.getpid()
+
+    def __array__(self, *_, **__):
+        if os.getpid() != self.home:
+            os._exit(1)
+        return self.values
+
+
+def test_a_worker_with_another_version_is_refused(client, stack):
+    def pretend(version):
+        __import__("vmijax._version")._version.__version__ = version
+
+    client.wait_for_workers(2)
+    odd = list(client.nthreads())[:1]
+    client.run(pretend, "0.0.1", workers=odd)
+    try:
+        with pytest.raises(vmijax.InputError, match=r"has vmijax 0\.0\.1.*same version"):
+            vmijax.invert(stack[:2], client=client, **SVD)
+    finally:
+        client.run(pretend, vmijax.__version__, workers=odd)
+
+
+def test_a_frame_that_kills_its_workers_is_marked(client, stack):
+    with pytest.warns(vmijax.FitWarning, match="died"):
+        scan = vmijax.invert([stack[0], Fatal(stack[1]), stack[2]], client=client, **SVD)
+    assert ["died" in reason for reason in scan.reasons] == [False, True, False]
+    with pytest.warns(vmijax.FitWarning):
+        blank = vmijax.invert([stack[0], 0 * stack[1], stack[2]], **SVD)
+    np.testing.assert_allclose(scan.coefficients, blank.coefficients, atol=1e-9)

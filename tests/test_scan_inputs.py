@@ -143,7 +143,7 @@ def test_data_that_make_no_scan_are_refused(stack, tmp_path):
         (stack[:0], "0 frames"),
         ([tmp_path / "a.npy", tmp_path / "b.npy"], "None of the 2 frames can be read.*a.npy"),
         (stack.astype(complex), "real numbers"),
-        (stack.transpose(1, 2, 0), r"shape \(100, 4\)"),
+        (stack.transpose(1, 2, 0), r"looks like \(rows, columns, frames\).*moveaxis"),
     ):
         with pytest.raises(InputError, match=message):
             vmijax.invert(data)

@@ -4,7 +4,7 @@ import collections
 import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from vmijax._data.frame import Frame
 from vmijax._errors import InputError
 from vmijax._io.names import delays_from_names
 from vmijax._io.series import Series, is_path
-from vmijax._io.stored import check_frame_count
+from vmijax._io.stored import check_frame_count, lies_crosswise
 from vmijax._scan.survey import Item
 from vmijax._sources import Block, Hits, Stack
 
@@ -49,6 +49,16 @@ def labelled(
     elif isinstance(data, Stack):
         frames, names = data, [f"{data.name}, frame {index}" for index in range(len(data))]
     else:
+        if (
+            isinstance(data, np.ndarray)
+            and data.size
+            and data.dtype.kind in "biuf"
+            and lies_crosswise(data)
+        ):
+            raise InputError(
+                f"The scan has shape {data.shape}, which looks like (rows, columns, frames). Give "
+                "np.moveaxis(scan, -1, 0); or list(scan), if the frames do come first."
+            )
         frames = data if isinstance(data, Series) else Series(data)
         names = [path or f"frame {index}" for index, path in enumerate(frames.paths)]
     check_frame_count(len(frames), "The scan")
@@ -88,6 +98,10 @@ class Images:
     frames: Series | Stack
     shape: tuple[int, ...]
     grid: HitGrid | None = None
+    start: int = 0
+    """The place of the first of these frames in the whole scan."""
+    lost: dict[int, str] = field(default_factory=dict)
+    """By their place, the frames that are not to be read again, and why. Slices share it."""
 
     @classmethod
     def of(cls, frames: Series | Stack) -> "Images":
@@ -112,9 +126,18 @@ class Images:
         return len(self.frames)
 
     def __getitem__(self, key: slice) -> "Images":
-        return replace(self, frames=self.frames[key])
+        """A run of consecutive frames."""
+        return replace(self, frames=self.frames[key], start=self.start + key.indices(len(self))[0])
 
     def __iter__(self) -> Iterator[Item]:
+        begin = 0
+        for place in sorted(p for p in self.lost if 0 <= p - self.start < len(self)):
+            yield from self[begin : place - self.start]._read()
+            yield self.lost[place]
+            begin = place - self.start + 1
+        yield from self[begin:]._read()
+
+    def _read(self) -> Iterator[Item]:
         for frame in self.frames.frames():
             try:
                 yield str(frame) if isinstance(frame, InputError) else self._values(frame)
