@@ -3,16 +3,20 @@
 import contextlib
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from vmijax._api.calls import align, invert
 from vmijax._api.fit import Fit
 from vmijax._api.scan import Scan
 from vmijax._api.scan_input import is_scan
 from vmijax._cli import inputs, outputs
-from vmijax._cli.printing import show, wants_progress
+from vmijax._cli.printing import doubts_about_files, show, wants_progress
 from vmijax._cli.records import fit_record, scan_records
 from vmijax._errors import InputError
+from vmijax._io.summing import sum_name
 from vmijax._results.channel import check_range
 from vmijax._results.summary import summarise
 
@@ -21,7 +25,23 @@ def analyse(arguments: Namespace) -> bool:
     """Fit, write and print. Returns whether every fit converged."""
     for window in arguments.ranges or ():
         check_range(*window)
-    outputs.check_outputs(arguments, inputs.input_files(arguments))
+    inputs.expand_wildcards(arguments)
+    with doubts_about_files() as doubts:
+        outputs.check_outputs(arguments, inputs.input_files(arguments))
+        result = _fit(arguments)
+    channels = result._measured(arguments.ranges)
+    try:
+        outputs.write_files(result, channels, arguments)
+    finally:  # a full disk must not cost the numbers too
+        if isinstance(result, Fit):
+            summary, frames = summarise(result, channels), [fit_record(result, channels)]
+        else:
+            summary, frames = result._summary(channels), scan_records(result, channels)
+        show(replace(summary, warnings=(*doubts, *summary.warnings)), {"frames": frames}, arguments)
+    return bool(np.all(result.converged))
+
+
+def _fit(arguments: Namespace) -> Fit | Scan:
     call: Callable[..., Any] = align if arguments.command == "align" else invert
     keywords = inputs.fit_keywords(call, arguments) | {"progress": wants_progress(arguments)}
     data = inputs.read_data(arguments)
@@ -31,7 +51,9 @@ def analyse(arguments: Namespace) -> bool:
         keywords |= _scan_keywords(arguments)
     with _naming_the_file(arguments):
         result = call(data, **keywords)
-    return _report_scan(result, arguments) if is_scan(data) else _report_fit(result, arguments)
+    if isinstance(result, Fit):
+        result.source = sum_name(arguments.files)
+    return result
 
 
 def _scan_keywords(arguments: Namespace) -> dict[str, Any]:
@@ -40,27 +62,13 @@ def _scan_keywords(arguments: Namespace) -> dict[str, Any]:
             "--spectrum-csv is for one image, and this is a scan. Save it with -o, and call "
             "vmijax.load(...).spectrum() in Python."
         )
+    if "fitted" in arguments or "slice" in arguments:
+        raise InputError(
+            "--fitted and --slice are for one image, and this is a scan. Give one frame, or add "
+            "them up with --sum."
+        )
     given = vars(arguments).get
     return {"channels": arguments.ranges, "output": given("result"), "client": given("scheduler")}
-
-
-def _report_fit(fit: Fit, arguments: Namespace) -> bool:
-    fit.source = arguments.files[0]
-    channels = fit._measured(arguments.ranges)
-    try:
-        outputs.write_files(fit, channels, arguments)
-    finally:  # a full disk must not cost the numbers too
-        show(summarise(fit, channels), {"frames": [fit_record(fit, channels)]}, arguments)
-    return fit.converged
-
-
-def _report_scan(scan: Scan, arguments: Namespace) -> bool:
-    channels = scan._measured(arguments.ranges)
-    try:
-        outputs.write_files(scan, channels, arguments)
-    finally:
-        show(scan._summary(channels), {"frames": scan_records(scan, channels)}, arguments)
-    return bool(scan.converged.all())
 
 
 @contextlib.contextmanager

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NoReturn, TypeAlias
 
 from vmijax._cli import values
+from vmijax._cli.stdout import write_out
 from vmijax._errors import InputError
 from vmijax._version import __version__
 
@@ -26,6 +27,9 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **options)
         # As from Python 3.14, take -1e-3, -5:5 and -1,0,1 for values.
         self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        write_out(message)  # the help and the version; argparse would hide a failure
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See {self.prog} --help.")
@@ -90,6 +94,8 @@ def _results(add: _Add) -> None:
     add("-o", "--output", dest="result", metavar="RESULT.h5", help="save all, for vmijax.load")
     add("--csv", metavar="FILE", help="a table of the channels")
     add("--spectrum-csv", metavar="FILE", help="a table of all that depends on the radius")
+    add("--fitted", metavar="IMAGE.tif", help="the fitted image; also .npy")
+    add("--slice", metavar="IMAGE.tif", help="the slice through the 3D distribution; also .npy")
     add("--plot", metavar="FIGURE.png", help="the report figure; also .pdf or .svg")
     _printing(add)
 
@@ -102,6 +108,7 @@ def _probe(add: _Add) -> None:
     add("--joint", action=argparse.BooleanOptionalAction, help="fit both images at once (default)")
     add("--save-probe", metavar="PROBE.h5", help="keep the fitted probe, to give as --probe")
     add("--probe-dataset", metavar="NAME", help="the probe's array or group in its file")
+    add("--sum-probe", action="store_true", help="add up the probe's frames or files")
     add("--probe-centre", "--probe-center", **_CENTRE, help="where it differs from --centre")
     add(
         "--find-probe-centre",
@@ -168,6 +175,8 @@ def _energy(add: _Add) -> None:
 
 def _reading(add: _Add) -> None:
     add("--dataset", metavar="NAME", help="the array or group in a file that holds several")
+    add("--frame-axis", type=int, metavar="N", help="the axis that counts the frames, from 0")
+    add("--sum", action="store_true", help="add up all frames and files into one image")
     add("--shape", nargs=2, type=int, metavar=("ROWS", "COLS"), help="raw binary: a frame's size")
     add("--dtype", metavar="TYPE", help="raw binary: a NumPy type, such as uint16 or '>u2'")
     add("--offset", type=int, metavar="BYTES", help="raw binary: the header to skip")

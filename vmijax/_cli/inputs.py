@@ -1,7 +1,10 @@
 """From the parsed options to the arrays and keywords of the Python calls."""
 
 import contextlib
+import glob
 import inspect
+import os
+import re
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -15,10 +18,12 @@ from vmijax._api.load import load
 from vmijax._api.request import about
 from vmijax._api.scan_input import is_scan
 from vmijax._errors import InputError
+from vmijax._io.delays import read_delays
 from vmijax._io.names import sort_naturally
 from vmijax._io.read import read
 from vmijax._io.result_file import result_kind
 from vmijax._io.series import read_series
+from vmijax._io.summing import sum_frames
 from vmijax._options.regularisers import NAMED, Regulariser
 from vmijax._options.settings import check_number
 from vmijax._results.calibration import Calibration
@@ -27,8 +32,23 @@ from vmijax._sources import Hits, reading
 _RAW = ("shape", "dtype", "offset")
 
 
+def expand_wildcards(arguments: Namespace) -> None:
+    """Windows shells pass a pattern on. Its files come in the order of their numbers."""
+    arguments.files = [path for pattern in arguments.files for path in _matches(pattern)]
+
+
+def _matches(pattern: str) -> list[str]:
+    if os.path.lexists(pattern) or not re.search(r"[*?[]", pattern):
+        return [pattern]
+    # Brackets are more often part of a name than a set of characters.
+    for form in (pattern.replace("[", "[[]"), pattern):
+        if found := glob.glob(os.path.expanduser(form)):  # noqa: PTH111, PTH207
+            return sort_naturally(found)
+    raise InputError(f"{pattern}: no such file, and none matches. Check the name and the folder.")
+
+
 def input_files(arguments: Namespace) -> list[str | Path]:
-    probe = [arguments.probe] if "probe" in arguments else []
+    probe = _matches(arguments.probe) if "probe" in arguments else []
     return [*arguments.files, *probe, *(v for v in vars(arguments).values() if isinstance(v, Path))]
 
 
@@ -51,44 +71,61 @@ def fit_keywords(call: Callable[..., Any], arguments: Namespace) -> dict[str, An
 
 
 def read_data(arguments: Namespace) -> Any:
-    """One file's image, stack or hits; or a series with a frame from each file."""
+    """One file's image, stack or hits; the sum of all; or a series with a frame from each file."""
     paths, options = arguments.files, options_for(read, arguments)
-    if len(paths) > 1:
-        for path in paths:  # a scan marks a damaged file and goes on, but a missing one is a slip
-            with reading(path):
-                Path(path).stat()
-        return read_series(sort_naturally(paths) if "sort" in arguments else paths, **options)
-    if result_kind(paths[0]):
+    meant_as_scan = "delays" in arguments or "scheduler" in arguments
+    if "sum" in arguments and meant_as_scan:
+        raise InputError("--sum makes one image, but --delays and --scheduler are for a scan.")
+    for path in paths:  # a scan marks a damaged file and goes on, but a missing one is a slip
+        with reading(path):
+            Path(path).stat()
+    if len(paths) == 1 and result_kind(paths[0]):
         raise InputError(
             f"{paths[0]} is a vmijax result, not an image. Open it with vmijax.load in Python."
         )
+    if "sum" in arguments:
+        return sum_frames(paths, **options)
+    if len(paths) > 1:
+        return read_series(sort_naturally(paths) if "sort" in arguments else paths, **options)
     data = read(paths[0], **options)
-    meant_as_scan = "delays" in arguments or "scheduler" in arguments
     return read_series(paths, **options) if meant_as_scan and not is_scan(data) else data
 
 
 def read_probe(arguments: Namespace) -> Any:
     """A saved probe, or the probe's image or hits."""
-    path, dataset = arguments.probe, vars(arguments).get("probe_dataset")
-    if result_kind(path):
+    paths, dataset = _matches(arguments.probe), vars(arguments).get("probe_dataset")
+    path, summed = paths[0], "sum" in arguments or "sum_probe" in arguments
+    if len(paths) > 1 and not summed:
+        raise InputError(
+            f"{arguments.probe} matches {len(paths)} files, but one probe serves all. "
+            "Name one, or add them up with --sum-probe."
+        )
+    if len(paths) == 1 and result_kind(path):
         if dataset:
             raise InputError(f"{path} is a vmijax result. Leave out --probe-dataset.")
         saved: Fit | Probe = load(path)
         with about(path):
             return saved if isinstance(saved, Probe) else saved.probe
+
+    def probe(**options: Any) -> Any:
+        return sum_frames(paths, **options) if summed else read(path, **options)
+
     options = options_for(read, arguments)
     if options.get("hits") is not False:
         # An image that needs no options may stand beside raw files or hit lists that do.
         with contextlib.suppress(InputError):
-            if not isinstance(image := read(path, dataset=dataset), Hits):
-                return image
+            image = read(path, dataset=dataset)
+            if isinstance(image, np.ndarray) or not (
+                isinstance(image, Hits) or "frame_axis" in options
+            ):
+                return probe(dataset=dataset) if summed else image
     if dataset:
         options["dataset"] = dataset
     elif "dataset" in options and any(_same_file(path, file) for file in arguments.files):
         raise InputError(f"{path} holds both images. Name the probe's with --probe-dataset.")
     if "delay_column" in options:
         options["delay_column"] = "none"
-    return read(path, **options)
+    return probe(**options)
 
 
 def _same_file(first: str, second: str) -> bool:
@@ -111,17 +148,7 @@ def _read_map(path: Path, arguments: Namespace) -> np.ndarray:
 
 
 def _read_delays(delays: list[float] | Path | str) -> list[float] | str:
-    if not isinstance(delays, Path):
-        return delays
-    with reading(str(delays)):
-        lines = delays.read_text(encoding="utf-8-sig", errors="replace").splitlines()
-    cells = [cell for line in lines if (cell := line.partition("#")[0].strip())]
-    try:
-        return [float(cell) for cell in cells]
-    except ValueError:
-        raise InputError(
-            f"{delays} holds more than numbers. Give one delay a line, with decimal points."
-        ) from None
+    return read_delays(delays) if isinstance(delays, Path) else delays
 
 
 def _calibration(arguments: Namespace) -> Calibration | None:

@@ -1,6 +1,5 @@
 """The entry point: run one command, and turn its outcome into an exit status."""
 
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -22,8 +21,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail("Interrupted.", INTERRUPTED)
     except BrokenPipeError:
-        # Python flushes standard output once more as it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return BROKEN_PIPE
 
 

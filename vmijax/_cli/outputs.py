@@ -8,10 +8,11 @@ from vmijax._api.fit import Fit
 from vmijax._api.scan import Scan
 from vmijax._errors import InputError
 from vmijax._io.atomic import atomic_write, check_output
+from vmijax._io.image_file import check_image_output, density_slice, write_image
 from vmijax._io.result_file import FilePath, check_replaceable
 from vmijax._results.channel import Channel
 
-_OUTPUTS = ("result", "save_probe", "csv", "spectrum_csv", "plot")
+_OUTPUTS = ("result", "save_probe", "csv", "spectrum_csv", "plot", "fitted", "slice")
 _FIGURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 
 
@@ -23,7 +24,9 @@ def check_outputs(arguments: Namespace, inputs: Sequence[FilePath]) -> None:
         if (place := Path(path).resolve()) in taken:
             raise InputError(f"{path} is named for two outputs. Give each its own file.")
         taken.add(place)
-        if name != "plot":
+        if name in ("fitted", "slice"):
+            check_image_output(path)
+        elif name != "plot":
             check_replaceable(path)
         elif Path(path).suffix.lower() not in _FIGURES:
             raise InputError(f"{path} names no kind of figure. End it in {', '.join(_FIGURES)}.")
@@ -39,6 +42,10 @@ def write_files(result: Fit | Scan, channels: Sequence[Channel], arguments: Name
         result.to_csv(arguments.csv, channels)
     if isinstance(result, Fit) and "spectrum_csv" in arguments:
         result.spectrum_to_csv(arguments.spectrum_csv)
+    if isinstance(result, Fit) and "fitted" in arguments:
+        write_image(arguments.fitted, result.image.fitted)
+    if isinstance(result, Fit) and "slice" in arguments:
+        write_image(arguments.slice, density_slice(result))
     if "plot" in arguments:
         write_figure(result, channels, arguments.plot)
 

@@ -1,30 +1,67 @@
 """Standard output gets a table or one JSON document; standard error gets the warnings."""
 
+import contextlib
 import json
 import math
+import os
 import sys
+import warnings
 from argparse import Namespace
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from vmijax._cli.stdout import write_out
 from vmijax._results.summary import Summary
+from vmijax._sources import FileWarning
 from vmijax._version import __version__
 
 
 def show(summary: Summary, document: dict[str, Any], arguments: Namespace) -> None:
+    """A table or a document that is kept carries its warnings, but none is seen twice."""
+    together = _streams_meet()
     if arguments.json:
         document = document | {"warnings": summary.warnings, "version": __version__}
         text = json.dumps(_plain(document), indent=1, allow_nan=False)
     else:
-        # A table that is kept must carry its warnings. On a terminal they follow it anyway.
-        on_terminal = sys.stdout.isatty() and sys.stderr.isatty()
-        text = (replace(summary, warnings=()) if on_terminal else summary).text()
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-    for message in summary.warnings:
+        text = (replace(summary, warnings=()) if together else summary).text()
+    write_out(text + "\n")
+    for message in () if together and arguments.json else summary.warnings:
         print(f"vmijax: warning: {message}", file=sys.stderr)
+
+
+def _streams_meet() -> bool:
+    """Whether output and errors go to one terminal, file or pipe."""
+    try:
+        out, err = (os.fstat(stream.fileno()) for stream in (sys.stdout, sys.stderr))
+    except (AttributeError, OSError, ValueError):  # they are closed, or are no files
+        return sys.stdout is sys.stderr
+    on_terminal = sys.stdout.isatty() and sys.stderr.isatty()
+    return on_terminal or (out.st_ino != 0 and os.path.samestat(out, err))
+
+
+@contextlib.contextmanager
+def doubts_about_files() -> Iterator[list[str]]:
+    """Gives a list that is filled at the end, with one message for each kind of doubt."""
+    first: dict[str, str] = {}
+    messages: dict[str, set[str]] = {}
+    doubts: list[str] = []
+
+    def note(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        if isinstance(message, FileWarning):
+            first.setdefault(message.cause, str(message))
+            messages.setdefault(message.cause, set()).add(str(message))
+        else:
+            print(f"vmijax: warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings(action="always", category=FileWarning):
+        warnings.showwarning = note
+        yield doubts
+    for cause, message in first.items():
+        others = len(messages[cause]) - 1
+        doubts.append(message + f" The same holds for {others} more." * (others > 0))
 
 
 def wants_progress(arguments: Namespace) -> bool:
