@@ -34,7 +34,7 @@ def assert_same(first, second, path="fit"):
     """Compares every field, so that one which is added but not stored fails here."""
     if dataclasses.is_dataclass(first):
         for field in dataclasses.fields(first):
-            if field.name != "exposures":  # rebuilt from the views
+            if field.name != "kept":  # rebuilt from the views
                 values = (getattr(side, field.name) for side in (first, second))
                 assert_same(*values, f"{path}.{field.name}")
     elif isinstance(first, dict):

@@ -15,6 +15,7 @@ from ._model.basis import Basis as Basis
 from ._model.detection import Detection as Detection
 from ._model.parameters import Parameters as Parameters
 from ._model.projection import project as project
+from ._model.render import render as render
 from ._results.calibration import Calibration as Calibration
 from ._sources import Hits as Hits
 from ._sources import Stack as Stack

@@ -120,7 +120,7 @@ def invert(
 
 def align(
     image: Data,
-    probe: ArrayLike | Hits | Detection | Probe,
+    probe: ArrayLike | Hits | Detection | Probe | Fit | Scan,
     *,
     geometry: str | None = None,
     omega: float | None = None,
@@ -170,7 +170,7 @@ def align(
     Args:
         image: The aligned sample.
         probe: The image or hits of an isotropic sample, taken with the probe's axis in the
-            detector's plane. Or an earlier fit's `probe`, or an exactly known `Detection`.
+            detector's plane. Or an earlier fit or its `probe`, or an exactly known `Detection`.
         geometry: "parallel", "perpendicular" or "circular": the probe's axis for `image`.
         omega, alpha: In place of a geometry, that axis's polar angle and azimuth. A `Detection`
             brings its own.
@@ -183,6 +183,8 @@ def align(
     """
     keywords = dict(locals())
     angles = probe_angles(geometry, omega, alpha)
+    if isinstance(probe, Fit | Scan):
+        probe = probe.probe
     if isinstance(probe, Detection):
         own = float(probe.omega), float(probe.alpha)
         if angles and own not in (angles, (0.0, 0.0)):

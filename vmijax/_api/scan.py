@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from vmijax._api.fit import Probe
 from vmijax._errors import InputError
@@ -11,8 +11,8 @@ from vmijax._io.atomic import check_output
 from vmijax._io.result_file import FilePath
 from vmijax._io.scan_file import ScanRecord, read_scan, write_scan
 from vmijax._results.calibration import Calibration
-from vmijax._results.channel import Channel, Channels, windows_of
-from vmijax._results.scan_analysis import ScanAnalysis, one_frame
+from vmijax._results.channel import Channel, Channels, one_frame, windows_of
+from vmijax._results.scan_analysis import ScanAnalysis
 from vmijax._results.summary import Summary, channel_cells
 
 if TYPE_CHECKING:
@@ -59,9 +59,7 @@ class Scan(ScanAnalysis):
         """The figure of `vmijax.plots.trace`."""
         from vmijax import plots
 
-        figure = plots.trace(self, self._measured(channels)).get_figure(root=True)
-        assert figure is not None
-        return figure
+        return cast("Figure", plots.trace(self, self._measured(channels)).figure)
 
     def save(self, path: FilePath) -> None:
         """Write an HDF5 file from which `vmijax.load` gives the same scan. It holds no frames."""
@@ -125,7 +123,7 @@ class Scan(ScanAnalysis):
         sizes = ", ".join(f"{name} {getattr(basis, name):.4g}" for name in names)
         yield "basis", sizes + ", with odd orders" * basis.odd
         if plan.probe is not None:
-            angles = f"omega {plan.layout.omega:g}, alpha {plan.layout.alpha:g}"
+            angles = f"omega {plan.layout.probing.omega:g}, alpha {plan.layout.probing.alpha:g}"
             yield "probe", f"{angles}, l_max {max(plan.probe.orders)}"
 
 

@@ -18,13 +18,17 @@ from vmijax._data.noise import Noise
 from vmijax._data.probe import KnownProbe
 from vmijax._data.view import View
 from vmijax._inference.estimate import Estimate
-from vmijax._inference.solve import solve, starting_point
+from vmijax._inference.solve import solve
+from vmijax._inference.start import starting_point
 from vmijax._model.basis import Basis
+from vmijax._model.detector import EFFECTS
+from vmijax._model.recoil import Window
 from vmijax._options.settings import Settings
 from vmijax._scan.fitter import Fitter
-from vmijax._scan.plan import Plan, Window
+from vmijax._scan.plan import Plan
 from vmijax._scan.survey import Screen, Survey, averaged
 from vmijax._setup.first_look import Placement
+from vmijax._setup.pilot import Pilot
 from vmijax._setup.preparation import prepare, refined
 from vmijax._setup.resolution import choose_basis
 from vmijax._setup.scatter import choose_noise
@@ -56,17 +60,20 @@ def make_plan(
     groups = [images.at(group) for group in survey.extremes(view.detector)]
     basis = _basis(view, groups, estimate, settings)
     # To first order, the centre's error moves only what is odd.
-    odd = estimate.observations[0].exposure.annuli.harmonics.odd
-    wanted = ("axis", "stretch", "shear") + ("row", "column") * odd
-    names = tuple(name for name in estimate.layout.detector_names if name in wanted)
-    places = estimate.layout.detector[[estimate.layout.detector_names.index(n) for n in names]]
+    odd, first = estimate.measurements[0].annuli.harmonics.odd, estimate.layout.arrangements[0]
+    moving = {
+        name: place
+        for name, place in estimate.layout.detector_places(first).items()
+        if name in EFFECTS and (odd or not EFFECTS[name].odd)
+    }
+    names, places = tuple(moving), [*moving.values()]
     known = probe if isinstance(probe, KnownProbe) else reference._known_probe
     plan = Plan(
         view,
         replace(
             estimate.layout,
             basis=basis,
-            has_probe_image=False,
+            arrangements=(first,),
             detector_names=names + own_background,
         ),
         known and KnownProbe(known.radii, known.orders, known.beta, known.covariance),
@@ -96,12 +103,11 @@ def _fit_mean(frame: Frame, probe: Any, request: Request, report: Callable[[str]
     report("finding the centre")
     with about(_MEAN.capitalize()):
         view = request.sample_view(frame)
-    known = probe if isinstance(probe, KnownProbe) else None
-    probe = known if known or probe is None else request.probe_view(probe)
-    preparation = prepare(view, probe, request.angles, settings, report)
-    if preparation.probe is None:  # for the detector and the channels, the first fit is enough
-        return Fit(starting_point(preparation, known, settings), settings)
-    return Fit(solve(preparation, known, settings, report), settings)
+    preparation = prepare([(view, request.angles)], request.probe_of(probe), settings, report)
+    if isinstance(preparation.probe, Pilot):
+        return Fit(solve(preparation, settings), settings)
+    # For the detector and the channels, the first fit is enough.
+    return Fit(starting_point(preparation, settings), settings)
 
 
 def _for_one_frame(fitted: View, mean: Frame, patchy: np.ndarray, placement: Placement) -> Frame:
@@ -116,7 +122,7 @@ def _basis(
 ) -> Basis:
     r_max, sines = (
         estimate.layout.basis.r_max,
-        estimate.observations[0].exposure.annuli.harmonics.sines,
+        estimate.measurements[0].annuli.harmonics.sines,
     )
     views = []
     for group in groups:
@@ -134,7 +140,7 @@ def _with_noise(plan: Plan, frames: Sequence[Frame]) -> Plan:
     noise = noises[0]
     shared = all(_alike(noise, *pair, plan) for pair in zip(noises, frames, strict=True))
     if shared and not noise.unit and frames[0].variance is None:
-        noise = refined(Fitter(plan).pilot(frames[0]), plan.beta).noise
+        noise = refined(Fitter(plan).pilot(frames[0])).noise
     return replace(plan, view=replace(plan.view, noise=noise), shared_noise=shared)
 
 

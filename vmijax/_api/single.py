@@ -8,7 +8,6 @@ from tqdm import tqdm
 
 from vmijax._api.fit import Fit
 from vmijax._api.request import Request
-from vmijax._data.probe import KnownProbe
 from vmijax._inference.solve import solve
 from vmijax._model.arrays import with_64_bits
 from vmijax._setup.preparation import prepare
@@ -20,14 +19,10 @@ def fit_image(image: Any, probe: Any, request: Request, progress: bool) -> Fit:
     with _stages(progress) as report:
         report("finding the centre and the noise")
         view = request.sample_view(request.sample.frame(image))
-        known = probe if isinstance(probe, KnownProbe) else None
-        probe = known if known or probe is None else request.probe_view(probe)
-        preparation = prepare(view, probe, request.angles, request.settings, report)
-        fit = Fit(
-            solve(preparation, known, request.settings, report),
-            request.settings,
-            request.calibration,
-        )
+        samples, settings = [(view, request.angles)], request.settings
+        preparation = prepare(samples, request.probe_of(probe), settings, report)
+        report("fitting")
+        fit = Fit(solve(preparation, settings), settings, request.calibration)
         report("error bars and diagnostics")
         _ = fit.warnings
     return fit

@@ -5,8 +5,7 @@ from typing import Any
 
 from vmijax._api.fit import Fit
 from vmijax._api.scan import Scan
-from vmijax._results.channel import Channel
-from vmijax._results.scan_analysis import one_frame
+from vmijax._results.channel import Channel, one_frame
 
 _MEASURED = ("counts", "radius", "width", "energy", "cos2", "cos2_2d", "overlap")
 _DETECTOR = ("centre", "axis", "ellipse", "background")

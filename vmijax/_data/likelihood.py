@@ -20,6 +20,10 @@ class Gaussian:
     def misfit(self, mean: Array) -> Array:
         return 0.5 * (self.weight * (mean - self.data) ** 2).sum()
 
+    def slope(self, mean: np.ndarray) -> np.ndarray:
+        """The misfit's derivative in each pixel."""
+        return self.weight * (mean - self.data)
+
     def weights(self, mean: np.ndarray) -> np.ndarray:
         """The expected curvature of the misfit in each pixel."""
         return self.weight
@@ -49,6 +53,9 @@ class Poisson:
         poisson = above - saturated - self.data * xp.log(above / saturated)
         parabola = (mean - above) * (mean + above - 2 * self.data) / (2 * self.floor)
         return (self.weight * (poisson + parabola)).sum()
+
+    def slope(self, mean: np.ndarray) -> np.ndarray:
+        return self.weights(mean) * (mean - self.data)
 
     def weights(self, mean: np.ndarray) -> np.ndarray:
         return self.weight / np.maximum(mean, self.floor)

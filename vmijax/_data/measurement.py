@@ -1,57 +1,72 @@
-"""One image together with everything needed to model its pixels."""
+"""One image under one model: the only place where a mean image is made."""
 
 import functools
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from vmijax._data.likelihood import Gaussian, Likelihood, Poisson
 from vmijax._data.view import View
-from vmijax._model.annuli import Annuli, annulus_kernel, annulus_width
+from vmijax._model.annuli import Annuli
+from vmijax._model.arrays import Array
+from vmijax._model.background import SHAPES
 from vmijax._model.basis import Basis
-from vmijax._model.harmonics import Harmonics, angular_table
-from vmijax._model.renderer import Renderer
+from vmijax._model.harmonics import Harmonics
+from vmijax._model.layout import Arrangement, Layout
+from vmijax._model.renderer import Cloud, Derivatives, Renderer
 
 _FLOOR = 0.05
 """Weights take no pixel to be emptier than this part of the mean."""
 _BACKGROUND_MARGIN = 1.25
 
 
-@dataclass(frozen=True)
-class Probing:
-    """The Legendre orders of a detection function, and where its axis points."""
-
-    orders: tuple[int, ...] = (0,)
-    omega: float = 0.0
-    alpha: float = 0.0
-
-
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["renderer", "background", "arrangement"],
+    meta_fields=[],
+    drop_fields=["view"],
+)
 @dataclass(frozen=True, eq=False)
-class Exposure:
-    """A view's pixels in tiles, ready for a fit in one basis. It serves any frame of that shape."""
+class Measurement:
+    """A view's pixels in tiles, with the renderer that models them.
 
-    view: View
+    As a pytree it drops the view, so a compiled program sees only what `mean` needs.
+    """
+
     renderer: Renderer
-    probing: Probing = field(default_factory=Probing)
+    background: Array
+    arrangement: Arrangement
+    view: View = None  # type: ignore[assignment]
 
     @classmethod
     def of(
-        cls, view: View, basis: Basis, probing: Probing, harmonics: Harmonics | None = None
-    ) -> "Exposure":
-        angles = probing.omega, probing.alpha
-        harmonics = harmonics or Harmonics.of(basis.orders, probing.orders, *angles)
+        cls, view: View, basis: Basis, arrangement: Arrangement, harmonics: Harmonics | None = None
+    ) -> "Measurement":
         frame = view.frame
-        # A flat background is told from signal by the pixels beyond the basis.
-        outer = basis.r_max * (_BACKGROUND_MARGIN if "background" in view.free else 1.0)
-        annuli = Annuli.sort(*view.coordinates, frame.used, outer, annulus_width(basis), harmonics)
-        renderer = Renderer(
-            basis,
-            annuli,
-            annulus_kernel(basis, annuli.count, harmonics.degree, harmonics.odd),
-            angular_table(basis.orders, probing.orders, *angles, harmonics),
-            frame.pitch**2 * annuli.gather(1.0 if frame.gain is None else frame.gain),
-        )
-        return cls(view, renderer, probing)
+        # A background is told from signal by the pixels beyond the basis.
+        outer = basis.r_max * (_BACKGROUND_MARGIN if set(SHAPES) & set(view.free) else 1.0)
+        area = (frame.pitch / view.detector.magnification(*frame.grid)) ** 2
+        gain = area if frame.gain is None else area * frame.gain
+        model = arrangement.basis(basis), arrangement.probing
+        renderer = Renderer.of(*model, view.coordinates, frame.used, gain, outer, harmonics)
+        return cls(renderer, _background(view, renderer.annuli), arrangement, view)
+
+    def seeing(self, view: View) -> "Measurement":
+        """The same pixels under other values, noise or background, less any that are NaN."""
+        renderer, annuli = self.renderer, self.annuli
+        if view.frame is not self.view.frame:
+            missing = np.isnan(annuli.gather(view.frame.values))
+            if missing.any():
+                annuli = replace(annuli, pixel=np.where(missing, -1, annuli.pixel))
+                renderer = replace(renderer, annuli=annuli, gain=renderer.gain * ~missing)
+        return Measurement(renderer, _background(view, annuli), self.arrangement, view)
+
+    def mean(self, cloud: Cloud) -> Array:
+        """What each pixel is expected to hold, in tiles."""
+        return self.renderer.signal(cloud) + self.background
 
     @property
     def annuli(self) -> Annuli:
@@ -64,12 +79,6 @@ class Exposure:
     @functools.cached_property
     def live(self) -> np.ndarray:
         return self.annuli.gather(1.0)
-
-    @functools.cached_property
-    def background(self) -> np.ndarray:
-        frame = self.view.frame
-        flat = self.view.detector.background * frame.pitch**2
-        return self.annuli.gather(flat if frame.background is None else flat + frame.background)
 
     @functools.cached_property
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
@@ -89,11 +98,9 @@ class Exposure:
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
         given = self.view.frame.variance
-        return (
-            self.live * self.view.noise.variance(mean)
-            if given is None
-            else self.annuli.gather(given)
-        )
+        if given is None:
+            return self.live * self.view.noise.variance(mean)
+        return self.annuli.gather(given)
 
     def likelihood(self, mean: np.ndarray) -> Likelihood:
         """The likelihood of the data; a Gaussian one takes its variances from `mean`."""
@@ -104,34 +111,75 @@ class Exposure:
         least = _FLOOR * variance.sum() / pixels if self.view.frame.variance is None else 1e-300
         return Gaussian(self.data, self.live / np.maximum(variance, least))
 
-    def templates(
-        self, names: tuple[str, ...], coefficients: np.ndarray, beta: np.ndarray
-    ) -> np.ndarray:
-        """The image's derivative with respect to each named field of the detector."""
-        templates = np.empty((len(names), *self.live.shape))
-        if set(names) - {"background"}:
-            along_y, along_z = self.renderer.slopes(coefficients, beta, *self.coordinates)
-        for template, name in zip(templates, names, strict=True):
-            if name == "background":
-                template[:] = self.live * self.view.frame.pitch**2
-            else:
-                dy, dz = self.view.detector.motion(name, *self.positions)
-                template[:] = along_y * dy + along_z * dz
-        return templates
+    def detector_slopes(self, names: tuple[str, ...], cloud: Cloud) -> np.ndarray:
+        """The mean's derivative with respect to each named field of the detector."""
+        detector, slopes = self.view.detector, np.empty((len(names), *self.live.shape))
+        if set(names) - set(SHAPES):
+            along_y, along_z = self.renderer.slopes(cloud, *self.coordinates)
+        signal = functools.cache(lambda: self.renderer.signal(cloud))
+        for slope, name in zip(slopes, names, strict=True):
+            if name in SHAPES:
+                shape = SHAPES[name](detector, *self.positions)
+                slope[:] = self.live * self.view.frame.pitch**2 * shape
+                continue
+            dy, dz, growth = detector.motion(name, *self.positions)
+            slope[:] = along_y * dy + along_z * dz
+            if np.ndim(growth):
+                slope -= 2 * growth * signal()
+        return slopes
 
-    def normal_matrix(
-        self, weights: np.ndarray, shells: np.ndarray, templates: np.ndarray
-    ) -> np.ndarray:
-        """J^T W J over the renderer's parameters, then one for each template."""
-        fisher = self.renderer.fisher(weights, shells)
-        if not len(templates):
+    def linearise(
+        self, layout: Layout, vector: np.ndarray, blocks: Collection[str]
+    ) -> tuple["Jacobian", np.ndarray]:
+        """The mean's derivative along its own density and these blocks, and the places of those."""
+        arrangement = self.arrangement
+
+        def cloud(vector: np.ndarray) -> Cloud:
+            return arrangement.cloud(layout.unravel(vector))
+
+        def slope(place: int) -> np.ndarray:
+            step = 1e-3 * (np.arange(layout.size) == place)
+            after, before = (self.mean(cloud(vector + sign * step)) for sign in (1, -1))
+            return (after - before) / 2e-3
+
+        with_probe = "probe_beta" in blocks and len(layout.probing.orders) > 1
+        places = layout.detector_places(arrangement) if "detector" in blocks else {}
+        scalars = [*layout.places("recoil_squared")] * ("recoil_squared" in blocks)
+        if "brightness" in blocks and arrangement.number:
+            scalars.append(layout.places("brightness")[arrangement.number - 1])
+        columns = [*self.detector_slopes(tuple(places), cloud(vector)), *map(slope, scalars)]
+        jacobian = Jacobian(
+            self.renderer,
+            self.renderer.derivatives(cloud(vector), with_probe),
+            np.reshape(columns, (-1, *self.live.shape)),
+        )
+        separated = layout.places(arrangement.density, *["probe_beta"] * with_probe)
+        return jacobian, np.array([*separated, *places.values(), *scalars])
+
+
+class Jacobian(NamedTuple):
+    """The derivative J of a mean image: in separated form, then `columns` of whole images."""
+
+    renderer: Renderer
+    separated: Derivatives
+    columns: np.ndarray
+
+    def normal(self, weights: np.ndarray) -> np.ndarray:
+        """J^T diag(weights) J."""
+        fisher = self.renderer.fisher(weights, self.separated)
+        if not len(self.columns):
             return fisher
-        cross = self.pull_back(templates * weights, shells, templates)
+        cross = self.pull_back(self.columns * weights)
         return np.block([[fisher, cross[:, : len(fisher)].T], [cross]])
 
-    def pull_back(
-        self, images: np.ndarray, shells: np.ndarray, templates: np.ndarray
-    ) -> np.ndarray:
-        """J^T image for each image, in the order of `normal_matrix`."""
-        direct = np.tensordot(images, templates, axes=((1, 2), (1, 2)))
-        return np.hstack([self.renderer.pull_back(images, shells), direct])
+    def pull_back(self, images: np.ndarray) -> np.ndarray:
+        """J^T image, for each of a few images."""
+        direct = np.tensordot(images, self.columns, axes=((1, 2), (1, 2)))
+        return np.hstack([self.renderer.pull_back(images, self.separated), direct])
+
+
+def _background(view: View, annuli: Annuli) -> np.ndarray:
+    frame = view.frame
+    stray = view.detector.stray(*frame.grid) * frame.pitch**2
+    total = stray if frame.background is None else stray + frame.background
+    return annuli.gather(np.broadcast_to(total, frame.values.shape) if np.ndim(total) else total)

@@ -9,11 +9,11 @@ from scipy import linalg, sparse
 
 from vmijax._model.arrays import Array, namespace
 from vmijax._model.basis import Basis
+from vmijax._model.layout import Layout
 from vmijax._model.legendre import gauss_legendre, legendre
-from vmijax._model.parameters import Layout
 
 _LEAST_DETECTION = 0.005
-_WALL_GIVE = 1e-7
+_FLOOR_GIVE = 1e-7
 
 
 def node_values(basis: Basis) -> np.ndarray:
@@ -25,21 +25,21 @@ def node_values(basis: Basis) -> np.ndarray:
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Wall:
+class DetectionFloor:
     """A stiff one-sided penalty that keeps a fitted detection function above zero at all angles."""
 
     layout: Layout
 
     @property
     def polynomials(self) -> np.ndarray:
-        orders = self.layout.probe_orders
+        orders = self.layout.probing.orders
         top = np.pi if any(l % 2 for l in orders) else np.pi / 2
         return legendre(np.cos(np.linspace(0, top, 3 * max(orders) + 13)), orders)
 
     def __call__(self, vector: Array) -> Array:
         detection = self.layout.unravel(vector).probe_beta @ self.polynomials.T
         return (namespace(vector).minimum(detection - _LEAST_DETECTION, 0) ** 2).sum() / (
-            2 * _WALL_GIVE
+            2 * _FLOOR_GIVE
         )
 
 
@@ -52,17 +52,23 @@ class Inequalities:
     give: np.ndarray
 
     @classmethod
-    def of(cls, layout: Layout, positive: bool, wall: Wall | None) -> "Inequalities":
+    def of(cls, layout: Layout, positive: bool, floor: DetectionFloor | None) -> "Inequalities":
         """The node values of g come first, if they are bounded."""
         gaussians = sparse.eye_array(layout.basis.shape[0])
         choose = sparse.eye_array(layout.size, format="csr")
-        bounds = sparse.kron(gaussians, node_values(layout.basis)) @ choose[layout.coefficients]
+        bounds = (
+            sparse.kron(gaussians, node_values(layout.basis))
+            @ choose[layout.places("coefficients")]
+        )
         rows = [sparse.csr_array(bounds) if positive else choose[:0]]
-        if wall is not None and len(layout.probe_beta):
-            rows.append(sparse.kron(gaussians, wall.polynomials[:, 1:]) @ choose[layout.probe_beta])
+        if floor is not None and len(layout.places("probe_beta")):
+            rows.append(
+                sparse.kron(gaussians, floor.polynomials[:, 1:])
+                @ choose[layout.places("probe_beta")]
+            )
         matrix = sparse.vstack(rows, format="csr")
         soft = np.arange(matrix.shape[0]) >= rows[0].shape[0]
-        return cls(matrix, soft * (1 - _LEAST_DETECTION), soft * _WALL_GIVE)
+        return cls(matrix, soft * (1 - _LEAST_DETECTION), soft * _FLOOR_GIVE)
 
     def slack(self, vector: np.ndarray) -> np.ndarray:
         return self.matrix @ vector + self.offset

@@ -5,15 +5,15 @@ the earlier ones held. Differentiating that equation gives the stage's answer to
 to the earlier parameters, and so the covariance of the whole chain.
 """
 
-from dataclasses import dataclass
+import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
-from vmijax._inference.estimate import Estimate
-from vmijax._inference.linear import landweber_inverse, truncated_inverse
-from vmijax._inference.objective import Observation
+from vmijax._data.measurement import Measurement
+from vmijax._inference.estimate import OF_THE_PROBE, Estimate, Stage
+from vmijax._inference.linear import inverse
+from vmijax._inference.objective import add_at
 
 
 class Covariance(NamedTuple):
@@ -22,8 +22,7 @@ class Covariance(NamedTuple):
     """The part of `total` that is due to the probe image."""
 
 
-@dataclass(frozen=True, eq=False)
-class Stage:
+class _Linearised(NamedTuple):
     places: np.ndarray
     images: tuple[int, ...]
     inverse: np.ndarray
@@ -36,115 +35,115 @@ class Response:
 
     def __init__(self, estimate: Estimate) -> None:
         self.estimate = estimate
-        self.weights, normals, self._score_covariances = [], [], []
-        for observation in estimate.observations:
-            mean = observation.mean(estimate.vector)
-            weights = fit_weights(observation, mean, estimate.method)
-            jacobian = observation.linearise(estimate.vector, with_probe=True, with_detector=True)
-            self.weights.append(weights)
-            normals.append(jacobian.normal(weights))
-            self._score_covariances.append(
-                jacobian.normal(weights**2 * observation.exposure.variance(mean))
-            )
+        layout, measurements = estimate.layout, estimate.measurements
+        self.means = [estimate.mean(each) for each in measurements]
+        self.weights = [
+            fit_weights(each, mean, estimate.method)
+            for each, mean in zip(measurements, self.means, strict=True)
+        ]
+        self.jacobians = [m.linearise(layout, estimate.vector, layout.shapes) for m in measurements]
+        self.stages = [self._linearised(stage) for stage in estimate.stages]
 
-        layout = estimate.layout
-        probe = np.concatenate([layout.probe_beta, layout.probe_profile])
-        chain: list[tuple[np.ndarray, tuple[int, ...]]] = [(layout.coefficients, (0,))]
-        if layout.has_probe_image:
-            both = np.concatenate([layout.coefficients, probe])
-            chain = [(both, (0, 1))] if estimate.joint else [(probe, (1,)), *chain]
-        self.stages = []
-        for places, images in chain:
-            coupling = np.sum([normals[image][places] for image in images], axis=0)
-            inverse = self._invert(coupling[:, places], places, linear=images == (0,))
-            self.stages.append(Stage(places, images, inverse, coupling))
+    def _normal(self, weights: dict[int, np.ndarray]) -> np.ndarray:
+        """The sum of J^T diag(weights) J over some of the images."""
+        total = np.zeros((self.estimate.layout.size,) * 2)
+        for image, values in weights.items():
+            jacobian, places = self.jacobians[image]
+            add_at(total, places, jacobian.normal(values))
+        return total
 
-    def _invert(self, normal: np.ndarray, places: np.ndarray, linear: bool) -> np.ndarray:
-        estimate = self.estimate
-        method = estimate.method if linear else "gradient"
-        if method == "gradient":
-            normal = normal + estimate.penalty[places][:, places]
-        scale = column_norms(normal)
-        outer = np.outer(scale, scale)
-        if method == "svd":
-            return truncated_inverse(normal / outer, estimate.cutoff) / outer
-        if method == "landweber":
-            kept = estimate.vector[places] != 0
-            return landweber_inverse(normal / outer, kept, estimate.steps) / outer
-        return linalg.inv(normal / outer + 1e-11 * np.eye(len(scale)), assume_a="pos") / outer
+    def _linearised(self, stage: Stage) -> _Linearised:
+        estimate, places = self.estimate, self.estimate.layout.places(*stage.blocks)
+        coupling = self._normal({image: self.weights[image] for image in stage.images})[places]
+        normal = coupling.take(places, axis=1)
+        if stage.method == "gradient":
+            normal += estimate.penalty[places][:, places]
+        kept = estimate.vector[places] != 0
+        answer = inverse(normal, stage.method, estimate.cutoff, kept, estimate.steps)
+        return _Linearised(places, stage.images, answer, coupling)
 
     def covariance(self) -> Covariance:
         layout = self.estimate.layout
-        # The probe image fixes beta', its own profile and detector, and the ellipse.
-        of_probe = np.arange(layout.size) >= len(layout.coefficients)
-        of_probe[layout.detector] = [
-            name.startswith("probe_") or (layout.has_probe_image and name in ("stretch", "shear"))
-            for name in layout.detector_names
-        ]
-        sample, probe = (self._part(image, of_probe == bool(image)) for image in (0, 1))
+        of_probe = np.zeros(layout.size, bool)
+        if layout.has_probe_image:
+            of_probe[[*layout.detector_places(layout.arrangements[-1]).values()]] = True
+        # Without a probe image, a beta' that is fitted comes from the sample's images.
+        if layout.has_probe_image or np.isin(layout.places("probe_beta"), self.estimate.held).all():
+            of_probe[layout.places(*OF_THE_PROBE)] = True
+        sample, probe = self._part(False, ~of_probe), self._part(True, of_probe)
         return Covariance(sample + probe, probe)
 
-    def _part(self, image: int, owned: np.ndarray) -> np.ndarray:
-        """The covariance due to one image, and to the priors on the parameters that it `owned`."""
+    def _part(self, isotropic: bool, owned: np.ndarray) -> np.ndarray:
+        """The covariance due to one kind of image, and to the priors on what they `owned`."""
         estimate = self.estimate
         covariance = np.zeros((estimate.layout.size,) * 2)
         if not owned.any():
             return covariance
-        held = estimate.held
-        covariance[np.ix_(held, held)] = estimate.held_covariance * np.outer(
-            owned[held], owned[held]
-        )
-        earlier = held
+        earlier, mine = estimate.held, owned[estimate.held]
+        covariance[np.ix_(earlier, earlier)] = estimate.held_covariance * np.outer(mine, mine)
         for stage in self.stages:
             places = stage.places
             carried = -stage.inverse @ stage.coupling[:, earlier]
             cross = carried @ covariance[np.ix_(earlier, earlier)]
             within = cross @ carried.T
-            if image in stage.images:
+            if scatter := {
+                image: self.weights[image] ** 2 * measurement.variance(self.means[image])
+                for image, measurement in enumerate(estimate.measurements)
+                if image in stage.images and measurement.arrangement.isotropic == isotropic
+            }:
                 # Counting the prior as data makes the error bar cover what it smoothed away.
-                own = np.outer(owned[places], owned[places])
-                prior = estimate.penalty[places][:, places].toarray() * own
-                noise = self._score_covariances[image][np.ix_(places, places)] + prior
+                prior = estimate.penalty.multiply(owned[:, None]).multiply(owned[None, :])
+                noise = (self._normal(scatter) + prior)[places].take(places, axis=1)
                 within += stage.inverse @ noise @ stage.inverse
-            covariance[np.ix_(places, places)] = within
-            covariance[np.ix_(places, earlier)], covariance[np.ix_(earlier, places)] = (
-                cross,
-                cross.T,
-            )
+            add_at(covariance, places, within)
+            covariance[np.ix_(places, earlier)] = cross
+            covariance[np.ix_(earlier, places)] = cross.T
             earlier = np.concatenate([earlier, places])
         return covariance
 
     def shrinkage(self) -> np.ndarray:
         """How far the regularisers of C have moved the parameters: minus a fit to the residuals."""
-        vector, observation = self.estimate.vector, self.estimate.observations[0]
-        exposure, stage = observation.exposure, self.stages[-1]
-        shells = observation.linearise(vector, with_probe=False, with_detector=False).shells
-        excess = self.weights[0] * (observation.mean(vector) - exposure.data)
-        (score,) = exposure.renderer.pull_back(excess[None], shells)
-        shift = np.zeros_like(vector)
-        shift[stage.places] = stage.inverse[:, : len(score)] @ score
+        stage, layout = self.stages[-1], self.estimate.layout
+        score, shift = np.zeros((2, layout.size))
+        for image in stage.images:
+            jacobian, places = self.jacobians[image]
+            excess = self.means[image] - self.estimate.measurements[image].data
+            score[places] += jacobian.pull_back((self.weights[image] * excess)[None])[0]
+        size = len(layout.places("coefficients"))
+        shift[stage.places] = stage.inverse[:, :size] @ score[:size]
         return shift
 
-    def directions(self, gradient: np.ndarray) -> list[np.ndarray]:
-        """For each image a vector v, such that a result with this gradient has d/d data = W J v."""
-        directions = [np.zeros_like(gradient) for _ in self.weights]
+    def influences(self, gradient: np.ndarray) -> list[np.ndarray]:
+        """d result / d pixel, in tiles, for each image, given d result / d parameters."""
+        influences = {}
         for stage in reversed(self.stages):
-            answer = stage.inverse @ gradient[stage.places]
-            gradient = gradient - answer @ stage.coupling
+            direction = np.zeros_like(gradient)
+            direction[stage.places] = stage.inverse @ gradient[stage.places]
+            gradient = gradient - direction[stage.places] @ stage.coupling
             for image in stage.images:
-                directions[image][stage.places] = answer
-        return directions
+                influences[image] = self.weights[image] * self._change(image, direction)
+        return [influences[image] for image in range(len(self.weights))]
+
+    def _change(self, image: int, direction: np.ndarray) -> np.ndarray:
+        """J direction. The image is bilinear in C and beta', so a difference is all but exact."""
+        estimate, measurement = self.estimate, self.estimate.measurements[image]
+        step = 1e-3 / max(np.max(np.abs(direction) / self._sizes), 1e-300)
+        ends = (estimate.layout.unravel(estimate.vector + s * direction) for s in (step, -step))
+        after, before = (measurement.mean(measurement.arrangement.cloud(end)) for end in ends)
+        return (after - before) / (2 * step)
+
+    @functools.cached_property
+    def _sizes(self) -> np.ndarray:
+        """The typical size of each parameter."""
+        layout, sizes = self.estimate.layout, np.ones(self.estimate.layout.size)
+        for at in map(layout.places, ("coefficients", "probe_profile")):
+            sizes[at] = np.abs(self.estimate.vector[at]).max(initial=1e-300)
+        return sizes
 
 
-def fit_weights(observation: Observation, mean: np.ndarray, method: str) -> np.ndarray:
+def fit_weights(measurement: Measurement, mean: np.ndarray, method: str) -> np.ndarray:
     """Like pBasex, the linear paths weight all pixels alike, unless a variance was given."""
-    exposure = observation.exposure
-    if method == "gradient" or observation.is_probe or exposure.view.frame.variance is not None:
-        return exposure.likelihood(mean).weights(mean)
-    return exposure.live
-
-
-def column_norms(normal: np.ndarray) -> np.ndarray:
-    """The length of each basis image, with a floor for those that no pixel sees."""
-    squares = np.diag(normal)
-    return np.sqrt(np.where(squares > 0, squares, 1.0))
+    given = measurement.view.frame.variance is not None
+    if method == "gradient" or measurement.arrangement.isotropic or given:
+        return measurement.likelihood(mean).weights(mean)
+    return measurement.live

@@ -38,10 +38,11 @@ class _Quadratic:
     def __call__(self, vector: Array) -> Array:
         return self.misfit(vector) + self.penalty(vector)
 
-    def curvature(self, vector: np.ndarray) -> np.ndarray:
-        total = self.penalty.curvature(vector).copy()
-        total[: len(self.score), : len(self.score)] += self.fisher
-        return total
+    def expand(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (gradient, curvature), size = self.penalty.expand(vector), len(self.score)
+        gradient[:size] += self.fisher @ vector[:size] - self.score
+        curvature[:size, :size] += self.fisher
+        return gradient, curvature
 
 
 def choose_strengths(
@@ -90,17 +91,17 @@ def _stiffness(penalty: Penalty, term: Term, vector: np.ndarray) -> float:
             f"The regulariser {term.name} or its gradient is not finite at the first estimate. "
             "Coefficients can be zero or negative: guard logarithms and roots."
         )
-    return float(np.diag(penalty.curvature(vector))[penalty.layout.coefficients].sum())
+    return float(np.diag(penalty.expand(vector)[1])[penalty.layout.places("coefficients")].sum())
 
 
 def _prediction_error(
     quadratic: _Quadratic, start: np.ndarray, positivity: str
 ) -> tuple[np.ndarray, float]:
     layout = quadratic.penalty.layout
-    free = layout.coefficients
+    free = layout.places("coefficients")
     bounded = "none" if positivity == "none" else "projected"
-    optimum = minimise(Problem(quadratic, quadratic.curvature, layout, free, bounded), start)
-    curvature = (quadratic.curvature(optimum.vector) + optimum.bounds)[np.ix_(free, free)]
+    optimum = minimise(Problem(quadratic, layout, free, bounded), start)
+    curvature = (quadratic.expand(optimum.vector)[1] + optimum.bounds)[np.ix_(free, free)]
     curvature += np.diag(1e-11 * np.diag(curvature) + 1e-300)
     freedom = np.trace(np.linalg.solve(curvature, quadratic.fisher))
     return optimum.vector, float(2 * quadratic.misfit(optimum.vector) + 2 * freedom)

@@ -1,16 +1,27 @@
-"""The outcome of a fit, from which every number and error bar follows."""
+"""A list of measurements with their parameters, from which every number and error bar follows."""
 
 import functools
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from vmijax._data.measurement import Exposure, Probing
+from vmijax._data.measurement import Measurement
 from vmijax._data.view import View
-from vmijax._inference.objective import Observation
-from vmijax._model.parameters import Layout, Parameters
+from vmijax._model.layout import Layout
+from vmijax._model.parameters import Parameters
 from vmijax._setup.strength import StrengthCurve
+
+OF_THE_PROBE = ("probe_beta", "probe_profile")
+
+
+class Stage(NamedTuple):
+    """Blocks that are fitted together, to the measurements with these indices."""
+
+    blocks: tuple[str, ...]
+    images: tuple[int, ...]
+    method: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,13 +30,13 @@ class Estimate:
     vector: np.ndarray
     scale: float
     views: tuple[View, ...]
-    """The sample's, then the probe image's if there is one."""
+    """One for each of the layout's arrangements."""
     method: str
     joint: bool
     penalty: sparse.csr_array
     """The curvature of the regularisers and of the active bounds."""
     held: np.ndarray
-    """The places of parameters that were found beforehand: the detector, and a known probe."""
+    """The places of what was found or given beforehand: the detector, a known probe, recoil."""
     held_covariance: np.ndarray
     converged: bool
     steps: int
@@ -33,27 +44,27 @@ class Estimate:
     """Whether the search for the detector came to rest."""
     cutoff: float = 0.0
     strengths: dict[str, StrengthCurve] = field(default_factory=dict)
-    exposures: tuple[Exposure, ...] = ()
-    """Kept from the fit to save time; otherwise they are rebuilt from the views."""
+    kept: tuple[Measurement, ...] = ()
+    """From the fit, to save time; otherwise the measurements are rebuilt from the views."""
 
     @property
     def parameters(self) -> Parameters:
         return self.layout.unravel(self.vector, self.scale)
 
     @functools.cached_property
-    def observations(self) -> tuple[Observation, ...]:
-        exposures = self.exposures or exposures_of(self.views, self.layout)
-        return tuple(Observation(e, self.layout, bool(i)) for i, e in enumerate(exposures))
+    def measurements(self) -> tuple[Measurement, ...]:
+        pairs = zip(self.views, self.layout.arrangements, strict=True)
+        return self.kept or tuple(Measurement.of(v, self.layout.basis, a) for v, a in pairs)
 
+    def mean(self, measurement: Measurement) -> np.ndarray:
+        return measurement.mean(measurement.arrangement.cloud(self.parameters))
 
-def exposures_of(views: tuple[View, ...], layout: Layout) -> tuple[Exposure, ...]:
-    probing = Probing(layout.probe_orders, layout.omega, layout.alpha)
-    sample = Exposure.of(views[0], layout.basis, probing)
-    return (sample, *(probe_exposure(view, layout) for view in views[1:]))
-
-
-def probe_exposure(view: View, layout: Layout) -> Exposure:
-    """An isotropic sample, with the probe's axis along z."""
-    return Exposure.of(
-        view, replace(layout.basis, l_max=0, odd=False), Probing(layout.probe_orders)
-    )
+    @property
+    def stages(self) -> list[Stage]:
+        """In the order of the fit: everything at once, or the probe image and then the rest."""
+        layout, images = self.layout, tuple(range(len(self.views)))
+        free = tuple(b for b in layout.shapes if not np.isin(layout.places(b), self.held).all())
+        if self.joint or not layout.has_probe_image:
+            return [Stage(free, images, self.method)]
+        rest = tuple(block for block in free if block not in OF_THE_PROBE)
+        return [Stage(OF_THE_PROBE, images[-1:], "gradient"), Stage(rest, images[:-1], self.method)]

@@ -1,5 +1,7 @@
 """The linear solvers: a truncated singular value decomposition, and Landweber iteration."""
 
+from typing import Any
+
 import numpy as np
 from scipy import linalg
 
@@ -7,11 +9,37 @@ _CHECK_EVERY = 50
 _STALLED = 1e-8
 
 
-def truncated_inverse(normal: np.ndarray, cutoff: float) -> np.ndarray:
-    """The inverse of A^T A over the singular values of A above `cutoff` times the largest."""
-    squares, vectors = np.linalg.eigh(normal)
-    kept = squares > cutoff**2 * squares[-1]
-    return (vectors[:, kept] / squares[kept]) @ vectors[:, kept].T
+def inverse(
+    normal: np.ndarray,
+    method: str,
+    cutoff: float = 0.0,
+    kept: np.ndarray | None = None,
+    steps: int = 0,
+) -> np.ndarray:
+    """What a method makes of the inverse of A^T A.
+
+    The SVD drops singular values below `cutoff` times the largest. Landweber's iteration takes so
+    many `steps`, with the values not `kept` at zero.
+    """
+    # Basis images of unit length, so that a cut-off or a stop treats every radius alike.
+    scale = np.outer(*[column_norms(normal)] * 2)
+    normal = normal / scale
+    if method == "svd":
+        squares, vectors = np.linalg.eigh(normal)
+        large = squares > cutoff**2 * squares[-1]
+        return (vectors[:, large] / squares[large]) @ vectors[:, large].T / scale
+    if method == "landweber":
+        return _landweber_inverse(normal, kept, steps) / scale
+    np.einsum("ii->i", normal)[:] += 1e-11
+    root, _ = linalg.cho_factor(normal.T, lower=True, overwrite_a=True, check_finite=False)
+    lower = np.tril(linalg.lapack.dpotri(root, lower=True, overwrite_c=True)[0])
+    return (lower + np.tril(lower, -1).T) / scale
+
+
+def column_norms(normal: np.ndarray) -> np.ndarray:
+    """The length of each basis image, with a floor for those that no pixel sees."""
+    squares = np.diag(normal)
+    return np.sqrt(np.where(squares > 0, squares, 1.0))
 
 
 def landweber(
@@ -37,8 +65,7 @@ def landweber(
     return values, bool(converged), done
 
 
-def landweber_inverse(normal: np.ndarray, kept: np.ndarray, steps: int) -> np.ndarray:
-    """What that many steps make of the inverse of A^T A, for the values not `kept` at zero."""
+def _landweber_inverse(normal: np.ndarray, kept: Any, steps: int) -> np.ndarray:
     rate = _rate(normal)
     squares, within = np.linalg.eigh(normal[np.ix_(kept, kept)])
     vectors = np.zeros((len(normal), len(squares)))

@@ -1,95 +1,31 @@
-"""Minus the log-posterior of one or two images, as a pure function of the flat parameters."""
+"""Minus the log-posterior of a list of measurements, as a pure function of the flat parameters.
 
+JAX can trace it, for any optimiser. Newton's steps use its gradient and curvature in NumPy, which
+need no compiling; tests tie both to autodiff.
+"""
+
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import jax
 import numpy as np
 
 from vmijax._data.likelihood import Likelihood
-from vmijax._data.measurement import Exposure
+from vmijax._data.measurement import Measurement
 from vmijax._model.arrays import Array, namespace
-from vmijax._model.parameters import Layout, Parameters
-from vmijax._model.renderer import Renderer
+from vmijax._model.layout import Layout
+from vmijax._model.parameters import Parameters
 
 
-@dataclass(frozen=True, eq=False)
-class Observation:
-    """An exposure's place in a fit: the sample's image, or the probe's."""
+class Smooth(Protocol):
+    """A pytree, so that its arrays are arguments of a compiled program and not constants in it."""
 
-    exposure: Exposure
-    layout: Layout
-    is_probe: bool = False
+    def __call__(self, vector: Array) -> Array: ...
 
-    def factors(self, parameters: Parameters) -> tuple[Array, Array]:
-        return _factors(parameters, self.is_probe)
-
-    def mean(self, vector: np.ndarray) -> np.ndarray:
-        signal = self.exposure.renderer.signal(*self.factors(self.layout.unravel(vector)))
-        return signal + self.exposure.background
-
-    def image_term(self, vector: np.ndarray) -> "ImageTerm":
-        """This image's part of the objective, with any Gaussian variances taken at `vector`."""
-        exposure = self.exposure
-        likelihood = exposure.likelihood(self.mean(vector))
-        return ImageTerm(exposure.renderer, exposure.background, likelihood, self.is_probe)
-
-    @property
-    def detector_fields(self) -> dict[str, int]:
-        """The fitted fields of the detector that move this image, and their places."""
-        names, prefix = self.layout.detector_names, "probe_" * self.is_probe
-        own = {name: prefix + name for name in ("row", "column", "axis", "background")}
-        own |= {"stretch": "stretch", "shear": "shear"}
-        return {f: self.layout.detector[names.index(n)] for f, n in own.items() if n in names}
-
-    def linearise(self, vector: np.ndarray, with_probe: bool, with_detector: bool) -> "Jacobian":
-        factors = self.factors(self.layout.unravel(vector))
-        fields = self.detector_fields if with_detector else {}
-        places = [self.layout.probe_profile if self.is_probe else self.layout.coefficients]
-        places += [self.layout.probe_beta] * with_probe + [np.array([*fields.values()], dtype=int)]
-        return Jacobian(
-            self.exposure,
-            self.exposure.renderer.shell_derivatives(*factors, with_probe),
-            self.exposure.templates(tuple(fields), *factors),
-            np.concatenate(places),
-            self.layout.size,
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Jacobian:
-    """The derivative J of an image with respect to the parameters at `places`."""
-
-    exposure: Exposure
-    shells: np.ndarray
-    templates: np.ndarray
-    places: np.ndarray
-    size: int
-
-    def normal(self, weights: np.ndarray) -> np.ndarray:
-        """J^T diag(weights) J, over the whole vector."""
-        whole = np.zeros((self.size, self.size))
-        part = self.exposure.normal_matrix(weights, self.shells, self.templates)
-        whole[np.ix_(self.places, self.places)] = part
-        return whole
-
-
-def _factors(parameters: Parameters, is_probe: bool) -> tuple[Array, Array]:
-    """The probe's image is an isotropic sample seen through the same detection function."""
-    coefficients = parameters.probe_profile[:, None] if is_probe else parameters.coefficients
-    return coefficients, parameters.probe_beta
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class ImageTerm:
-    renderer: Renderer
-    background: Array
-    likelihood: Likelihood
-    is_probe: bool = field(metadata={"static": True})
-
-    def mean(self, parameters: Parameters) -> Array:
-        return self.renderer.signal(*_factors(parameters, self.is_probe)) + self.background
+    def expand(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, and a curvature that is nowhere negative."""
 
 
 @jax.tree_util.register_dataclass
@@ -106,40 +42,70 @@ class Penalty:
     )
 
     def __call__(self, vector: Array) -> Array:
-        return 0.5 * vector @ self.precision @ vector + self.regularisers(vector)
+        quadratic = 0.5 * vector @ self.precision @ vector
+        return quadratic + _value(self, vector) if self.functions else quadratic
 
     def regularisers(self, vector: Array) -> Array:
         parameters = self.layout.unravel(vector, self.scale)
         values = (self.strengths[i] * f(parameters) for i, f in enumerate(self.functions))
         return sum(values, namespace(vector).zeros(()))
 
-    def curvature(self, vector: np.ndarray) -> np.ndarray:
-        """The Hessian, with any negative curvature of the regularisers left out."""
+    def expand(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not self.functions:
-            return np.asarray(self.precision)
-        hessian = np.array(_regulariser_hessian(self, vector))
+            return self.precision @ vector, self.precision.copy()
+        gradient, hessian = map(np.array, _derivatives(self, vector))
         try:
             np.linalg.cholesky(hessian + (1e-9 * hessian.max() + 1e-300) * np.eye(len(vector)))
         except np.linalg.LinAlgError:
             values, vectors = np.linalg.eigh(hessian)
             hessian = (vectors * np.maximum(values, 0.0)) @ vectors.T
-        return self.precision + hessian
+        return self.precision @ vector + gradient, self.precision + hessian
+
+
+_value = jax.jit(Penalty.regularisers)
 
 
 @jax.jit
-def _regulariser_hessian(penalty: Penalty, vector: Array) -> Array:
-    return jax.hessian(penalty.regularisers)(vector)
+def _derivatives(penalty: Penalty, vector: Array) -> tuple[Array, Array]:
+    return jax.grad(penalty.regularisers)(vector), jax.hessian(penalty.regularisers)(vector)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """A pytree, so that its arrays are arguments of a compiled program and not constants in it."""
+    """The misfits and the penalty, with derivatives along the named `blocks`."""
 
-    images: tuple[ImageTerm, ...]
+    measurements: tuple[Measurement, ...]
+    likelihoods: tuple[Likelihood, ...]
     penalty: Penalty
+    blocks: tuple[str, ...] = field(metadata={"static": True})
 
     def __call__(self, vector: Array) -> Array:
+        pairs = zip(self.likelihoods, self._means(vector), strict=True)
+        return sum(likelihood.misfit(mean) for likelihood, mean in pairs) + self.penalty(vector)
+
+    def expand(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        gradient, curvature = self.penalty.expand(vector)
+        for measurement, likelihood, mean in zip(
+            self.measurements, self.likelihoods, self._means(vector), strict=True
+        ):
+            jacobian, places = measurement.linearise(self.penalty.layout, vector, self.blocks)
+            gradient[places] += jacobian.pull_back(likelihood.slope(mean)[None])[0]
+            add_at(curvature, places, jacobian.normal(likelihood.curvature(mean)))
+        return gradient, curvature
+
+    def _means(self, vector: Array) -> list[Array]:
         parameters = self.penalty.layout.unravel(vector)
-        misfit = sum(image.likelihood.misfit(image.mean(parameters)) for image in self.images)
-        return misfit + self.penalty(vector)
+        return [each.mean(each.arrangement.cloud(parameters)) for each in self.measurements]
+
+
+def add_at(whole: np.ndarray, places: np.ndarray, part: np.ndarray) -> None:
+    """whole[places, places] += part, by runs of neighbouring places, which is far quicker."""
+    edges = [0, *(np.flatnonzero(np.diff(places) != 1) + 1), len(places)]
+    runs = [
+        (slice(start, stop), slice(places[start], places[stop - 1] + 1))
+        for start, stop in itertools.pairwise(edges)
+    ]
+    for rows, whole_rows in runs:
+        for columns, whole_columns in runs:
+            whole[whole_rows, whole_columns] += part[rows, columns]

@@ -4,18 +4,17 @@ The test is how far the local quadratic model can still fall within the bounds. 
 every result within sqrt(2 f) error bars of its value at the optimum.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import optax
 
-from vmijax._inference.constraints import Inequalities, NewtonStep, Wall, newton_step
+from vmijax._inference.constraints import DetectionFloor, Inequalities, NewtonStep, newton_step
+from vmijax._inference.objective import Smooth
 from vmijax._inference.whitened import STEPS_A_ROUND, descend, whiten
 from vmijax._model.arrays import Array
-from vmijax._model.parameters import Layout
+from vmijax._model.layout import Layout
 
 TOLERANCE = 5e-3
 _MOST_ROUNDS = 100
@@ -23,17 +22,15 @@ _MOST_ROUNDS = 100
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    objective: Callable[[Array], Array]
-    """A pytree."""
-    curvature: Callable[[np.ndarray], np.ndarray]
+    objective: Smooth
     layout: Layout
     free: np.ndarray
     positivity: str = "none"
 
     @property
-    def wall(self) -> Wall | None:
-        fits_probe = np.isin(self.layout.probe_beta, self.free).any()
-        return Wall(self.layout) if fits_probe else None
+    def floor(self) -> DetectionFloor | None:
+        fits_probe = np.isin(self.layout.places("probe_beta"), self.free).any()
+        return DetectionFloor(self.layout) if fits_probe else None
 
 
 class Optimum(NamedTuple):
@@ -44,16 +41,11 @@ class Optimum(NamedTuple):
     """A sparse matrix: the curvature that stands for the active bounds."""
 
 
-@jax.jit
-def _value_and_gradient(objective: Callable[[Array], Array], vector: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(objective)(vector)
-
-
 def scale_by_fisher() -> optax.GradientTransformationExtraArgs:
     """Turn the gradient into the Newton step, projected onto the bounds in the Fisher metric."""
 
-    def update(gradient: Array, state: Any, params: Array, *, solve: Any, **_: Any) -> Any:
-        return solve(gradient).step, state
+    def update(gradient: Array, state: Any, params: Array, *, newton: Any, **_: Any) -> Any:
+        return newton.step, state
 
     return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
 
@@ -87,66 +79,45 @@ def minimise(
         optimiser = _LBFGS
     if max_steps is None:
         max_steps = _MOST_ROUNDS * (1 if optimiser is None else STEPS_A_ROUND)
-    inequalities = Inequalities.of(problem.layout, problem.positivity != "none", problem.wall)
-    local = _LocalModel(replace(problem, objective=jax.device_put(problem.objective)), inequalities)
+    inequalities = Inequalities.of(problem.layout, problem.positivity != "none", problem.floor)
 
+    def value_at(vector: np.ndarray) -> float:
+        key = vector.tobytes()
+        if key not in values:
+            values[key] = float(problem.objective(vector)) + inequalities.cost(vector)
+        return values[key]
+
+    def local_model(vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, NewtonStep]:
+        gradient, curvature = problem.objective.expand(vector)
+        newton = newton_step(vector, gradient, curvature, problem.free, inequalities)
+        return gradient, curvature, newton
+
+    values: dict[bytes, float] = {}
     vector, steps, stalled, stride = start, 0, 0, 1.0
     if problem.positivity != "none":
-        # The linear solution within the bounds.
-        vector = vector + local.at(vector).solve(local.gradient).step
+        vector = vector + local_model(vector)[-1].step  # the linear solution within the bounds
     while True:
-        value = local.at(vector).value(vector)
-        newton = local.solve(local.gradient)
+        value, (gradient, curvature, newton) = value_at(vector), local_model(vector)
         converged = bool(steps > 0 and newton.gain < TOLERANCE)
         if converged or steps >= max_steps or stalled >= 5:
             break
         if optimiser is None:
-            extra = {"solve": local.solve, "value": value, "value_fn": local.value}
-            step, _ = _NEWTON.update(local.gradient, _NEWTON.init(vector), vector, **extra)
+            extra = {"newton": newton, "value": value, "value_fn": value_at}
+            step, _ = _NEWTON.update(gradient, _NEWTON.init(vector), vector, **extra)
             vector, steps = vector + step, steps + 1
         else:
             space = problem.layout, problem.free, problem.positivity
-            chart = whiten(*space, vector, local.curvature, inequalities, newton)
+            coordinates = whiten(*space, vector, curvature, inequalities, newton)
             unit = stride * np.sqrt(2 * max(newton.gain, TOLERANCE))
             goal = value - 0.95 * newton.gain + TOLERANCE / 2
             count = min(STEPS_A_ROUND, max_steps - steps)
             outcome = descend(
-                optimiser, local.problem.objective, problem.wall, chart, unit, goal, count
+                optimiser, problem.objective, problem.floor, coordinates, unit, goal, count
             )
             vector, steps = np.asarray(outcome.best), steps + int(outcome.steps)
-            if local.value(vector) > value - newton.gain / 2:
+            if value_at(vector) > value - newton.gain / 2:
                 # Suit the scale to the learning rate: longer if it crawls, shorter if it rattles.
                 stride *= 3.0 if outcome.best_step >= count - 2 else 0.2
-        stalled = stalled + 1 if local.value(vector) > value - 1e-3 * newton.gain else 0
+        stalled = stalled + 1 if value_at(vector) > value - 1e-3 * newton.gain else 0
     # A value pressed on a bound by the force f is spread exponentially, with a variance of 1 / f^2.
     return Optimum(vector, converged, steps, inequalities.stiffness(newton.forces**2))
-
-
-class _LocalModel:
-    """The objective's value, gradient and curvature, each computed once at each point."""
-
-    def __init__(self, problem: Problem, inequalities: Inequalities) -> None:
-        self.problem, self._inequalities = problem, inequalities
-        self._evaluated: np.ndarray | None = None
-        self._newton: NewtonStep | None = None
-
-    def value(self, vector: np.ndarray) -> float:
-        if self._evaluated is None or not np.array_equal(vector, self._evaluated):
-            value, gradient = _value_and_gradient(self.problem.objective, vector)
-            self._evaluated, self._gradient = vector, np.asarray(gradient)
-            self._value = float(value) + self._inequalities.cost(vector)
-        return self._value
-
-    def at(self, vector: np.ndarray) -> "_LocalModel":
-        self.value(vector)
-        self._vector, self.gradient, self._newton = vector, self._gradient, None
-        self.curvature = self.problem.curvature(vector)
-        return self
-
-    def solve(self, gradient: np.ndarray) -> NewtonStep:
-        if self._newton is None or gradient is not self.gradient:
-            free = self.problem.free
-            self._newton = newton_step(
-                self._vector, gradient, self.curvature, free, self._inequalities
-            )
-        return self._newton

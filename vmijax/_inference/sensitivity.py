@@ -1,20 +1,15 @@
-"""Derivatives of a result with respect to what the fit took as given.
+"""Derivatives of an image with respect to what the fit took as given.
 
-They follow from differentiating the fit's optimality condition, at a fixed regulariser and with the
-expected curvature, so no refit is needed.
+To the fit, raising the model is lowering the data, so `Response.influences` saves a refit.
 """
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 
-from vmijax._data.measurement import Exposure
+from vmijax._data.measurement import Measurement
 from vmijax._errors import InputError
-from vmijax._inference.covariance import Response
-from vmijax._inference.objective import Observation
-from vmijax._model.arrays import Array
-from vmijax._model.harmonics import angular_table
+from vmijax._model.parameters import Parameters
 
 _DETECTOR_FIELDS = {
     "axis": "axis",
@@ -25,40 +20,21 @@ _DETECTOR_FIELDS = {
 SETTINGS = ("omega", "alpha", *_DETECTOR_FIELDS)
 
 
-def data_derivatives(response: Response, gradient: np.ndarray) -> list[np.ndarray]:
-    """d result / d pixel, in tiles, for each image, given d result / d parameters."""
-    estimate = response.estimate
-    derivatives = []
-    for observation, weights, direction in zip(
-        estimate.observations, response.weights, response.directions(gradient), strict=True
-    ):
-        # The image is bilinear in its two factors, so this difference is exact.
-        step = np.abs(estimate.vector).max() / max(np.abs(direction).max(), 1e-300) * 1e-3
-        after, before = (observation.mean(estimate.vector + s * direction) for s in (step, -step))
-        derivatives.append(weights * (after - before) / (2 * step))
-    return derivatives
-
-
-def image_derivative(observation: Observation, vector: np.ndarray, setting: str) -> np.ndarray:
-    """d model / d setting, in tiles. To the fit, raising the model is lowering the data."""
-    layout, exposure = observation.layout, observation.exposure
-    factors = observation.factors(layout.unravel(vector))
+def image_derivative(measurement: Measurement, parameters: Parameters, setting: str) -> np.ndarray:
+    """d model / d setting, in tiles."""
+    arrangement, basis = measurement.arrangement, parameters.basis
+    cloud = arrangement.cloud(parameters)
     if setting in _DETECTOR_FIELDS:
-        return exposure.templates((_DETECTOR_FIELDS[setting],), *factors)[0]
+        return measurement.detector_slopes((_DETECTOR_FIELDS[setting],), cloud)[0]
     if setting not in SETTINGS:
         raise InputError(
             f"There is no derivative for {setting!r}; choose from {', '.join(SETTINGS)}."
         )
     # Turning the probe breaks the image's mirror symmetry.
-    harmonics = replace(exposure.annuli.harmonics, sines=True)
-    renderer = Exposure.of(exposure.view, layout.basis, exposure.probing, harmonics).renderer
-
-    def table(angles: dict[str, Array]) -> Array:
-        return angular_table(
-            layout.basis.orders, layout.probe_orders, harmonics=harmonics, **angles
-        )
-
-    angles = {"omega": float(layout.omega), "alpha": float(layout.alpha)}
-    tangent = {name: float(name == setting) for name in angles}
-    _, turned = jax.jit(lambda: jax.jvp(table, (angles,), (tangent,)))()
-    return replace(renderer, table=np.asarray(turned)).signal(*factors)
+    harmonics, probing = replace(measurement.annuli.harmonics, sines=True), arrangement.probing
+    renderer, step = Measurement.of(measurement.view, basis, arrangement, harmonics).renderer, 1e-3
+    after, before = (
+        replace(probing, **{setting: getattr(probing, setting) + turn}).table(basis, harmonics)
+        for turn in (step, -step)
+    )
+    return replace(renderer, table=(after - before) / (2 * step)).signal(cloud)

@@ -15,9 +15,9 @@ import numpy as np
 import optax
 from scipy import linalg, sparse, special
 
-from vmijax._inference.constraints import Inequalities, NewtonStep, Wall, node_values
+from vmijax._inference.constraints import DetectionFloor, Inequalities, NewtonStep, node_values
 from vmijax._model.arrays import Array
-from vmijax._model.parameters import Layout
+from vmijax._model.layout import Layout
 
 STEPS_A_ROUND = 60
 _SOFTNESS = 0.01
@@ -26,7 +26,7 @@ _SOFTNESS = 0.01
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Chart:
+class Coordinates:
     """Maps u to the flat parameters. With positivity, it passes through g at its nodes."""
 
     origin: Array
@@ -39,7 +39,7 @@ class Chart:
         vector = self.origin + self.axes @ u
         if self.positivity == "none":
             return vector
-        raw, rest = jnp.split(vector, [len(self.layout.coefficients)])
+        raw, rest = jnp.split(vector, [len(self.layout.places("coefficients"))])
         if self.positivity == "softplus":
             nodes = self.softness * jax.nn.softplus(raw / self.softness)
         else:
@@ -56,14 +56,14 @@ def whiten(
     curvature: np.ndarray,
     inequalities: Inequalities,
     newton: NewtonStep,
-) -> Chart:
-    """The chart about `vector` in which the curvature is the identity."""
-    size = len(layout.coefficients) if positivity != "none" else 0
+) -> Coordinates:
+    """The coordinates about `vector` in which the curvature is the identity."""
+    size = len(layout.places("coefficients")) if positivity != "none" else 0
     pressed = newton.forces > 0
-    walls = np.where(
+    springs = np.where(
         pressed & (inequalities.give > 0), 1 / np.maximum(inequalities.give, 1e-300), 0
     )
-    curvature = curvature + inequalities.stiffness(walls)
+    curvature = curvature + inequalities.stiffness(springs)
     origin, slope, softness = vector.copy(), np.ones_like(vector), np.ones(size)
     if size:
         inverse = np.linalg.inv(node_values(layout.basis))
@@ -88,7 +88,7 @@ def whiten(
     root = linalg.solve_triangular(linalg.cholesky(correlation), np.eye(len(free)))
     axes = np.zeros((len(vector), len(free)))
     axes[free] = root / (scale * slope[free])[:, None]
-    return Chart(origin, axes, softness, layout, positivity)
+    return Coordinates(origin, axes, softness, layout, positivity)
 
 
 class Round(NamedTuple):
@@ -101,8 +101,8 @@ class Round(NamedTuple):
 def descend(
     optimiser: optax.GradientTransformation,
     objective: Callable[[Array], Array],
-    wall: Wall | None,
-    chart: Chart,
+    floor: DetectionFloor | None,
+    coordinates: Coordinates,
     unit: Array,
     goal: Array,
     steps: Array,
@@ -111,8 +111,8 @@ def descend(
     optimiser = optax.with_extra_args_support(optimiser)
 
     def loss(u: Array) -> Array:
-        vector = chart(unit * u)
-        return (objective(vector) + (0.0 if wall is None else wall(vector)) - goal) / unit**2
+        vector = coordinates(unit * u)
+        return (objective(vector) + (0.0 if floor is None else floor(vector)) - goal) / unit**2
 
     def step(carry: tuple) -> tuple:
         u, state, lowest, (best, best_step, count) = carry
@@ -128,7 +128,7 @@ def descend(
         *_, lowest, progress = carry
         return (progress.steps < steps) & ((lowest > 0) | (progress.steps < 2))
 
-    start = jnp.zeros(chart.axes.shape[1])
+    start = jnp.zeros(coordinates.axes.shape[1])
     first = (start, optimiser.init(start), jnp.inf, Round(start, 0, 0))
     *_, last = jax.lax.while_loop(unfinished, step, first)
-    return last._replace(best=chart(unit * last.best))
+    return last._replace(best=coordinates(unit * last.best))

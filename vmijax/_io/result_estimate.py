@@ -4,9 +4,6 @@ import h5py
 import numpy as np
 from scipy import sparse
 
-from vmijax._data.frame import Frame
-from vmijax._data.noise import Noise
-from vmijax._data.view import View
 from vmijax._inference.covariance import Covariance
 from vmijax._inference.estimate import Estimate
 from vmijax._io.result_file import (
@@ -17,21 +14,17 @@ from vmijax._io.result_file import (
     write_attributes,
 )
 from vmijax._io.result_setup import numbered, read_layout, write_layout
-from vmijax._model.detector import Detector
-from vmijax._model.parameters import Layout
+from vmijax._io.result_view import read_view, write_view
+from vmijax._model.layout import Layout
 from vmijax._setup.strength import StrengthCurve
 
-_IMAGES = ("image", "probe_image")
-_MAPS = ("gain", "background", "variance")
-_DETECTOR = ("row", "column", "axis", "stretch", "shear", "background")
-_NOISE = ("likelihood", "slope", "constant", "base", "unit")
 _SOLVER = ("method", "joint", "converged", "steps", "settled", "cutoff")
 
 
 def write_estimate(parent: h5py.Group, estimate: Estimate) -> None:
     write_layout(parent, estimate.layout)
-    for name, view in zip(_IMAGES, estimate.views, strict=False):
-        write_view(parent.create_group(name), view)
+    for arrangement, view in zip(estimate.layout.arrangements, estimate.views, strict=True):
+        write_view(parent.create_group(arrangement.name), view)
     _write_parameters(parent.create_group("parameters"), estimate)
     _write_strengths(parent.create_group("strengths"), estimate.strengths)
     solver, penalty = parent.create_group("solver"), estimate.penalty
@@ -54,7 +47,7 @@ def read_estimate(parent: h5py.Group) -> Estimate:
         layout=layout,
         vector=_read_vector(parent["parameters"], layout),
         scale=read_attributes(parent["parameters"])["scale"],
-        views=tuple(read_view(parent[name]) for name in _IMAGES[: 1 + layout.has_probe_image]),
+        views=tuple(read_view(parent[each.name]) for each in layout.arrangements),
         penalty=_read_penalty(solver, layout.size),
         held=held,
         held_covariance=read_array(solver, "held_covariance", (len(held), len(held))),
@@ -74,56 +67,14 @@ def read_covariance(parent: h5py.Group, size: int) -> Covariance:
     return Covariance(total, np.zeros_like(total) if probe is None else probe)
 
 
-def write_view(group: h5py.Group, view: View) -> None:
-    frame = view.frame
-    write_attributes(group, origin=frame.origin, pitch=frame.pitch, blemishes=frame.blemishes)
-    maps = {name: getattr(frame, name) for name in _MAPS}
-    write_arrays(group, compress=True, values=frame.values, **maps)
-    detector = {name: float(getattr(view.detector, name)) for name in _DETECTOR}
-    fitting = {"free": view.free, "seeks_background": view.seeks_background}
-    write_attributes(group.create_group("detector"), **detector, **fitting)
-    write_attributes(group.create_group("noise"), **{n: getattr(view.noise, n) for n in _NOISE})
-
-
-def read_view(group: h5py.Group) -> View:
-    grid, detector, noise = map(read_attributes, (group, group["detector"], group["noise"]))
-    values = read_array(group, "values")
-    frame = Frame(
-        values,
-        origin=grid["origin"],
-        pitch=grid["pitch"],
-        blemishes=grid["blemishes"],
-        **{name: read_optional(group, name, values.shape) for name in _MAPS},
-    )
-    return View(
-        frame,
-        Detector(**{name: detector[name] for name in _DETECTOR}),
-        Noise(**{name: noise[name] for name in _NOISE}),
-        free=detector["free"],
-        seeks_background=detector["seeks_background"],
-    )
-
-
-def _parts(layout: Layout) -> dict[str, np.ndarray]:
-    """The places of each stored array, in its shape, and in the order of the covariance."""
-    gaussians = layout.basis.shape[0]
-    return {
-        "coefficients": layout.coefficients.reshape(layout.basis.shape),
-        "probe_beta": layout.probe_beta.reshape(gaussians, len(layout.probe_orders) - 1),
-        "probe_profile": layout.probe_profile,
-        "detector": layout.detector,
-    }
-
-
 def _write_parameters(group: h5py.Group, estimate: Estimate) -> None:
     write_attributes(group, scale=estimate.scale)
-    arrays = {name: estimate.vector[places] for name, places in _parts(estimate.layout).items()}
-    write_arrays(group, compress=False, **arrays)
+    write_arrays(group, compress=False, **estimate.layout.split(estimate.vector))
 
 
 def _read_vector(group: h5py.Group, layout: Layout) -> np.ndarray:
-    parts = _parts(layout).items()
-    return np.concatenate([read_array(group, name, at.shape).ravel() for name, at in parts])
+    shapes = {name: shape for name, shape in layout.shapes.items() if 0 not in shape}
+    return layout.join({name: read_array(group, name, shape) for name, shape in shapes.items()})
 
 
 def _read_penalty(solver: h5py.Group, size: int) -> sparse.csr_array:

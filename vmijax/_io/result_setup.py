@@ -1,8 +1,9 @@
 """The groups that say how a result was fitted, which fits, probes and scans share.
 
-Each name is spelled out, since the file's layout must outlive the classes that it is read into.
+The file's layout must outlive the classes that it is read into. Stored files in the tests check it.
 """
 
+from dataclasses import fields
 from typing import Any, NoReturn
 
 import h5py
@@ -18,27 +19,14 @@ from vmijax._io.result_file import (
     write_attributes,
 )
 from vmijax._model.basis import Basis
-from vmijax._model.parameters import Layout
+from vmijax._model.layout import Arrangement, Layout
+from vmijax._model.probing import Probing
 from vmijax._options.regularisers import NAMED, Regulariser, Term, terms_of
 from vmijax._options.settings import Settings
 from vmijax._results.calibration import Calibration
 
-_PLAIN_SETTINGS = (
-    "l_max",
-    "odd",
-    "r_max",
-    "k_max",
-    "sigma",
-    "method",
-    "positivity",
-    "likelihood",
-    "max_steps",
-    "cutoff",
-    "keep_blemishes",
-    "joint",
-    "probe_l_max",
-    "probe_odd",
-    "probe_smoothness",
+_PLAIN_SETTINGS = tuple(
+    item.name for item in fields(Settings) if item.name not in ("regulariser", "optimiser")
 )
 
 
@@ -123,23 +111,33 @@ def write_layout(parent: h5py.Group, layout: Layout) -> None:
         l_max=basis.l_max,
         sigma=basis.sigma,
         odd=basis.odd,
-        probe_orders=layout.probe_orders,
-        omega=layout.omega,
-        alpha=layout.alpha,
+        probe_orders=layout.probing.orders,
+        omega=layout.probing.omega,
+        alpha=layout.probing.alpha,
         has_probe_image=layout.has_probe_image,
         detector_names=layout.detector_names,
+        stepwise=layout.probing.stepwise,
+        further_angles=[(a.probing.omega, a.probing.alpha) for a in layout.arrangements if a.number]
+        or None,
+        recoil_channels=layout.recoil_channels or None,
     )
 
 
 def read_layout(parent: h5py.Group) -> Layout:
     stored = read_attributes(parent["model"])
+    orders, stepwise = stored["probe_orders"], stored.get("stepwise", True)
+    angles = [(stored["omega"], stored["alpha"]), *stored.get("further_angles", ())]
+    arrangements = [
+        Arrangement(Probing(orders, omega, alpha, stepwise), number=number)
+        for number, (omega, alpha) in enumerate(angles)
+    ]
+    if stored["has_probe_image"]:
+        arrangements.append(Arrangement(Probing(orders, stepwise=stepwise), isotropic=True))
     return Layout(
         Basis(stored["r_max"], stored["k_max"], stored["l_max"], stored["sigma"], stored["odd"]),
-        stored["probe_orders"],
-        stored["omega"],
-        stored["alpha"],
-        stored["has_probe_image"],
+        tuple(arrangements),
         stored["detector_names"],
+        tuple(map(tuple, stored.get("recoil_channels", ()))),
     )
 
 

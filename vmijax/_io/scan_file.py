@@ -10,7 +10,6 @@ from scipy import sparse
 from vmijax._data.noise import Noise
 from vmijax._errors import InputError
 from vmijax._io import result_setup
-from vmijax._io.result_estimate import read_view, write_view
 from vmijax._io.result_file import (
     FilePath,
     create_result,
@@ -21,6 +20,7 @@ from vmijax._io.result_file import (
     write_arrays,
     write_attributes,
 )
+from vmijax._io.result_view import read_view, write_view
 from vmijax._results.calibration import Calibration
 from vmijax._scan.plan import FrameFit, Outcome, Plan
 
@@ -157,7 +157,7 @@ def _read_fits(group: h5py.Group, plan: Plan, count: int) -> list[FrameFit]:
             zip(likelihoods, *noise, strict=True), zip(*columns.values(), strict=True), strict=True
         )
     ]
-    batched, size = read_array(group, "batched", (count,)), len(plan.layout.coefficients)
+    batched, size = read_array(group, "batched", (count,)), len(plan.layout.places("coefficients"))
     names = ("holes", "penalty_rows", "penalty_columns", "penalty_values")
     for fit, covariances, holes, rows, across, values in zip(
         (fit for fit, together in zip(fits, batched, strict=True) if not together),

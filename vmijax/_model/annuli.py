@@ -27,15 +27,15 @@ def annulus_width(basis: Basis) -> float:
     return min(basis.spacing, 1.34 * basis.sigma)
 
 
-@functools.lru_cache(maxsize=4)
-def annulus_kernel(basis: Basis, count: int, degree: int, odd: bool) -> np.ndarray:
-    """The radial kernel as a cubic in each of `count` annuli: [annulus, power, k, n]."""
+@functools.lru_cache(maxsize=6)
+def annulus_kernel(basis: Basis, count: int, degree: int, odd: bool, terms: int = 1) -> np.ndarray:
+    """The radial kernel as a cubic in each of `count` annuli: [annulus, power, k, term x n]."""
     harmonics = Harmonics(degree, odd)
-    size = 8 * count * POWERS * (basis.k_max + 1) * len(harmonics.orders)
+    size = 8 * count * POWERS * (basis.k_max + 1) * len(harmonics.orders) * terms
     require_memory(3 * size, "The radial kernel", "Lower k_max or l_max.")
     nodes, _ = gauss_legendre(POWERS)
     radii = (np.arange(count)[:, None] + (nodes + 1) / 2) * annulus_width(basis)
-    values = radial_kernel(basis, radii.ravel(), harmonics).reshape(count, POWERS, -1)
+    values = radial_kernel(basis, radii.ravel(), harmonics, terms).reshape(count, POWERS, -1)
     cubics = np.linalg.inv(np.vander(nodes, increasing=True)) @ values
     cubics.flags.writeable = False
     return cubics.reshape(count, POWERS, basis.k_max + 1, -1)

@@ -31,7 +31,7 @@ def namespace(*arrays: Array) -> Any:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def _is_traced(tree: Any) -> bool:
+def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -42,10 +42,10 @@ def in_64_bits(function: Callable[_P, Array]) -> Callable[_P, Array]:
     def guarded(*args: _P.args, **kwargs: _P.kwargs) -> Array:
         if jax.dtypes.canonicalize_dtype(float) == np.float64:
             return function(*args, **kwargs)
-        if not _is_traced((args, kwargs)):
+        if not is_traced((args, kwargs)):
             with jax.enable_x64(True):
                 result = function(*args, **kwargs)
-            if not _is_traced(result):
+            if not is_traced(result):
                 return jax.tree.map(np.asarray, result)
         raise InputError(_NEEDS_64_BITS)
 

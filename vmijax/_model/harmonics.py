@@ -18,6 +18,9 @@ from vmijax._model.detection import probe_cosines
 from vmijax._model.legendre import legendre
 from vmijax._model.quadrature import line_of_sight_nodes
 
+KERNEL_REACH = 5.5
+"""Widths beyond which the kernel takes a Gaussian for zero."""
+
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
@@ -70,6 +73,15 @@ class Harmonics:
             wave *= turn
         return table
 
+    def chebyshev_transform(self) -> tuple[np.ndarray, np.ndarray]:
+        """Angles t, and the matrix from a polynomial's values at cos(t) to its terms T_n."""
+        tilt = np.pi * (np.arange(self.degree + 1) + 0.5) / (self.degree + 1)
+        return tilt, _transform(np.cos(np.outer(self.orders, tilt)))
+
+
+def _transform(waves: np.ndarray) -> np.ndarray:
+    return waves / np.sum(waves**2, axis=1, keepdims=True)
+
 
 def angular_table(
     orders: Sequence[int],
@@ -80,35 +92,36 @@ def angular_table(
 ) -> Array:
     """A[l, l', n, h] for P_l(cos theta) P_l'(cos Delta), by exact discrete transforms."""
     count = harmonics.degree + 1
-    tilt = np.pi * (np.arange(count) + 0.5) / count
+    tilt, chebyshev = harmonics.chebyshev_transform()
     azimuth = np.pi * np.arange(2 * count) / count
     y, z = np.outer(np.cos(tilt), np.sin(azimuth)), np.outer(np.cos(tilt), np.cos(azimuth))
     cosines = probe_cosines(omega, alpha, np.outer(np.sin(tilt), np.ones(2 * count)), y, z)
     detected: Array = sum(legendre(cosine, probe_orders) for cosine in cosines)
-
-    def transform(waves: np.ndarray) -> np.ndarray:
-        return waves / np.sum(waves**2, axis=1, keepdims=True)
-
-    chebyshev = transform(np.cos(np.outer(harmonics.orders, tilt)))
-    fourier = transform(harmonics.at(np.sin(azimuth), np.cos(azimuth)))
+    fourier = _transform(harmonics.at(np.sin(azimuth), np.cos(azimuth)))
     samples = legendre(z, orders).transpose(2, 0, 1)[:, None] * detected.transpose(2, 0, 1)[None]
     return namespace(omega, alpha).asarray(chebyshev)[None, None] @ (samples @ fourier.T)
 
 
-def radial_kernel(basis: Basis, radii: np.ndarray, harmonics: Harmonics) -> np.ndarray:
-    """The integral of G_k(r) T_n(R / r) over one hemisphere, as [R, k, n], to about 1e-6."""
-    reach, count = 5.5, 22 + harmonics.degree // 3
-    kernel = np.zeros((len(radii), basis.k_max + 1, len(harmonics.orders)))
+def radial_kernel(
+    basis: Basis, radii: np.ndarray, harmonics: Harmonics, terms: int = 1
+) -> np.ndarray:
+    """The integral of G_k(r) T_n(R / r) over one hemisphere, to about 1e-6: [R, k, term x n].
+
+    Each term has a further factor, Hermite's He_term((r - r_k) / sigma).
+    """
+    count = 22 + harmonics.degree // 3
+    kernel = np.zeros((len(radii), basis.k_max + 1, terms, len(harmonics.orders)))
     for k, centre in enumerate(basis.radii):
-        inside = radii < centre + reach * basis.sigma
-        x, weights = line_of_sight_nodes(radii[inside], centre, basis.sigma, count, reach)
+        inside = radii < centre + KERNEL_REACH * basis.sigma
+        x, weights = line_of_sight_nodes(radii[inside], centre, basis.sigma, count, KERNEL_REACH)
         r = np.sqrt(x**2 + radii[inside] ** 2)
         s = radii[inside] / r
         # T_2j(s) = T_j(2 s^2 - 1), so even degrees have a recurrence of their own.
         argument = s if harmonics.odd else 2 * s**2 - 1
-        current = weights * gaussian(r - centre, basis.sigma)
+        hermite = np.polynomial.hermite_e.hermevander((r - centre) / basis.sigma, terms - 1)
+        current = weights * gaussian(r - centre, basis.sigma) * np.moveaxis(hermite, -1, 0)
         previous, twice = argument * current, 2 * argument
         for n in range(kernel.shape[-1]):
-            kernel[inside, k, n] = current.sum(axis=0)
+            kernel[inside, k, :, n] = current.sum(axis=1).T
             previous, current = current, twice * current - previous
-    return kernel
+    return kernel.reshape(*kernel.shape[:2], -1)

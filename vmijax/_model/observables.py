@@ -1,16 +1,18 @@
 """What is quoted from a fit, as functions that JAX can differentiate for the error bars."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from vmijax._errors import InputError
 from vmijax._model.arrays import Array, namespace
 from vmijax._model.basis import Basis, shell_integrals
 from vmijax._model.legendre import cosine_moments, legendre
 
 
-class ChannelValues(NamedTuple):
+class Averages(NamedTuple):
     counts: Array
     radius: Array
     """The mean of r."""
@@ -24,27 +26,70 @@ class ChannelValues(NamedTuple):
     overlap: Array
 
 
+@jax.tree_util.register_pytree_node_class
+class ChannelValues(Averages):
+    """A channel inside an observable. `beta` is an array over the basis's orders, so that beta[1]
+    is beta_2 in an even basis; `beta_l(2)` is beta_2 in any."""
+
+    orders: tuple[int, ...]
+    range: tuple[float, float]
+    energy: Array
+    recoil: Array
+
+    def __new__(cls, averages: Averages, *further: Any) -> "ChannelValues":
+        self = super().__new__(cls, *averages)
+        self.orders, self.range, self.energy, self.recoil = further
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.tree_unflatten, self.tree_flatten()[::-1]
+
+    def beta_l(self, l: int) -> Array:
+        return self.beta[..., order_index(l, self.orders)]
+
+    def moment(self, n: int) -> Array:
+        """<cos^n theta>."""
+        return self.beta @ moment_weights(n, self.orders)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return (Averages(*self), self.energy, self.recoil), (self.orders, self.range)
+
+    @classmethod
+    def tree_unflatten(cls, fixed: tuple[Any, ...], leaves: tuple[Any, ...]) -> "ChannelValues":
+        return cls(leaves[0], *fixed, *leaves[1:])
+
+
+def order_index(l: int, orders: Sequence[int]) -> int:
+    if l not in orders:
+        raise InputError(
+            f"The fit has no beta_{l}: its orders are {', '.join(map(str, orders))}. Raise l_max, "
+            "or fit with odd=True."
+        )
+    return orders.index(l)
+
+
+def moment_weights(n: int, orders: Sequence[int]) -> np.ndarray:
+    """Dotted with beta_l, <cos^n theta>."""
+    if isinstance(n, bool) or n not in range(201):
+        raise InputError(f"The power n is {n!r}; give a whole number from 0 to 200.")
+    if n % 2 and 1 not in orders:
+        raise InputError(f"<cos^{n} theta> needs odd orders. Fit with odd=True.")
+    return cosine_moments(int(n), orders)
+
+
 def channel_weights(basis: Basis, low: float, high: float) -> np.ndarray:
     """The integrals of 1, r and r^2 times each Gaussian, over a channel's volume."""
     return np.stack([shell_integrals(basis, low, high, power) for power in range(3)])
 
 
-def channel(
-    coefficients: Array, seen: Array, orders: Sequence[int], weights: Array
-) -> ChannelValues:
-    """Averages over a channel, given its `channel_weights` and the `overlap_weights`."""
-    xp = namespace(coefficients, seen, weights)
-    moments = weights @ coefficients
-    counts = moments[0, 0]
-    beta, radius, square = moments[0] / counts, moments[1, 0] / counts, moments[2, 0] / counts
-    return ChannelValues(
-        counts=counts,
-        radius=radius,
-        square_radius=square,
-        width=xp.sqrt(xp.maximum(square - radius**2, 1e-30)),
-        cos2=beta @ cosine_moments(2, orders),
-        beta=beta,
-        overlap=weights[0] @ xp.sum(coefficients * seen, axis=-1) / counts,
+def of_totals(totals: Array, orders: Sequence[int]) -> Averages:
+    """A channel from its sums, which are linear in C: the counts times each beta_l, then times
+    the mean r, the mean r^2 and the overlap."""
+    xp, means = namespace(totals), totals / totals[0]
+    beta, (radius, square, overlap) = means[: len(orders)], means[len(orders) :]
+    width = xp.sqrt(xp.maximum(square - radius**2, 1e-30))
+    return Averages(
+        totals[0], radius, square, width, beta @ cosine_moments(2, orders), beta, overlap
     )
 
 

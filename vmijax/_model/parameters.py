@@ -1,14 +1,18 @@
-"""The parameters of a fit, and their places in one flat vector."""
+"""The parameters of a fit, as regularisers, observables and samplers see them."""
 
+import math
 from dataclasses import dataclass, field
 
 import jax
 import numpy as np
 
+from vmijax._errors import InputError
 from vmijax._model import observables
 from vmijax._model.arrays import Array, namespace
 from vmijax._model.basis import Basis, radial_functions
 from vmijax._model.detection import Detection
+
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -24,6 +28,10 @@ class Parameters:
         detector: The fitted fields of the detector, by name.
         scale: The largest C[k, 0] of a first fit. It is a constant, not a parameter: dividing by
             it makes a regulariser independent of the image's units.
+        omega, alpha: The probe's direction in the first image.
+        brightness: The molecules behind each further image of the sample, over the first's; None
+            if there is one image.
+        recoil_squared: The square of the recoil at each Gaussian, in degrees; None if axial.
     """
 
     coefficients: Array
@@ -32,9 +40,12 @@ class Parameters:
     detector: dict[str, Array]
     scale: Array
     basis: Basis
-    probe_orders: tuple[int, ...] = field(metadata={"static": True})
-    omega: float = field(metadata={"static": True})
-    alpha: float = field(metadata={"static": True})
+    probe_orders: tuple[int, ...] = field(metadata=_STATIC)
+    omega: float = field(metadata=_STATIC)
+    alpha: float = field(metadata=_STATIC)
+    brightness: Array | None = None
+    recoil_squared: Array | None = None
+    _energy_scale: float | None = field(default=None, repr=False, metadata=_STATIC)
 
     @property
     def detection(self) -> Detection:
@@ -43,8 +54,17 @@ class Parameters:
         return Detection(self.probe_beta @ spread, self.omega, self.alpha, self.basis)
 
     def channel(self, low: float, high: float) -> observables.ChannelValues:
-        """The ions with low <= r <= high: counts, radius, width, cos2, beta and overlap."""
-        return channel_values(self, observables.channel_weights(self.basis, low, high))
+        """The ions with low <= r <= high, with the names of a result's channel."""
+        if not 0 <= low < high:
+            raise InputError(f"The channel {low:g}:{high:g} is empty. Give 0 <= low < high.")
+        weights = observables.channel_weights(self.basis, low, high)
+        values = observables.of_totals(totals(self, weights), self.basis.orders)
+        xp, squared = namespace(self.coefficients, self.recoil_squared), 0.0
+        if self.recoil_squared is not None:
+            squared = weights[0] @ (self.coefficients[:, 0] * self.recoil_squared) / values.counts
+        energy = (self._energy_scale or math.nan) * values.square_radius
+        recoil = xp.sqrt(xp.maximum(squared, 1e-300))
+        return observables.ChannelValues(values, self.basis.orders, (low, high), energy, recoil)
 
     def speed(self, r: Array) -> Array:
         """The speed distribution: ions per pixel of radius."""
@@ -52,72 +72,13 @@ class Parameters:
         return observables.speed(radial_functions(self.basis, r) @ self.coefficients[:, 0], r)
 
 
-def channel_values(parameters: Parameters, weights: Array) -> observables.ChannelValues:
-    """As `Parameters.channel`, with the window as an array so that one program serves all."""
-    orders = parameters.basis.orders
+def totals(parameters: Parameters, weights: Array) -> Array:
+    """The sums from which `of_totals` makes a channel. C may have leading axes."""
+    coefficients, orders = parameters.coefficients, parameters.basis.orders
     seen = observables.overlap_weights(
         parameters.probe_beta, parameters.probe_orders, orders, parameters.omega
     )
-    return observables.channel(parameters.coefficients, seen, orders, weights)
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Layout:
-    """The vector holds C, beta'_l for l > 0, the probe image's profile, then detector fields."""
-
-    basis: Basis
-    probe_orders: tuple[int, ...] = (0,)
-    omega: float = 0.0
-    alpha: float = 0.0
-    has_probe_image: bool = False
-    detector_names: tuple[str, ...] = ()
-
-    def _part(self, number: int) -> np.ndarray:
-        gaussians, orders = self.basis.shape
-        sizes = [orders, len(self.probe_orders) - 1, self.has_probe_image]
-        edges = np.cumsum([0, *(gaussians * size for size in sizes), len(self.detector_names)])
-        return np.arange(edges[number], edges[number + 1])
-
-    @property
-    def coefficients(self) -> np.ndarray:
-        return self._part(0)
-
-    @property
-    def probe_beta(self) -> np.ndarray:
-        return self._part(1)
-
-    @property
-    def probe_profile(self) -> np.ndarray:
-        return self._part(2)
-
-    @property
-    def detector(self) -> np.ndarray:
-        return self._part(3)
-
-    @property
-    def size(self) -> int:
-        return sum(len(self._part(number)) for number in range(4))
-
-    def unravel(self, vector: Array, scale: Array = 1.0) -> Parameters:
-        xp, gaussians = namespace(vector), self.basis.shape[0]
-        edges = np.cumsum([len(self._part(number)) for number in range(3)])
-        coefficients, beta, profile, detector = xp.split(vector, edges)
-        beta = beta.reshape(gaussians, len(self.probe_orders) - 1)
-        return Parameters(
-            coefficients.reshape(self.basis.shape),
-            xp.concatenate([np.ones((gaussians, 1)), beta], axis=1),
-            profile,
-            {name: detector[index] for index, name in enumerate(self.detector_names)},
-            scale,
-            self.basis,
-            self.probe_orders,
-            self.omega,
-            self.alpha,
-        )
-
-    def ravel(self, parameters: Parameters) -> Array:
-        parts = [parameters.coefficients, parameters.probe_beta[:, 1:], parameters.probe_profile]
-        parts += [parameters.detector[name] for name in self.detector_names]
-        xp = namespace(*parts)
-        return xp.concatenate([xp.ravel(part) for part in parts])
+    xp = namespace(coefficients, seen, weights)
+    moments = xp.einsum("pk,...kl->...pl", weights, coefficients)
+    detected = xp.einsum("k,kl,...kl->...", weights[0], seen, coefficients)
+    return xp.concatenate([moments[..., 0, :], moments[..., 1:, 0], detected[..., None]], axis=-1)

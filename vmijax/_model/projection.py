@@ -1,17 +1,20 @@
 """Eq. (2) of the paper at arbitrary points: the definition that every faster form must match."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from vmijax._errors import InputError
-from vmijax._model.arrays import Array, in_64_bits
+from vmijax._model.arrays import Array, in_64_bits, namespace
 from vmijax._model.basis import Basis, gaussian
 from vmijax._model.detection import Detection, check_detection, probe_beta, probe_cosines
+from vmijax._model.harmonics import Harmonics, angular_table
 from vmijax._model.legendre import legendre_series
 from vmijax._model.quadrature import line_of_sight_nodes
+from vmijax._model.recoil import Recoil, blurred, by_channel, nearest_channel
 
 _POINTS_AT_ONCE = 2048
 
@@ -25,6 +28,7 @@ def project(
     detection: Detection | None = None,
     *,
     nodes: int | None = None,
+    recoil: Recoil | None = None,
 ) -> Array:
     """The image F(y, z) = integral of g D over the whole line of sight, in counts per pixel.
 
@@ -38,12 +42,24 @@ def project(
         detection: D; uniform when None.
         nodes: Quadrature nodes for each Gaussian. The default grows with the orders and gives
             1e-8 of the peak.
+        recoil: Non-axial recoil in degrees, or {(low, high): degrees} by channel.
 
     >>> basis = Basis(r_max=8, k_max=4, l_max=0, sigma=1.0)
     >>> shell = np.eye(5)[:, 4:]  # crossed twice through the centre
     >>> round(float(project(shell, basis, 0.0, 0.0)), 8)
     2.0
     """
+    coefficients, detection, squared = checked(coefficients, basis, detection, recoil)
+    if nodes is None:
+        nodes = 64 + 2 * (basis.l_max + detection.beta.shape[-1] - 1)
+    y, z = jnp.broadcast_arrays(jnp.asarray(y, dtype=float), jnp.asarray(z, dtype=float))
+    return _project(coefficients, basis, y, z, detection, squared, nodes)
+
+
+def checked(
+    coefficients: Array, basis: Basis, detection: Detection | None, recoil: Recoil | None
+) -> tuple[Array, Detection, Array | None]:
+    """A user's model as floats, with the squared recoil at each Gaussian."""
     if np.shape(coefficients) != basis.shape:
         raise InputError(
             f"The coefficients have shape {np.shape(coefficients)}, but the basis needs "
@@ -51,34 +67,79 @@ def project(
         )
     detection = Detection(np.ones(1)) if detection is None else detection
     check_detection(detection)
-    if nodes is None:
-        nodes = 64 + 2 * (basis.l_max + np.shape(detection.beta)[-1] - 1)
-    coefficients, y, z = (jnp.asarray(a, dtype=float) for a in (coefficients, y, z))
-    detection = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), detection)
-    return _project(coefficients, basis, *jnp.broadcast_arrays(y, z), detection, nodes)
+    # What is not traced stays in NumPy, so that its value is still known under jit.
+    detection = jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf, dtype=float), detection)
+    squared = None
+    if recoil is not None:
+        windows, squares = by_channel(recoil)
+        squared = squares[nearest_channel(windows, basis.radii)]
+    return jnp.asarray(coefficients, dtype=float), detection, squared
+
+
+def polar(y: Array, z: Array) -> tuple[Array, Array]:
+    """R and exp(i Theta). At the centre both are zero, and have a finite gradient."""
+    away = y**2 + z**2 > 1e-18
+    radius = jnp.sqrt(jnp.where(away, y**2 + z**2, 1.0))
+    return jnp.where(away, radius, 0.0), jnp.where(away, z / radius + 1j * (y / radius), 0.0)
+
+
+def fourier_series(
+    harmonics: Harmonics, amplitudes: Array, turn: Array, evaluate: Callable[[Array], Array]
+) -> Array:
+    """The sum of evaluate(amplitudes[h]) e_h(Theta), for a linear `evaluate`, by Horner's rule."""
+    terms, sines = jnp.split(amplitudes, [len(harmonics.orders)])
+    if harmonics.sines:
+        terms = terms.astype(complex).at[1:].add(-1j * sines)
+    turn = turn if harmonics.odd else turn * turn
+
+    @jax.checkpoint
+    def lower(total: Array, term: Array) -> tuple[Array, None]:
+        return total * turn + evaluate(term), None
+
+    highest = evaluate(terms[-1]).astype(complex)
+    return jax.lax.scan(lower, highest, terms[:-1], reverse=True)[0].real
 
 
 @functools.partial(jax.jit, static_argnames="nodes")
 def _project(
-    coefficients: Array, basis: Basis, y: Array, z: Array, detection: Detection, nodes: int
+    coefficients: Array,
+    basis: Basis,
+    y: Array,
+    z: Array,
+    detection: Detection,
+    recoil: Array | None,
+    nodes: int,
 ) -> Array:
-    probe_orders = range(detection.beta.shape[-1])
+    probe_orders, angles = range(detection.beta.shape[-1]), (detection.omega, detection.alpha)
+    harmonics = Harmonics(basis.l_max + probe_orders[-1], odd=True, sines=True)
+
+    def axial(shell: Array, x: Array, y: Array, z: Array, r: Array) -> Array:
+        beta, hemispheres = probe_beta(detection, r), probe_cosines(*angles, x / r, y / r, z / r)
+        detected = sum(legendre_series(beta, cosine, probe_orders) for cosine in hemispheres)
+        return legendre_series(shell, z / r, basis.orders) * detected
+
+    def recoiled(shell: Array, x: Array, y: Array, z: Array, r: Array) -> Array:
+        radius, turn = polar(y, z)
+        terms = fourier_series(harmonics, jnp.moveaxis(shell, 1, 0), turn, lambda term: term)
+        chebyshev = jnp.cos(jnp.arctan2(x, radius)[:, None] * harmonics.orders[None])
+        return jnp.sum(chebyshev @ terms * probe_beta(detection, r), axis=-1)
+
+    shells = coefficients
+    if recoil is not None:
+        table = jnp.moveaxis(angular_table(basis.orders, probe_orders, *angles, harmonics), 1, -1)
+        shells = blurred(jnp.tensordot(shells, table, 1), recoil, harmonics)
+    on_sphere = axial if recoil is None else recoiled
 
     @jax.checkpoint
-    def one_gaussian(row: Array, centre: Array, y: Array, z: Array) -> Array:
+    def one_gaussian(shell: Array, centre: Array, y: Array, z: Array) -> Array:
         # The integrand vanishes at the ends of the support, so moving them adds no derivative.
         radius = jax.lax.stop_gradient(jnp.hypot(y, z))
         x, weights = line_of_sight_nodes(radius, centre, basis.sigma, nodes)
         r = jnp.sqrt(x**2 + y**2 + z**2)
-        density = gaussian(r - centre, basis.sigma) * legendre_series(row, z / r, basis.orders)
-        beta = probe_beta(detection, r)
-        hemispheres = probe_cosines(detection.omega, detection.alpha, x / r, y / r, z / r)
-        detected = sum(legendre_series(beta, cosine, probe_orders) for cosine in hemispheres)
-        return jnp.sum(weights * density * detected)
+        return jnp.sum(weights * gaussian(r - centre, basis.sigma) * on_sphere(shell, x, y, z, r))
 
     def one_point(point: tuple[Array, Array]) -> Array:
-        shells = (coefficients, basis.radii)
-        return jnp.sum(jax.lax.map(lambda shell: one_gaussian(*shell, *point), shells))
+        return jnp.sum(jax.lax.map(lambda at: one_gaussian(*at, *point), (shells, basis.radii)))
 
     points = (y.ravel(), z.ravel())
     return jax.lax.map(one_point, points, batch_size=_POINTS_AT_ONCE).reshape(y.shape)

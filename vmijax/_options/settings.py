@@ -90,6 +90,14 @@ class Settings:
     def terms(self) -> tuple[Term, ...]:
         return terms_of(self.regulariser)
 
+    @property
+    def adaptive_strength(self) -> float | None:
+        return next((term.strength for term in self.terms if is_adaptive(term)), None)
+
+    @property
+    def least_singular_value(self) -> float:
+        return (self.cutoff or 1e-5) * (self.method == "svd")
+
 
 def check_number(name: str, value: Any, low: float, high: float, whole: bool = False) -> None:
     """Refuse anything but None or a finite number in the range."""

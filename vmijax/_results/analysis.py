@@ -12,6 +12,7 @@ import numpy as np
 from vmijax._errors import FitWarning, InputError
 from vmijax._inference.covariance import Covariance, Response
 from vmijax._inference.estimate import Estimate
+from vmijax._inference.totals import totals_covariance
 from vmijax._model.arrays import Array
 from vmijax._model.basis import Basis, radial_functions
 from vmijax._model.detection import Detection, probe_beta
@@ -19,9 +20,10 @@ from vmijax._model.legendre import legendre, legendre_series
 from vmijax._model.observables import azimuthal_mean
 from vmijax._model.parameters import Parameters
 from vmijax._options.settings import Settings
-from vmijax._results import diagnostics
+from vmijax._results import diagnostics, flat
 from vmijax._results.calibration import Calibration
-from vmijax._results.channel import Channel, check_range, flat_cos2, measure_channel, standard_error
+from vmijax._results.channel import Channel, check_range, measure_channel, one_frame, standard_error
+from vmijax._results.goodness import reduced_chi2
 from vmijax._results.peaks import find_ranges
 from vmijax._results.spectrum import Spectrum, measure_spectrum
 from vmijax._setup.strength import StrengthCurve
@@ -67,7 +69,18 @@ class Analysis:
     @property
     def parameters(self) -> Parameters:
         """The fitted parameters, as regularisers and observables take them."""
-        return self._estimate.layout.unravel(self._estimate.vector.copy(), self._estimate.scale)
+        return self.unravel(self._estimate.vector.copy())
+
+    def unravel(self, vector: Array) -> Parameters:
+        """The `Parameters` that a flat array stands for. Pure."""
+        layout = self._estimate.layout
+        if np.shape(vector) != (layout.size,):
+            raise InputError(
+                f"The vector has shape {np.shape(vector)}, not ({layout.size},). "
+                "Put the values of `free` into a copy of `vector`; for a batch, use jax.vmap."
+            )
+        constant = self.calibration.constant if self.calibration else None
+        return replace(layout.unravel(vector, self._estimate.scale), _energy_scale=constant)
 
     @property
     def coefficients(self) -> np.ndarray:
@@ -77,7 +90,7 @@ class Analysis:
     @property
     def detection(self) -> Detection | None:
         """The detection function, or None if it is uniform."""
-        return self.parameters.detection if len(self._estimate.layout.probe_orders) > 1 else None
+        return self.parameters.detection if len(self._estimate.layout.probing.orders) > 1 else None
 
     @property
     def converged(self) -> bool:
@@ -97,7 +110,7 @@ class Analysis:
     @functools.cached_property
     def reduced_chi2(self) -> float:
         """chi^2 of the image's pixels over its expectation; near 1 for a good fit."""
-        return diagnostics.reduced_chi2(self._estimate.observations[0], self._estimate.vector)
+        return reduced_chi2(self._estimate)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -179,7 +192,7 @@ class Analysis:
     @property
     def probe_image(self) -> Image | None:
         """The same for the probe image, if one was fitted."""
-        return self._image(1) if self._estimate.layout.has_probe_image else None
+        return self._image(-1) if self._estimate.layout.has_probe_image else None
 
     def density(self, y: Array, z: Array) -> np.ndarray:
         """g in ions per cubic pixel in a plane through the axis: the 3D slice."""
@@ -220,11 +233,17 @@ class Analysis:
 
     def _channel(self, low: float, high: float) -> Channel:
         check_range(low, high)
-        estimate = self._estimate
-        flat = flat_cos2(estimate.views[0], low, high)
-        channel = measure_channel(
-            estimate.layout, estimate.vector, self._covariance, (low, high), flat, self.calibration
+        estimate, window, first = self._estimate, (low, high), self._estimate.measurements[0]
+        parameters = estimate.parameters
+        trace = measure_channel(
+            replace(parameters, coefficients=parameters.coefficients[None]),
+            totals_covariance(estimate.layout, estimate.vector, self._covariance, window)[None],
+            window,
+            np.array([first.view.noise.slope]),
+            flat.of_image(first, first.arrangement.cloud(parameters), window),
+            self.calibration,
         )
+        channel = one_frame(trace, 0)
         radii = np.linspace(low, high, 101)
         covered = np.mean(self._seen(radii) | (radii > self.basis.r_max))
         doubts = [*diagnostics.channel_warnings(estimate, channel, covered)]
@@ -239,33 +258,32 @@ class Analysis:
         return Response(self._estimate).shrinkage()
 
     @functools.cached_property
-    def _rings_with_pixels(self) -> np.ndarray:
-        exposure = self._estimate.observations[0].exposure
-        found = np.bincount(exposure.annuli.annulus, exposure.live.sum(axis=1)) > 0
+    def _annuli_with_pixels(self) -> np.ndarray:
+        measurement = self._estimate.measurements[0]
+        found = np.bincount(measurement.annuli.annulus, measurement.live.sum(axis=1)) > 0
         found[0] |= found[1]  # the centre may lie between pixels
         return np.append(found, False)
 
     def _seen(self, r: np.ndarray) -> np.ndarray:
-        width = self._estimate.observations[0].exposure.annuli.width
-        ring = np.clip(r / width - 1e-9, 0, len(self._rings_with_pixels) - 1).astype(int)
-        return self._rings_with_pixels[ring] & (r <= self.basis.r_max)
+        width = self._estimate.measurements[0].annuli.width
+        annulus = np.clip(r / width - 1e-9, 0, len(self._annuli_with_pixels) - 1).astype(int)
+        return self._annuli_with_pixels[annulus] & (r <= self.basis.r_max)
 
     def _image(self, index: int) -> Image:
-        observation = self._estimate.observations[index]
-        exposure, frame = observation.exposure, observation.exposure.view.frame
-        mean = observation.mean(self._estimate.vector)
-        fitted, half = exposure.image(mean), frame.pitch / 2
+        measurement = self._estimate.measurements[index]
+        frame, mean = measurement.view.frame, self._estimate.mean(measurement)
+        fitted, half = measurement.image(mean), frame.pitch / 2
         rows, columns = (axis.ravel().tolist() for axis in frame.grid)
         extent = (columns[0] - half, columns[-1] + half, rows[-1] + half, rows[0] - half)
-        variance = exposure.variance(mean)
+        variance = measurement.variance(mean)
         # Where no count is expected, a stray one is still no infinite surprise.
-        sigma = exposure.image(np.sqrt(np.maximum(variance, 0.01 * variance.mean())))
+        sigma = measurement.image(np.sqrt(np.maximum(variance, 0.01 * variance.mean())))
         return Image(frame.values.copy(), fitted, frame.values - fitted, sigma, extent)
 
     def _detector_error(self, weights: dict[str, float]) -> float:
         layout = self._estimate.layout
         gradient = np.array([weights.get(name, 0.0) for name in layout.detector_names])
-        block = self._covariance.total[np.ix_(layout.detector, layout.detector)]
+        block = self._covariance.total[np.ix_(layout.places("detector"), layout.places("detector"))]
         return float(standard_error(gradient @ block @ gradient))
 
 

@@ -1,25 +1,33 @@
 """One channel: all the ions between two radii."""
 
+import functools
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
-from vmijax._data.view import View
 from vmijax._errors import InputError
-from vmijax._inference.covariance import Covariance
 from vmijax._model.arrays import Array, with_64_bits
-from vmijax._model.legendre import cosine_moments
-from vmijax._model.observables import ChannelValues, channel_weights
-from vmijax._model.parameters import Layout, channel_values
+from vmijax._model.observables import (
+    Averages,
+    channel_weights,
+    moment_weights,
+    of_totals,
+    order_index,
+)
+from vmijax._model.parameters import Parameters, totals
+from vmijax._model.recoil import Window
 from vmijax._options.settings import check_number
 from vmijax._results.calibration import Calibration
 
 SIGNIFICANT = 3.0
 """A ratio is quoted only if its denominator stands this many error bars above zero."""
+_FRAMES_AT_ONCE = 128
+_COMMON = ("range", "warnings", "r")
+_Result = TypeVar("_Result", bound="AngularMoments")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,19 +38,17 @@ class AngularMoments:
     beta_err: dict[int, Any]
     _beta_covariance: np.ndarray = field(repr=False)
 
+    def beta_l(self, l: int) -> Any:
+        """beta[l], under the name that it also has inside an observable."""
+        return [*self.beta.values()][order_index(l, list(self.beta))]
+
     def moment(self, n: int) -> Any:
         """<cos^n theta>. Odd powers measure orientation, and need a fit with `odd`."""
-        return np.stack(list(self.beta.values()), axis=-1) @ self._weights(n)
+        return np.stack(list(self.beta.values()), axis=-1) @ moment_weights(n, list(self.beta))
 
     def moment_err(self, n: int) -> Any:
-        weights = self._weights(n)
+        weights = moment_weights(n, list(self.beta))
         return standard_error(self._beta_covariance @ weights @ weights)
-
-    def _weights(self, n: int) -> np.ndarray:
-        check_number("The power n", n, 0, 200, whole=True)
-        if n % 2 and 1 not in self.beta:
-            raise InputError(f"<cos^{n} theta> needs odd orders. Fit with odd=True.")
-        return cosine_moments(int(n), list(self.beta))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +64,8 @@ class Channel(AngularMoments):
         energy: The mean kinetic energy; NaN without a calibration.
         cos2: <cos^2 theta> of the molecules.
         cos2_probe_err: The part of `cos2_err`, in quadrature, that is due to the probe image.
-        cos2_2d: <cos^2 theta_2D> of the image's own pixels between the same radii.
+        cos2_2d: <cos^2 theta_2D> of the image's own pixels between the same radii. The fit
+            stands in for those that are missing.
         overlap: The mean of D over the molecules, over D's maximum.
         warnings: Reasons to doubt this channel.
     """
@@ -110,73 +117,90 @@ def windows_of(channels: Channels) -> list[tuple[float, float]]:
     return [(float(low), float(high)) for low, high in ranges]
 
 
-@jax.jit
-def _jacobian(layout: Layout, vector: Array, weights: Array) -> ChannelValues:
-    return jax.jacrev(lambda v: channel_values(layout.unravel(v), weights))(vector)
+def nan_unless(condition: Array) -> np.ndarray:
+    return np.where(condition, 1.0, np.nan)
+
+
+@functools.partial(jax.jit, static_argnames="orders")
+def _values_and_jacobians(orders: tuple[int, ...], sums: Array) -> tuple[Averages, Averages]:
+    averages = functools.partial(of_totals, orders=orders)
+    return jax.vmap(averages)(sums), jax.vmap(jax.jacfwd(averages))(sums)
 
 
 @with_64_bits
 def measure_channel(
-    layout: Layout,
-    vector: np.ndarray,
-    covariance: Covariance,
-    window: tuple[float, float],
-    flat: tuple[float, float],
+    parameters: Parameters,
+    covariances: np.ndarray,
+    window: Window,
+    one_ion: np.ndarray,
+    flat: tuple[np.ndarray, ...],
     calibration: Calibration | None,
 ) -> Channel:
-    """The values and, by autodiff, their errors. `flat` is <cos^2 theta_2D> and its error."""
-    weights = channel_weights(layout.basis, *window)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        values = channel_values(layout.unravel(vector), weights)
-    jacobian = jax.tree.map(np.nan_to_num, jax.device_get(_jacobian(layout, vector, weights)))
-    errors = jax.tree.map(lambda j: standard_error(np.sum(j @ covariance.total * j, -1)), jacobian)
-    known = 1.0 if values.counts > SIGNIFICANT * errors.counts else math.nan
+    """A channel of arrays over the frames, with errors by autodiff. One image is one frame.
+
+    Args:
+        parameters: With C[frame, k, l].
+        covariances: Of the channel's totals: [frame, part, total, total].
+        one_ion: What an ion adds to each frame.
+        flat: <cos^2 theta_2D> and its error.
+    """
+    orders = parameters.basis.orders
+    sums = totals(parameters, channel_weights(parameters.basis, *window))
+    # In blocks of one size, so that one compiled program serves any number of frames.
+    padded = np.pad(sums, ((0, -len(sums) % _FRAMES_AT_ONCE), (0, 0)), mode="edge")
+    blocks = padded.reshape(-1, _FRAMES_AT_ONCE, sums.shape[1])
+    values, jacobians = jax.tree.map(
+        lambda *parts: np.concatenate(parts)[: len(sums)],
+        *(_values_and_jacobians(orders, block) for block in blocks),
+    )
+    jacobians = jax.tree.map(np.nan_to_num, jacobians)
+
+    def error(jacobian: np.ndarray, part: int = 0) -> np.ndarray:
+        variance = np.einsum("f...a,fab,f...b->f...", jacobian, covariances[:, part], jacobian)
+        return standard_error(variance)
+
+    errors = jax.tree.map(error, jacobians)
+    # Where no ion fell there is no variance either, and a ripple of the fit would pass for signal.
+    significant = values.counts > SIGNIFICANT * np.maximum(errors.counts, SIGNIFICANT * one_ion)
+    known = nan_unless(significant & (errors.counts > 0))
     # Without the order 2 the fit has assumed isotropy, not measured it.
-    angular = known if 2 in layout.basis.orders else math.nan
-    per_square = calibration.constant * known if calibration else math.nan
-
-    def by_order(row: np.ndarray) -> dict[int, float]:
-        return dict(zip(layout.basis.orders, (known * row).tolist(), strict=True))
-
+    angular = known * nan_unless((2 in orders) & (errors.cos2 > 0))
+    per_square = known * (calibration.constant if calibration else np.nan)
+    measured = {"counts": values.counts, "counts_err": errors.counts}
+    for name, source, factor in (
+        ("radius", "radius", known),
+        ("width", "width", known),
+        ("energy", "square_radius", per_square),
+        ("cos2", "cos2", angular),
+        ("overlap", "overlap", known),
+    ):
+        measured[name] = factor * getattr(values, source)
+        measured[f"{name}_err"] = factor * getattr(errors, source)
+    beta_covariance = jacobians.beta @ covariances[:, 0] @ jacobians.beta.mT
     return Channel(
-        beta=by_order(values.beta),
-        beta_err=by_order(errors.beta),
-        _beta_covariance=known * jacobian.beta @ covariance.total @ jacobian.beta.T,
+        beta=dict(zip(orders, known * values.beta.T, strict=True)),
+        beta_err=dict(zip(orders, known * errors.beta.T, strict=True)),
+        _beta_covariance=known[:, None, None] * beta_covariance,
         range=window,
-        counts=float(values.counts),
-        counts_err=float(errors.counts),
-        radius=float(known * values.radius),
-        radius_err=float(known * errors.radius),
-        width=float(known * values.width),
-        width_err=float(known * errors.width),
-        energy=float(per_square * values.square_radius),
-        energy_err=float(per_square * errors.square_radius),
-        cos2=float(angular * values.cos2),
-        cos2_err=float(angular * errors.cos2),
-        cos2_probe_err=float(
-            angular * standard_error(jacobian.cos2 @ covariance.probe @ jacobian.cos2)
-        ),
+        cos2_probe_err=angular * error(jacobians.cos2, part=1),
         cos2_2d=flat[0],
         cos2_2d_err=flat[1],
-        overlap=float(known * values.overlap),
-        overlap_err=float(known * errors.overlap),
+        **measured,
     )
 
 
-def flat_cos2(view: View, low: float, high: float) -> tuple[float, float]:
-    """<cos^2 theta_2D> of the measured pixels in an annulus, less background, and its error."""
-    frame = view.frame
-    inside = frame.used & (view.radius >= max(low, 1e-9)) & (view.radius <= high)
-    signal = frame.corrected[inside] - view.detector.background * frame.pitch**2 / _gain(
-        view, inside
-    )
-    variance = view.variance(frame.values)[inside] / _gain(view, inside) ** 2
-    if not signal.sum() > SIGNIFICANT * math.sqrt(variance.sum()):
-        return math.nan, math.nan
-    cos2 = (view.coordinates[1][inside] / view.radius[inside]) ** 2
-    mean = signal @ cos2 / signal.sum()
-    return float(mean), float(math.sqrt(variance @ (cos2 - mean) ** 2) / signal.sum())
+def one_frame(trace: Channel, index: int) -> Channel:
+    """A channel in one of its frames, with plain numbers."""
+    return mapped(lambda values: values.item(index) if values.ndim == 1 else values[index], trace)
 
 
-def _gain(view: View, pixels: np.ndarray) -> np.ndarray | float:
-    return 1.0 if view.frame.gain is None else view.frame.gain[pixels]
+def mapped(function: Callable[..., Any], *results: _Result) -> _Result:
+    """Apply a function to each array that differs between frames, across results of one kind."""
+    changed: dict[str, Any] = {}
+    for name in (item.name for item in fields(results[0]) if item.name not in _COMMON):
+        parts = [getattr(result, name) for result in results]
+        if isinstance(parts[0], dict):
+            changed[name] = {l: function(*(part[l] for part in parts)) for l in parts[0]}
+        else:
+            changed[name] = function(*parts)
+    return replace(results[0], **changed)

@@ -1,27 +1,25 @@
 """The numbers of a scan: those of one image, with a leading axis."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import fields, replace
-from typing import Any, TypeVar
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from vmijax._model.arrays import Array, with_64_bits
 from vmijax._model.basis import Basis
-from vmijax._results import diagnostics
+from vmijax._model.recoil import Window
+from vmijax._results import diagnostics, flat
 from vmijax._results.analysis import Analysis, issue
 from vmijax._results.calibration import Calibration
-from vmijax._results.channel import Channel, check_range
+from vmijax._results.channel import Channel, check_range, mapped, measure_channel, one_frame
 from vmijax._results.spectrum import Spectrum
-from vmijax._results.trace import measure_trace
 from vmijax._scan.annulus_sums import SUSPECT
 from vmijax._scan.batch import BatchSolver
 from vmijax._scan.errors import batch_covariances, frame_covariances
-from vmijax._scan.plan import FrameFit, Outcome, Plan, Window
+from vmijax._scan.plan import FrameFit, Outcome, Plan
 
-_Result = TypeVar("_Result", Channel, Spectrum)
-_COMMON = ("range", "warnings", "r")
 _MOST_LISTED = 8
 
 
@@ -123,7 +121,7 @@ class ScanAnalysis:
         Each frame's covariance is rebuilt for this, which takes far longer than an SVD scan does.
         """
         spectra = [self._analysis(fit).spectrum(r) for fit in self._fits]
-        stacked = _mapped(lambda *rows: self._in_frames(rows), *spectra)
+        stacked = mapped(lambda *rows: self._in_frames(rows), *spectra)
         return replace(stacked, energy=spectra[0].energy)
 
     def _doubts(self, index: int) -> Iterator[str]:
@@ -144,12 +142,17 @@ class ScanAnalysis:
     @with_64_bits
     def _channels(self, windows: Sequence[Window]) -> list[Channel]:
         self._find_covariances([w for w in dict.fromkeys(windows) if w not in self._covariances])
-        channels = []
+        plan, fits, channels = self._plan, self._fits, []
+        coefficients = np.array([fit.coefficients for fit in fits])
+        parameters = replace(plan.layout.unravel(plan.vector(fits[0])), coefficients=coefficients)
+        one_ion = np.array([fit.noise.slope for fit in fits])
         for window in windows:
-            covariances = self._covariances[window]
-            trace = measure_trace(self._plan, self._fits, covariances, window, self.calibration)
+            covariances, in_2d = self._covariances[window], flat.of_frames(plan, fits, window)
+            trace = measure_channel(
+                parameters, covariances, window, one_ion, in_2d, self.calibration
+            )
             trace = replace(trace, warnings=tuple(self._channel_warnings(trace)))
-            channels.append(_mapped(self._in_frames, trace))
+            channels.append(mapped(self._in_frames, trace))
         return channels
 
     def _find_covariances(self, windows: Sequence[Window]) -> None:
@@ -209,20 +212,3 @@ class ScanAnalysis:
         more = len(indices) - _MOST_LISTED
         listed = ", ".join(map(str, indices[:_MOST_LISTED]))
         return f"Frames {listed}" + f" and {more} more" * (more > 0)
-
-
-def one_frame(trace: Channel, index: int) -> Channel:
-    """A scan's channel in one of its frames."""
-    return _mapped(lambda values: values[index], trace)
-
-
-def _mapped(function: Callable[..., Any], *results: _Result) -> _Result:
-    """Apply a function to each array, across results of one kind."""
-    changed: dict[str, Any] = {}
-    for name in (item.name for item in fields(results[0]) if item.name not in _COMMON):
-        parts = [getattr(result, name) for result in results]
-        if isinstance(parts[0], dict):
-            changed[name] = {l: function(*(part[l] for part in parts)) for l in parts[0]}
-        else:
-            changed[name] = function(*parts)
-    return replace(results[0], **changed)

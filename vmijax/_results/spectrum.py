@@ -8,8 +8,8 @@ import numpy as np
 from vmijax._model import observables
 from vmijax._model.arrays import Array, namespace, with_64_bits
 from vmijax._model.basis import radial_functions
+from vmijax._model.layout import Layout
 from vmijax._model.legendre import cosine_moments
-from vmijax._model.parameters import Layout
 from vmijax._results.calibration import Calibration
 from vmijax._results.channel import SIGNIFICANT, AngularMoments, standard_error
 
@@ -53,7 +53,7 @@ def _at_radius(layout: Layout, local: Array) -> dict[str, Array]:
     """From the Legendre moments of g at one radius, followed by beta'_l there for l > 0."""
     xp, orders = namespace(local), layout.basis.orders
     beta, probe = local[: len(orders)] / local[0], xp.append(1.0, local[len(orders) :])
-    seen = observables.overlap_weights(probe, layout.probe_orders, orders, layout.omega)
+    seen = observables.overlap_weights(probe, layout.probing.orders, orders, layout.probing.omega)
     cos2 = beta @ cosine_moments(2, orders)
     return {"density": local[0], "beta": beta, "cos2": cos2, "overlap": beta @ seen, "probe": probe}
 
@@ -77,10 +77,17 @@ def measure_spectrum(
 ) -> Spectrum:
     """The values and, by autodiff, their errors. `seen` marks the radii that have pixels."""
     basis, gaussians = layout.basis, layout.basis.shape[0]
-    places = np.hstack([p.reshape(gaussians, -1) for p in (layout.coefficients, layout.probe_beta)])
+    places = np.hstack(
+        [
+            p.reshape(gaussians, -1)
+            for p in (layout.places("coefficients"), layout.places("probe_beta"))
+        ]
+    )
     radial = radial_functions(basis, r)
     interpolating = radial / np.maximum(radial.sum(axis=1, keepdims=True), 1e-300)
-    weights = np.stack([radial] * basis.shape[1] + [interpolating] * (len(layout.probe_orders) - 1))
+    weights = np.stack(
+        [radial] * basis.shape[1] + [interpolating] * (len(layout.probing.orders) - 1)
+    )
     local = np.einsum("qrk,kq->rq", weights, vector[places])
     local_covariance = np.stack(
         [
@@ -133,6 +140,6 @@ def measure_spectrum(
         cos2_err=angular * errors["cos2"],
         overlap=known * values["overlap"],
         overlap_err=known * errors["overlap"],
-        probe_beta=by_order(layout.probe_orders, measured[:, None] * values["probe"]),
-        probe_beta_err=by_order(layout.probe_orders, measured[:, None] * errors["probe"]),
+        probe_beta=by_order(layout.probing.orders, measured[:, None] * values["probe"]),
+        probe_beta_err=by_order(layout.probing.orders, measured[:, None] * errors["probe"]),
     )

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
+from vmijax._data.likelihood import Likelihood
+from vmijax._data.measurement import Measurement
 from vmijax._data.probe import KnownProbe
 from vmijax._errors import InputError
 from vmijax._inference.bootstrap import refits
-from vmijax._inference.objective import ImageTerm
-from vmijax._inference.sensitivity import data_derivatives, image_derivative
+from vmijax._inference.sensitivity import image_derivative
 from vmijax._model.arrays import Array, in_64_bits, with_64_bits
 from vmijax._model.parameters import Parameters
 from vmijax._options.settings import check_number
@@ -62,8 +63,8 @@ class UncertainAnalysis(Analysis):
         pixel), or "background". It is changed for the sample's image alone.
         """
         value, jacobian = self._linearise(function)
-        change = image_derivative(self._estimate.observations[0], self._estimate.vector, setting)
-        answers = [-np.sum(data_derivatives(self._response, row)[0] * change) for row in jacobian]
+        change = image_derivative(self._estimate.measurements[0], self.parameters, setting)
+        answers = [-np.sum(self._response.influences(row)[0] * change) for row in jacobian]
         return np.reshape(answers, value.shape)[()]
 
     @with_64_bits
@@ -75,9 +76,9 @@ class UncertainAnalysis(Analysis):
         if probe and not self._estimate.layout.has_probe_image:
             raise InputError("This fit has no probe image. Leave out probe=True.")
         value, jacobian = self._linearise(function)
-        exposure = self._estimate.observations[probe].exposure
+        measurement = self._estimate.measurements[-probe]
         maps = np.array(
-            [exposure.image(data_derivatives(self._response, row)[probe]) for row in jacobian]
+            [measurement.image(self._response.influences(row)[-probe]) for row in jacobian]
         )
         return np.nan_to_num(maps).reshape(value.shape + maps.shape[1:])
 
@@ -106,16 +107,16 @@ class UncertainAnalysis(Analysis):
         It holds no prior. The detector's fields enter to first order about their fitted values.
         """
         total, fitted = 0.0, self.parameters.detector
-        for term, templates in self._image_terms:
-            mean = term.mean(parameters)
-            for name, template in templates.items():
-                mean = mean + (parameters.detector[name] - fitted[name]) * template
-            total = total - term.likelihood.misfit(mean)
+        for measurement, likelihood, slopes in self._likelihoods:
+            mean = measurement.mean(measurement.arrangement.cloud(parameters))
+            for name, slope in slopes.items():
+                mean = mean + (parameters.detector[name] - fitted[name]) * slope
+            total = total - likelihood.misfit(mean)
         return total
 
     @property
     def vector(self) -> np.ndarray:
-        """The free parameters as one flat array, for samplers."""
+        """The parameters as one flat array, for samplers."""
         return self._estimate.vector.copy()
 
     @property
@@ -123,32 +124,35 @@ class UncertainAnalysis(Analysis):
         """The covariance of `vector`."""
         return self._covariance.total.copy()
 
-    def unravel(self, vector: Array) -> Parameters:
-        """The `Parameters` that a flat array stands for. Pure."""
-        return self._estimate.layout.unravel(vector, self._estimate.scale)
+    @property
+    def free(self) -> np.ndarray:
+        """The places in `vector` that were fitted. The others were given, and have no variance."""
+        estimate = self._estimate
+        given = estimate.held[np.diag(estimate.held_covariance) == 0]
+        return np.setdiff1d(np.arange(estimate.layout.size), given)
 
     @property
     def _known_probe(self) -> KnownProbe | None:
         layout = self._estimate.layout
-        if len(layout.probe_orders) == 1:
+        if len(layout.probing.orders) == 1:
             return None
-        block = self._covariance.total[np.ix_(layout.probe_beta, layout.probe_beta)]
+        block = self._covariance.total[
+            np.ix_(layout.places("probe_beta"), layout.places("probe_beta"))
+        ]
         beta = self.parameters.probe_beta
         return KnownProbe(
-            self.basis.radii, layout.probe_orders, beta, block if block.any() else None
+            self.basis.radii, layout.probing.orders, beta, block if block.any() else None
         )
 
     @functools.cached_property
-    def _image_terms(self) -> list[tuple[ImageTerm, dict[str, np.ndarray]]]:
-        layout, vector, terms = self._estimate.layout, self._estimate.vector, []
-        for observation in self._estimate.observations:
-            templates = observation.linearise(
-                vector, with_probe=False, with_detector=True
-            ).templates
-            places = observation.detector_fields.values()
-            names = [layout.detector_names[place - layout.detector[0]] for place in places]
-            terms.append((observation.image_term(vector), dict(zip(names, templates, strict=True))))
-        return terms
+    def _likelihoods(self) -> list[tuple[Measurement, Likelihood, dict[str, np.ndarray]]]:
+        estimate, found = self._estimate, []
+        for each in estimate.measurements:
+            names = tuple(estimate.layout.detector_places(each.arrangement))
+            slopes = each.detector_slopes(names, each.arrangement.cloud(estimate.parameters))
+            named = dict(zip(map(each.arrangement.detector_name, names), slopes, strict=True))
+            found.append((each, each.likelihood(estimate.mean(each)), named))
+        return found
 
     def _linearise(self, function: Observable) -> tuple[np.ndarray, np.ndarray]:
         """The value, and the Jacobian of its elements as rows."""

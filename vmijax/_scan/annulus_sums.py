@@ -7,12 +7,13 @@ predicts them too.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from vmijax._data.measurement import Exposure
+from vmijax._data.measurement import Measurement
 from vmijax._data.noise import Noise
 from vmijax._model.annuli import POWERS
 
@@ -38,23 +39,26 @@ _ASKEW = [_Term(0, 1), _Term(0, 1, sine=True), _Term(0, 2, sine=True)]
 class AnnulusSums:
     """The sums to test a fit, and, given its `weights` in tiles, those to make a linear one.
 
-    A `meter`, also in tiles, adds a last sum of value x meter.
+    A `gauge`, also in tiles, adds a last sum of value x gauge.
     """
 
     def __init__(
-        self, exposure: Exposure, weights: np.ndarray | None = None, meter: np.ndarray | None = None
+        self,
+        measurement: Measurement,
+        weights: np.ndarray | None = None,
+        gauge: np.ndarray | None = None,
     ) -> None:
-        self._exposure, annuli, frame = exposure, exposure.annuli, exposure.view.frame
-        basis, harmonics = exposure.renderer.basis, annuli.harmonics
+        self._exposure, annuli, frame = measurement, measurement.annuli, measurement.view.frame
+        basis, harmonics = measurement.renderer.basis, annuli.harmonics
         self._per_gain = annuli.gather(1.0 if frame.gain is None else 1 / frame.gain)
         top = max(basis.orders)
         higher = [_Term(0, m) for m in range(top + 1, top + 3) if basis.odd or m % 2 == 0]
         self._tests = list(dict.fromkeys(_FLAT + _ASKEW + higher))
         self._higher = [self._tests.index(term) for term in higher]
 
-        fitting = []
+        fitting, gain = [], measurement.renderer.gain
         if weights is not None:
-            plain = frame.gain is None and frame.variance is None
+            plain = frame.variance is None and np.all(gain[gain != 0] == frame.pitch**2)
             waves = [(m, False) for m in harmonics.orders] + [
                 (m, True) for m in harmonics.orders[1:]
             ]
@@ -67,21 +71,23 @@ class AnnulusSums:
         self._fitting = [terms.index(term) for term in fitting]
 
         # Single precision halves the time. Each sum is over one tile, so it keeps six digits.
-        self._table = np.empty((*annuli.pixel.shape, len(terms) + (meter is not None)), np.float32)
-        if meter is not None:
-            self._table[..., -1] = meter
-        angle, cross, squares = np.arctan2(*exposure.coordinates), [], []
+        self._table = np.empty((*annuli.pixel.shape, len(terms) + (gauge is not None)), np.float32)
+        if gauge is not None:
+            self._table[..., -1] = gauge
+        angle, cross, squares = np.arctan2(*measurement.coordinates), [], []
         has_angle = annuli.radius > 1e-9
         for column, term in enumerate(terms):
             wave = (np.sin if term.sine else np.cos)(term.order * angle)
             wave *= math.prod([annuli.offset] * term.power) * (has_angle if term.order else 1)
             if term.weighted:
-                wave *= weights * exposure.renderer.gain / frame.pitch**2
+                wave *= weights * measurement.renderer.gain / frame.pitch**2
             else:
                 wave *= self._per_gain
             self._table[..., column] = wave
             if term in self._tests:
-                cross.append(annuli.sums(wave * exposure.renderer.gain).reshape(annuli.count, -1))
+                cross.append(
+                    annuli.sums(wave * measurement.renderer.gain).reshape(annuli.count, -1)
+                )
                 squares.append(self._by_annulus(wave**2))
         self._cross, self._squares = np.stack(cross, axis=1), np.stack(squares, axis=1)
         # A spare slot has no weight, but must not point at a NaN.
@@ -90,7 +96,9 @@ class AnnulusSums:
         self._tiles_to_annuli = sparse.csr_array((np.ones(len(tiles)), (annuli.annulus, tiles)))
 
         shape = frame.values.shape
-        known = np.zeros(shape) if frame.background is None else frame.background
+        detector = replace(measurement.view.detector, background=0.0)
+        known = np.zeros(shape) + detector.stray(*frame.grid) * frame.pitch**2
+        known += 0.0 if frame.background is None else frame.background
         self._known, self.of_level = self._raw([known, np.full(shape, frame.pitch**2)])
         self._pixels = np.maximum(self._by_annulus(self._per_gain), 1e-300)
         self._given = None

@@ -3,9 +3,8 @@
 import numpy as np
 
 from vmijax._data.noise import Noise
-from vmijax._inference.covariance import column_norms, fit_weights
-from vmijax._inference.linear import truncated_inverse
-from vmijax._inference.objective import Observation
+from vmijax._inference.covariance import fit_weights
+from vmijax._inference.linear import inverse
 from vmijax._scan.plan import Plan
 
 _DISTINCT = 1e-3
@@ -15,26 +14,24 @@ class BatchSolver:
     """The linear map from a frame to C, and to a flat background if that is fitted."""
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, exposure = plan, plan.exposure
-        self.renderer = renderer = exposure.renderer
-        self.weights = fit_weights(Observation(exposure, plan.layout), exposure.data, "svd")
-        self.shells = plan.shells
-        normal = renderer.fisher(self.weights, self.shells)
-        scale = np.outer(*[column_norms(normal)] * 2)
-        self.inverse = truncated_inverse(normal / scale, plan.cutoff) / scale
+        self.plan, measurement = plan, plan.measurement
+        self.renderer = renderer = measurement.renderer
+        self.weights = fit_weights(measurement, measurement.data, "svd")
+        normal = renderer.fisher(self.weights, plan.derivatives)
+        self.inverse = inverse(normal, "svd", plan.settings.least_singular_value)
 
-        level = exposure.live * exposure.view.frame.pitch**2
-        mimic = renderer.pull_back((self.weights * level)[None], self.shells)[0] @ self.inverse
+        level = measurement.live * measurement.view.frame.pitch**2
+        mimic = renderer.pull_back((self.weights * level)[None], plan.derivatives)[0] @ self.inverse
         # What the basis cannot mimic of a flat level is all that measures it.
-        distinct = level - renderer.signal(mimic.reshape(renderer.basis.shape), plan.beta)
+        distinct = level - self.signal(mimic)
         information = np.sum(self.weights * distinct * level)
         self.tells_background = information > _DISTINCT * np.sum(self.weights * level**2)
-        self.meter = self.weights * distinct / max(information, 1e-300)
+        self.gauge = self.weights * distinct / max(information, 1e-300)
         """The derivative of the fitted background with respect to each pixel."""
-        self._squares = np.sum(self.meter**2)
-        given = exposure.view.frame.variance is not None
-        self._given = np.sum(self.meter**2 * exposure.variance(level)) if given else None
-        self._known = np.sum(self.meter**2 * plan.known_background) / max(self._squares, 1e-300)
+        self._squares = np.sum(self.gauge**2)
+        given = measurement.view.frame.variance is not None
+        self._given = np.sum(self.gauge**2 * measurement.variance(level)) if given else None
+        self._known = np.sum(self.gauge**2 * plan.known_background) / max(self._squares, 1e-300)
 
     def background_variance(self, noise: Noise, background: float) -> float:
         """Mostly pixels beyond the signal measure the background, so theirs is the noise."""
@@ -45,8 +42,9 @@ class BatchSolver:
 
     def coefficients(self, sums: np.ndarray) -> np.ndarray:
         """C for each frame, from its weighted sums: the adjoint of `cubics`, solved."""
-        spread = np.tensordot(self.renderer.kernel, sums, axes=((0, 1), (1, 2))).swapaxes(1, 2)
-        gaussians, frames = spread.shape[:2]
-        shells = self.shells.reshape(gaussians, -1, self.shells.shape[-1])
-        score = (spread.reshape(gaussians, frames, -1) @ shells).swapaxes(0, 1)
-        return (score.reshape(frames, -1) @ self.inverse).reshape(score.shape)
+        scores = self.renderer.pull_back_sums(sums, self.plan.derivatives)
+        return (scores @ self.inverse).reshape(-1, *self.renderer.basis.shape)
+
+    def signal(self, coefficients: np.ndarray) -> np.ndarray:
+        coefficients = coefficients.reshape(self.renderer.basis.shape)
+        return self.renderer.signal(self.plan.cloud._replace(coefficients=coefficients))

@@ -18,7 +18,7 @@ from vmijax._scan.errors import frame_covariances
 from vmijax._scan.plan import FrameFit, Outcome, Plan
 from vmijax._scan.survey import Item, Screen
 from vmijax._setup.pilot import Pilot, fit_pilot
-from vmijax._setup.preparation import Preparation, adaptive_strength, refined
+from vmijax._setup.preparation import Preparation, refined
 from vmijax._setup.scatter import choose_noise, refine_noise
 
 
@@ -49,9 +49,9 @@ class Fitter:
     @functools.cached_property
     def _sums(self) -> AnnulusSums:
         if self.solver is None:
-            return AnnulusSums(self.plan.exposure)
-        meter = self.solver.meter if self.plan.fits_background else None
-        return AnnulusSums(self.plan.exposure, self.solver.weights, meter)
+            return AnnulusSums(self.plan.measurement)
+        gauge = self.solver.gauge if self.plan.fits_background else None
+        return AnnulusSums(self.plan.measurement, self.solver.weights, gauge)
 
     def _batch(self, images: Sequence[np.ndarray]) -> list[Outcome]:
         plan, solver, sums = self.plan, self.solver, self._sums(images)
@@ -88,8 +88,8 @@ class Fitter:
             pilot = self.pilot(frame)
         except InputError as error:
             return str(error)
-        estimate = solve(Preparation(pilot, plan.beta), None, plan.settings)
-        coefficients, view = estimate.parameters.coefficients, pilot.exposure.view
+        estimate = solve(Preparation((pilot,), plan.probe), plan.settings)
+        coefficients, view = estimate.parameters.coefficients, pilot.measurement.view
         background, size = view.detector.background, coefficients.size
         fitted = plan.fitted(coefficients, background)
         missing = np.isnan(frame.values) & ~np.isnan(fitted)
@@ -118,18 +118,18 @@ class Fitter:
     def pilot(self, frame: Frame) -> Pilot:
         """The frame's own first fit and prior, so that no other frame pulls on it."""
         plan = self.plan
-        background, strength = plan.view.detector.background, adaptive_strength(plan.settings)
+        background, strength = plan.view.detector.background, plan.settings.adaptive_strength
 
         def fit(noise: Noise) -> Pilot:
-            return fit_pilot(plan.expose(frame, noise, background), plan.beta, strength)
+            return fit_pilot(plan.seeing(frame, noise, background), plan.cloud, strength)
 
         if plan.shared_noise:
             if plan.view.noise.likelihood == "poisson" and np.nanmin(frame.values) < 0:
                 return fit(self._first_noise(frame))
             return fit(plan.view.noise)
         first = fit(self._first_noise(frame))
-        noise = refined(first, plan.beta).noise
-        return first if noise == first.exposure.view.noise else fit(noise)
+        noise = refined(first).noise
+        return first if noise == first.measurement.view.noise else fit(noise)
 
     def _first_noise(self, frame: Frame) -> Noise:
         return choose_noise(frame, self.plan.settings.likelihood)

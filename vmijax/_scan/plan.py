@@ -8,16 +8,16 @@ import numpy as np
 from scipy import linalg, sparse
 
 from vmijax._data.frame import Frame
-from vmijax._data.measurement import Exposure, Probing
+from vmijax._data.measurement import Measurement
 from vmijax._data.noise import Noise
 from vmijax._data.probe import KnownProbe
 from vmijax._data.view import View
 from vmijax._inference.estimate import Estimate
-from vmijax._inference.solve import DEFAULT_CUTOFF
-from vmijax._model.parameters import Layout
+from vmijax._model.layout import Layout
+from vmijax._model.recoil import Window
+from vmijax._model.renderer import Cloud, Derivatives
 from vmijax._options.settings import Settings
 
-Window: TypeAlias = tuple[float, float]
 _NO_HOLES = np.zeros(0, dtype=int)
 
 
@@ -80,20 +80,20 @@ class Plan:
         return Plan, tuple(getattr(self, item.name) for item in fields(self))
 
     @functools.cached_property
-    def exposure(self) -> Exposure:
-        layout = self.layout
-        probing = Probing(layout.probe_orders, layout.omega, layout.alpha)
-        return Exposure.of(self.view, layout.basis, probing)
+    def measurement(self) -> Measurement:
+        return Measurement.of(self.view, self.layout.basis, self.layout.arrangements[0])
 
     @functools.cached_property
-    def beta(self) -> np.ndarray:
-        """The detection function, as beta'[k, l']."""
+    def cloud(self) -> Cloud:
+        """What the frames share of it; the coefficients are zero."""
         basis = self.layout.basis
-        return np.ones((basis.shape[0], 1)) if self.probe is None else self.probe.at(basis)
+        beta = np.ones((basis.shape[0], 1)) if self.probe is None else self.probe.at(basis)
+        return Cloud(np.zeros(basis.shape), beta)
 
     @functools.cached_property
-    def shells(self) -> np.ndarray:
-        return self.shells_under(self.beta)
+    def derivatives(self) -> Derivatives:
+        """The image is linear in C, so these serve every frame."""
+        return self.measurement.renderer.derivatives(self.cloud)
 
     @functools.cached_property
     def probe_covariance(self) -> np.ndarray:
@@ -102,58 +102,45 @@ class Plan:
 
     @property
     def known_background(self) -> np.ndarray:
-        """The background image, in tiles."""
-        image = self.view.frame.background
-        return self.exposure.annuli.gather(0.0 if image is None else image)
-
-    @property
-    def cutoff(self) -> float:
-        return (self.settings.cutoff or DEFAULT_CUTOFF) * (self.settings.method == "svd")
+        """All of the background but a frame's own flat level, in tiles."""
+        return self.seeing(self.view.frame, self.view.noise, 0.0).background
 
     @property
     def fits_background(self) -> bool:
         return "background" in self.view.free
 
-    def shells_under(self, beta: np.ndarray) -> np.ndarray:
-        """The image is linear in C, so one set of derivatives serves every frame."""
-        zero = np.zeros(self.layout.basis.shape)
-        return self.exposure.renderer.shell_derivatives(zero, beta, with_probe=False)
-
     def cubics(self, coefficients: np.ndarray) -> np.ndarray:
-        """`Renderer.cubics` for many frames at once: [frame, annulus, power, h]."""
-        gaussians, degrees, waves, orders = self.shells.shape
-        shells = self.shells.reshape(gaussians, -1, orders) @ coefficients.transpose(1, 2, 0)
-        shells = shells.reshape(gaussians, degrees, waves, -1)
-        return np.moveaxis(np.tensordot(self.exposure.renderer.kernel, shells, axes=2), -1, 0)
+        return self.measurement.renderer.cubics_of_many(coefficients, self.derivatives)
 
-    def expose(self, frame: Frame, noise: Noise, background: float) -> Exposure:
-        """The shared pixels under another frame, less any that this one lacks."""
-        exposure, detector = self.exposure, replace(self.view.detector, background=background)
-        view = replace(self.view, frame=frame, noise=noise, detector=detector)
-        missing = np.isnan(exposure.annuli.gather(frame.values))
-        if not missing.any():
-            return replace(exposure, view=view)
-        annuli = replace(exposure.annuli, pixel=np.where(missing, -1, exposure.annuli.pixel))
-        renderer = replace(exposure.renderer, annuli=annuli, gain=exposure.renderer.gain * ~missing)
-        return replace(exposure, view=view, renderer=renderer)
+    def seeing(self, frame: Frame, noise: Noise, background: float) -> Measurement:
+        """The shared pixels under another frame."""
+        detector = replace(self.view.detector, background=background)
+        return self.measurement.seeing(
+            replace(self.view, frame=frame, noise=noise, detector=detector)
+        )
 
     def fitted(self, coefficients: np.ndarray, background: float) -> np.ndarray:
         """A frame's model image, which is NaN outside the fit."""
-        exposure = self.expose(self.view.frame, self.view.noise, background)
-        return exposure.image(
-            exposure.renderer.signal(coefficients, self.beta) + exposure.background
-        )
+        measurement = self.seeing(self.view.frame, self.view.noise, background)
+        return measurement.image(measurement.mean(self.cloud._replace(coefficients=coefficients)))
 
     def vector(self, fit: FrameFit) -> np.ndarray:
         detector = replace(self.view.detector, background=fit.background)
-        placed = [getattr(detector, name) for name in self.layout.detector_names]
-        return np.concatenate([fit.coefficients.ravel(), self.beta[:, 1:].ravel(), placed])
+        return self.layout.join(
+            {
+                "coefficients": fit.coefficients,
+                "probe_beta": self.cloud.beta[:, 1:],
+                "detector": [detector[name] for name in self.layout.detector_names],
+            }
+        )
 
     def estimate(self, fit: FrameFit) -> Estimate:
         """The frame as a fit of one image. Its model stands in for the data, which are gone."""
         layout, values = self.layout, self.fitted(fit.coefficients, fit.background)
         values.flat[fit.holes] = np.nan
-        exposure = self.expose(replace(self.view.frame, values=values), fit.noise, fit.background)
+        measurement = self.seeing(
+            replace(self.view.frame, values=values), fit.noise, fit.background
+        )
         penalty = sparse.csr_array((layout.size, layout.size))
         if fit.penalty is not None:
             penalty = sparse.csr_array(fit.penalty + sparse.triu(fit.penalty, 1).T)
@@ -163,14 +150,14 @@ class Plan:
             layout,
             self.vector(fit),
             scale=1.0,
-            views=(exposure.view,),
+            views=(measurement.view,),
             method=self.settings.method,
             joint=False,
             penalty=penalty,
-            held=np.concatenate([layout.probe_beta, layout.detector]),
+            held=layout.places("probe_beta", "detector"),
             held_covariance=linalg.block_diag(self.probe_covariance, self.detector_covariance, own),
             converged=fit.converged,
             steps=fit.steps,
-            cutoff=self.cutoff,
-            exposures=(exposure,),
+            cutoff=self.settings.least_singular_value,
+            kept=(measurement,),
         )

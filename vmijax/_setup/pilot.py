@@ -11,8 +11,11 @@ import numpy as np
 from scipy import linalg
 
 from vmijax._data.filters import blur
-from vmijax._data.measurement import Exposure
+from vmijax._data.measurement import Jacobian, Measurement
+from vmijax._model.background import SHAPES
 from vmijax._model.basis import Basis
+from vmijax._model.detector import EFFECTS
+from vmijax._model.renderer import Cloud
 from vmijax._setup.prior import AdaptivePrior, smooth
 from vmijax._setup.strength import StrengthCurve
 
@@ -25,13 +28,13 @@ _LEAST_ROUNDS, _MOST_ROUNDS = 3, 16
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    exposure: Exposure
+    measurement: Measurement
     """At the fitted detector."""
-    coefficients: np.ndarray
+    cloud: Cloud
     prior: AdaptivePrior
     curve: StrengthCurve
     detector_covariance: np.ndarray
-    """Over `exposure.view.free`."""
+    """Over `measurement.view.free`."""
     settled: bool
     """Whether the detector came to rest."""
     fisher: np.ndarray
@@ -40,25 +43,26 @@ class Pilot:
 
 
 def fit_pilot(
-    exposure: Exposure, beta: np.ndarray, strength: float | None = None, rough: bool = False
+    measurement: Measurement, cloud: Cloud, strength: float | None = None, rough: bool = False
 ) -> Pilot:
-    """Fit under the detection `beta`[k, l'], choosing the prior's strength unless it is given.
+    """Fit the coefficients of the `cloud`, choosing the prior's strength unless it is given.
 
     A `rough` fit is only good for measuring the noise on its residuals.
     """
-    basis, frame, free = exposure.renderer.basis, exposure.view.frame, exposure.view.free
+    basis, frame, free = measurement.renderer.basis, measurement.view.frame, measurement.view.free
     least, most = (2, 2) if rough else (_LEAST_ROUNDS, _MOST_ROUNDS)
-    mean = exposure.annuli.gather(blur(frame.values, 1.5 * basis.spacing / frame.pitch + 2))
-    coefficients, prior = np.zeros(basis.shape), None
+    mean = measurement.annuli.gather(blur(frame.values, 1.5 * basis.spacing / frame.pitch + 2))
+    prior = None
     pending: dict[str, float] = {}
     for done in range(1, most + 1):
-        names = free if done > 1 else tuple(name for name in free if name == "background")
-        system = _System.of(exposure, mean, coefficients, beta, names)
+        names = free if done > 1 else tuple(name for name in free if name in SHAPES)
+        system = _System.of(measurement, mean, cloud, names)
         prior = system.learn(system.factor(prior or system.learn(system.factor(None))))
         factor = system.factor(prior)
         coefficients, extra = system.solve(factor)
+        cloud = cloud._replace(coefficients=coefficients)
 
-        steps, scales = extra[: len(names)], _scales(exposure, names)
+        steps, scales = extra[: len(names)], _scales(measurement, names)
         change = steps - np.array([pending.get(name, 0.0) for name in names])
         errors = np.sqrt(np.diag(system.covariance(factor, len(names))))
         settled = bool(np.all(np.abs(change) <= np.maximum(errors / 2, scales / 100)))
@@ -67,9 +71,9 @@ def fit_pilot(
             break
         # Small steps stay linear, which saves sorting the pixels again.
         if far := np.any(np.abs(steps) > scales / 10):
-            exposure, pending = _moved(exposure, pending), {}
-        fitted = exposure.renderer.signal(coefficients, beta) + exposure.background
-        fitted = fitted + pending.get("background", 0.0) * frame.pitch**2
+            measurement, pending = _moved(measurement, pending), {}
+        stray = {name: step for name, step in pending.items() if name in SHAPES}
+        fitted = _moved(measurement, stray).mean(cloud)
         # Halfway, since weights that chase the fit oscillate when counts are few.
         mean = fitted if far or done == 1 else (mean + fitted) / 2
         prior = system.learn(factor)
@@ -80,16 +84,14 @@ def fit_pilot(
     prior = replace(prior, strength=curve.chosen)
     covariance = system.covariance(system.factor(prior), len(names))
     system = system.holding(extra)
-    coefficients, _ = system.solve(system.factor(prior))
-    exposure = _moved(exposure, pending) if pending else exposure
-    return Pilot(
-        exposure, coefficients, prior, curve, covariance, settled, system.normal, system.score
-    )
+    cloud = cloud._replace(coefficients=system.solve(system.factor(prior))[0])
+    measurement = _moved(measurement, pending)
+    return Pilot(measurement, cloud, prior, curve, covariance, settled, system.normal, system.score)
 
 
 @dataclass(frozen=True, eq=False)
 class _System:
-    """The normal equations for C, then the templates, at fixed weights."""
+    """The normal equations for C, then whole columns of the Jacobian, at fixed weights."""
 
     basis: Basis
     normal: np.ndarray
@@ -99,41 +101,40 @@ class _System:
     @classmethod
     def of(
         cls,
-        exposure: Exposure,
+        measurement: Measurement,
         mean: np.ndarray,
-        coefficients: np.ndarray,
-        beta: np.ndarray,
+        cloud: Cloud,
         names: tuple[str, ...],
     ) -> "_System":
         """Weighted for the image `mean`, and linear in the detector's `names` about the fit."""
-        basis, templates = exposure.renderer.basis, exposure.templates(names, coefficients, beta)
-        if "row" in names and not basis.odd:
-            templates = np.concatenate([templates, _lopsidedness(exposure, coefficients, beta)])
-        weights = exposure.likelihood(mean).weights(mean)
-        shells = exposure.renderer.shell_derivatives(coefficients, beta, with_probe=False)
-        excess = weights * (exposure.data - exposure.background)
+        renderer, columns = measurement.renderer, measurement.detector_slopes(names, cloud)
+        if "row" in names and not renderer.basis.odd:
+            columns = np.concatenate([columns, _lopsidedness(measurement, cloud)])
+        jacobian = Jacobian(renderer, renderer.derivatives(cloud), columns)
+        weights = measurement.likelihood(mean).weights(mean)
+        excess = weights * (measurement.data - measurement.background)
         # Keeps a step finite when the image does not determine it, such as a round one's axis.
-        damping = np.ones(len(templates))
-        damping[: len(names)] = 1 / (10 * _scales(exposure, names)) ** 2
-        normal = exposure.normal_matrix(weights, shells, templates)
-        return cls(basis, normal, exposure.pull_back(excess[None], shells, templates)[0], damping)
+        damping = np.ones(len(columns))
+        damping[: len(names)] = 1 / (10 * _scales(measurement, names)) ** 2
+        (score,) = jacobian.pull_back(excess[None])
+        return cls(renderer.basis, jacobian.normal(weights), score, damping)
 
     @property
     def size(self) -> int:
         return len(self.normal) - len(self.damping)
 
     def holding(self, extra: np.ndarray) -> "_System":
-        """The equations for C alone, with the templates' amplitudes fixed."""
+        """The equations for C alone, with the columns' amplitudes fixed."""
         normal, coupling = np.hsplit(self.normal[: self.size], [self.size])
         return _System(self.basis, normal, self.score[: self.size] - coupling @ extra, extra[:0])
 
     def solve(self, factor: _Factor) -> tuple[np.ndarray, np.ndarray]:
-        """C, and the templates' amplitudes."""
+        """C, and the columns' amplitudes."""
         solution = linalg.cho_solve(factor, self.score, check_finite=False)
         return solution[: self.size].reshape(self.basis.shape), solution[self.size :]
 
     def covariance(self, factor: _Factor, count: int) -> np.ndarray:
-        """Of the first `count` templates."""
+        """Of the first `count` columns."""
         root = factor[0][self.size :, self.size :]
         inverse = np.linalg.inv(np.tril(root))
         return (inverse.T @ inverse)[:count, :count]
@@ -171,31 +172,33 @@ class _System:
         return StrengthCurve.through("evidence", strengths, np.array([cost(s) for s in strengths]))
 
 
-def _scales(exposure: Exposure, names: tuple[str, ...]) -> np.ndarray:
+def _scales(measurement: Measurement, names: tuple[str, ...]) -> np.ndarray:
     """A step of each field that moves the image by about the width of a Gaussian."""
-    basis = exposure.renderer.basis
-    relative = basis.sigma / basis.r_max
-    level = np.abs(exposure.data).sum() / exposure.live.sum() / exposure.view.frame.pitch**2
-    known = {"row": basis.sigma, "column": basis.sigma, "axis": 3.0, "background": level}
-    return np.array([known.get(name, relative) for name in names])
+    basis = measurement.renderer.basis
+    level = (
+        np.abs(measurement.data).sum() / measurement.live.sum() / measurement.view.frame.pitch**2
+    )
+    return np.array([EFFECTS[name].step(basis) if name in EFFECTS else level for name in names])
 
 
-def _lopsidedness(exposure: Exposure, coefficients: np.ndarray, beta: np.ndarray) -> np.ndarray:
+def _lopsidedness(measurement: Measurement, cloud: Cloud) -> np.ndarray:
     """Images of cos(theta) g for its inner, middle and outer parts.
 
     A brighter top than bottom would otherwise be mistaken for a shift of the centre.
     """
-    basis = exposure.renderer.basis
-    share = np.cumsum(np.maximum(coefficients[:, 0], 0.0) * basis.radii**2 + 1e-300)
+    renderer, basis = measurement.renderer, measurement.renderer.basis
+    share = np.cumsum(np.maximum(cloud.coefficients[:, 0], 0.0) * basis.radii**2 + 1e-300)
     knots = np.interp([0.15, 0.5, 0.85], share / share[-1], basis.radii)
-    parts = [np.interp(basis.radii, knots, corner) for corner in np.eye(3)]
-    over_r = coefficients / np.maximum(basis.radii, basis.sigma)[:, None]
-    _, z = exposure.coordinates
-    return np.stack([z * exposure.renderer.signal(over_r * part[:, None], beta) for part in parts])
+    parts = [np.interp(basis.radii, knots, corner)[:, None] for corner in np.eye(3)]
+    over_r = cloud.coefficients / np.maximum(basis.radii, basis.sigma)[:, None]
+    _, z = measurement.coordinates
+    return np.stack([z * renderer.signal(cloud._replace(coefficients=over_r * p)) for p in parts])
 
 
-def _moved(exposure: Exposure, steps: dict[str, float]) -> Exposure:
-    view = replace(exposure.view, detector=exposure.view.detector.moved(steps))
-    if set(steps) == {"background"}:
-        return replace(exposure, view=view)
-    return Exposure.of(view, exposure.renderer.basis, exposure.probing)
+def _moved(measurement: Measurement, steps: dict[str, float]) -> Measurement:
+    if not steps:
+        return measurement
+    view = replace(measurement.view, detector=measurement.view.detector.moved(steps))
+    if set(steps) <= set(SHAPES):
+        return measurement.seeing(view)
+    return Measurement.of(view, measurement.renderer.basis, measurement.arrangement)

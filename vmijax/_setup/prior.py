@@ -72,6 +72,11 @@ class AdaptivePrior:
         return replace(prior, beta=beta)
 
     @property
+    def peak(self) -> float:
+        """The largest C[k, 0] that is no noise."""
+        return float(np.max(self.envelope * (self.information > 9)) or self.envelope.max())
+
+    @property
     def stiffness(self) -> np.ndarray:
         """The precision of each step of beta_l / sqrt(2l + 1) from one Gaussian to the next."""
         shared = np.minimum(self.information[1:], self.information[:-1])

@@ -1,0 +1,114 @@
+"""Each form that is derived by hand for speed, against autodiff of the mean image."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from vmijax import Basis, Detection, render
+from vmijax._data.frame import Frame
+from vmijax._data.measurement import Measurement
+from vmijax._data.noise import Noise
+from vmijax._data.view import View
+from vmijax._inference.objective import Objective, Penalty
+from vmijax._model.detector import Detector
+from vmijax._model.layout import Arrangement, Layout
+from vmijax._model.probing import Probing
+from vmijax._model.renderer import Cloud
+
+pytestmark = pytest.mark.usefixtures("x64")
+BASIS = Basis(r_max=16, k_max=8, l_max=4, sigma=1.5)
+ORDERS = (0, 2, 4)
+LAYOUT = Layout(
+    BASIS,
+    (
+        Arrangement(Probing(ORDERS, 90, 0)),
+        Arrangement(Probing(ORDERS, 50, 35), number=1),
+        Arrangement(Probing(ORDERS), isotropic=True),
+    ),
+    recoil_channels=((0, 7), (7, 16)),
+)
+BLOCKS = tuple(LAYOUT.shapes)
+RNG = np.random.default_rng(0)
+PROFILE = 1 + 3 * np.exp(-0.5 * ((BASIS.radii - 9) / 3) ** 2)
+VECTOR = LAYOUT.join(
+    {
+        "coefficients": PROFILE[:, None] * RNG.uniform([1, 0, 0], [1.2, 0.5, 0.2], BASIS.shape),
+        "probe_beta": RNG.uniform(0, 0.4, (9, 2)),
+        "probe_profile": PROFILE,
+        "brightness": [0.7],
+        "recoil_squared": [30.0, 150.0],
+    }
+)
+
+
+def measured(arrangement, detector=None, likelihood="poisson"):
+    rng = np.random.default_rng(1)
+    values = np.where(rng.random((33, 35)) < 0.1, np.nan, rng.poisson(40, (33, 35)))
+    frame = Frame(values, gain=rng.uniform(0.8, 1.2, values.shape))
+    view = View(frame, detector or Detector(16.3, 17.4, background=2.0), Noise(likelihood, 1.0))
+    return Measurement.of(view, BASIS, arrangement)
+
+
+@pytest.mark.parametrize("arrangement", LAYOUT.arrangements, ids=lambda each: each.name)
+def test_the_adjoint_and_the_fisher_matrix(arrangement):
+    measurement = measured(arrangement)
+    dense = jax.jit(jax.jacfwd(lambda v: measurement.mean(arrangement.cloud(LAYOUT.unravel(v)))))
+    dense = np.array(dense(VECTOR)).reshape(-1, LAYOUT.size)
+    jacobian, places = measurement.linearise(LAYOUT, VECTOR, BLOCKS)
+    assert not np.delete(dense, places, axis=1).any()
+    dense, weights = dense[:, places], measurement.live * RNG.random(measurement.live.shape)
+    np.testing.assert_allclose(jacobian.pull_back(weights[None])[0], weights.ravel() @ dense, 1e-6)
+    expected = dense.T * weights.ravel() @ dense
+    scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+    np.testing.assert_allclose(jacobian.normal(weights) / scale, expected / scale, atol=1e-6)
+
+
+@pytest.mark.parametrize("likelihood", ["poisson", "gaussian"])
+def test_the_gradient_of_the_objective(likelihood):
+    measurements = tuple(measured(each, likelihood=likelihood) for each in LAYOUT.arrangements)
+    likelihoods = tuple(each.likelihood(each.data) for each in measurements)
+    penalty = Penalty(LAYOUT, np.diag(RNG.random(LAYOUT.size)), 1.0)
+    objective = Objective(measurements, likelihoods, penalty, BLOCKS)
+    expected = jax.jit(jax.grad(Objective.__call__, 1))(objective, VECTOR)
+    np.testing.assert_allclose(objective.expand(VECTOR)[0], expected, rtol=1e-6)
+
+
+def test_the_detectors_slopes():
+    ripples = {"ripple_cos3": 0.01, "ripple_sin4": -0.02}
+    detector = Detector(16.3, 17.4, 20.0, 0.02, -0.01, further=ripples)
+    measurement = measured(Arrangement(Probing(ORDERS, 50, 35)), detector)
+    cloud = Cloud(np.outer(PROFILE, [1, 0.5, 0.2]), np.tile([1, 0.6, 0.1], (9, 1)))
+    annuli, cubics = measurement.annuli, measurement.renderer.cubics(cloud)
+    efficiency = annuli.gather(measurement.view.frame.gain)
+
+    def signal(values):
+        moved = detector.having(values)
+        y, z = moved.coordinates(*measurement.positions)
+        offset = 2 * (jnp.hypot(y, z) / annuli.width - annuli.annulus[:, None]) - 1
+        angles = jnp.arctan2(y, z)[:, None] * annuli.harmonics.orders[None, :, None]
+        waves = jnp.concatenate([jnp.cos(angles), jnp.sin(angles[:, 1:])], axis=1)
+        image = replace(annuli, offset=offset, waves=waves).evaluate(cubics)
+        return image * efficiency / moved.magnification(*measurement.positions) ** 2
+
+    names = ("row", "column", "axis", "stretch", "shear", "ripple_cos3", "ripple_sin5")
+    expected = jax.jit(jax.jacfwd(signal))({name: detector[name] for name in names})
+    for name, slope in zip(names, measurement.detector_slopes(names, cloud), strict=True):
+        np.testing.assert_allclose(slope, expected[name], atol=1e-6 * np.abs(slope).max())
+
+
+def test_render_is_the_model_of_the_fits():
+    measurement = measured(LAYOUT.arrangements[1], Detector(16.3, 17.4, 20.0))
+    p = LAYOUT.unravel(VECTOR)
+    fitted = measurement.mean(Cloud(p.coefficients, p.probe_beta, p.recoil_squared))
+    fitted = measurement.image(fitted) / measurement.view.frame.gain
+    detection, recoil = (
+        Detection(p.detection.beta, 50, 35, BASIS),
+        {(0, 7): 30**0.5, (7, 16): 150**0.5},
+    )
+    image = render(
+        p.coefficients, BASIS, fitted.shape, (16.3, 17.4), detection, 20.0, recoil=recoil
+    )
+    assert np.nanmax(np.abs(image - fitted)) < 1e-10 * image.max()

@@ -1,0 +1,58 @@
+"""From the pilots to the problem that the final fit solves, and the point from which it starts."""
+
+from scipy import linalg, sparse
+
+from vmijax._data.measurement import Measurement
+from vmijax._data.probe import KnownProbe
+from vmijax._inference.estimate import Estimate
+from vmijax._model.layout import Arrangement, Layout
+from vmijax._model.probing import Probing
+from vmijax._options.regularisers import is_adaptive
+from vmijax._options.settings import Settings
+from vmijax._setup.preparation import Preparation
+
+
+def starting_point(preparation: Preparation, settings: Settings) -> Estimate:
+    (sample,), probe = preparation.samples, preparation.probe
+    basis, probing = sample.measurement.renderer.basis, sample.measurement.arrangement.probing
+    pilots, measurements = [sample], [sample.measurement]
+    blocks = {"coefficients": sample.cloud.coefficients, "probe_beta": sample.cloud.beta[:, 1:]}
+    adaptive = settings.method == "gradient" and any(map(is_adaptive, settings.terms))
+    priors = {"coefficients": sample.prior.precision(basis) * float(adaptive)}
+    strengths = {"adaptive": sample.curve} if adaptive else {}
+    known = {}
+    if isinstance(probe, KnownProbe):
+        known["probe_beta"] = probe.covariance_at(basis)
+    elif probe is not None:
+        arrangement = Arrangement(Probing(probing.orders, stepwise=probing.stepwise), True)
+        pilots.append(probe)
+        measurements.append(Measurement.of(probe.measurement.view, basis, arrangement))
+        blocks["probe_profile"], strengths["probe"] = probe.cloud.coefficients[:, 0], probe.curve
+        priors["probe_beta"] = probe.prior.beta_precision(probing.orders)
+        priors["probe_profile"] = probe.prior.profile_precision()
+
+    detector = {
+        each.arrangement.detector_name(name): each.view.detector[name]
+        for each in measurements
+        for name in each.view.free
+    }
+    known["detector"] = linalg.block_diag(*(pilot.detector_covariance for pilot in pilots))
+    layout = Layout(basis, tuple(each.arrangement for each in measurements), tuple(detector))
+    empty = {name: sparse.csr_array((len(layout.places(name)),) * 2) for name in layout.shapes}
+    return Estimate(
+        layout,
+        layout.join(blocks | {"detector": [*detector.values()]}),
+        scale=sample.prior.peak,
+        views=tuple(each.view for each in measurements),
+        method=settings.method,
+        joint=layout.has_probe_image and settings.joint and settings.method == "gradient",
+        penalty=sparse.csr_array(sparse.block_diag([*(empty | priors).values()])),
+        held=layout.places(*known),
+        held_covariance=linalg.block_diag(*known.values()),
+        converged=True,
+        steps=0,
+        settled=all(pilot.settled for pilot in pilots),
+        cutoff=settings.least_singular_value,
+        strengths=strengths,
+        kept=tuple(measurements),
+    )

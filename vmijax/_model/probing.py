@@ -1,0 +1,68 @@
+"""How a probe enters the separated form: its orders, its direction, and its change with r."""
+
+import functools
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from vmijax._model.arrays import Array, namespace
+from vmijax._model.basis import Basis
+from vmijax._model.detection import Detection, probe_beta
+from vmijax._model.harmonics import Harmonics, angular_table
+
+TERMS = 2
+"""Across each Gaussian, beta'(r) is a straight line."""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Probing:
+    """The Legendre orders of a detection function, and where its axis points.
+
+    A `stepwise` one is constant across each Gaussian, as in results of format version 1.
+    """
+
+    orders: tuple[int, ...] = (0,)
+    omega: float = 0.0
+    alpha: float = 0.0
+    stepwise: bool = False
+
+    @property
+    def terms(self) -> int:
+        return 1 if self.stepwise or len(self.orders) == 1 else TERMS
+
+    def harmonics(self, basis: Basis) -> Harmonics:
+        return Harmonics.of(basis.orders, self.orders, self.omega, self.alpha)
+
+    def table(self, basis: Basis, harmonics: Harmonics) -> np.ndarray:
+        return _table(basis.orders, self, harmonics)
+
+    def local(self, basis: Basis) -> np.ndarray:
+        """The linear map [k, term, j] from a fit's rows beta'[j] to their `local_terms`."""
+        return _local(basis, self.terms)
+
+
+def local_terms(detection: Detection, basis: Basis) -> Array:
+    """beta'(r) about each Gaussian, as terms Hermite's He((r - r_k) / sigma): [k, term, l]."""
+    if detection.basis is None:
+        return probe_beta(detection, basis.radii[:, None])
+    nodes, weights = np.polynomial.hermite_e.hermegauss(8)
+    polynomials = np.polynomial.hermite_e.hermevander(nodes, TERMS - 1).T
+    transform = polynomials * weights / (polynomials**2 @ weights)[:, None]
+    beta = probe_beta(detection, basis.radii[:, None] + basis.sigma * nodes)
+    return namespace(beta).asarray(transform)[None] @ beta
+
+
+@functools.lru_cache(maxsize=8)
+def _local(basis: Basis, terms: int) -> np.ndarray:
+    identity = np.eye(basis.shape[0])
+    if terms == 1:
+        return identity[:, None]
+    rows = np.hstack([np.ones((len(identity), 1)), identity])
+    return local_terms(Detection(rows, basis=basis), basis)[..., 1:]
+
+
+@functools.lru_cache(maxsize=8)
+def _table(orders: tuple[int, ...], probing: Probing, harmonics: Harmonics) -> np.ndarray:
+    return angular_table(orders, probing.orders, probing.omega, probing.alpha, harmonics)

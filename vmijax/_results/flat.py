@@ -1,0 +1,105 @@
+"""<cos^2 theta_2D>: the mean over an image's own pixels between two radii, with no inversion."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.polynomial import legendre, polynomial
+
+from vmijax._data.measurement import Measurement
+from vmijax._model.annuli import POWERS, Annuli
+from vmijax._model.recoil import Window
+from vmijax._model.renderer import Cloud, Renderer
+from vmijax._results.channel import SIGNIFICANT, nan_unless, standard_error
+from vmijax._scan.errors import variance_terms
+from vmijax._scan.plan import FrameFit, Plan
+
+_POWERS_OF_COS2 = np.array([[8, 0, 0], [4, 4, 0], [3, 4, 1]]) / 8
+"""1, cos^2 and cos^4 in terms of 1, cos(2 Theta) and cos(4 Theta)."""
+
+
+def of_image(measurement: Measurement, cloud: Cloud, window: Window) -> tuple[np.ndarray, ...]:
+    """The value and its error, as arrays of one frame."""
+    view, frame = measurement.view, measurement.view.frame
+    inside = frame.used & (view.radius >= max(window[0], 1e-9)) & (view.radius <= window[1])
+    gain = 1.0 if frame.gain is None else frame.gain
+    signal = frame.corrected - view.detector.stray(*frame.grid) * frame.pitch**2 / gain
+    powers = _powers(view.coordinates[1][inside], view.radius[inside])
+    variance = view.variance(frame.values) / gain**2
+    signal, spread = (powers @ image[inside, None] for image in (signal, variance))
+    return _mean(signal, spread, _unseen(measurement, cloud, cloud.coefficients[None], window))
+
+
+def of_frames(plan: Plan, fits: Sequence[FrameFit], window: Window) -> tuple[np.ndarray, ...]:
+    """The same from the sums over annuli, which are all that a scan keeps of its pixels."""
+    measurement, frame, annuli = plan.measurement, plan.view.frame, plan.measurement.annuli
+    sums = np.array([fit.flat for fit in fits])
+    signal = _POWERS_OF_COS2 @ np.einsum("frph,rp->hf", sums, _as_cubics(annuli, window))
+
+    inside = (annuli.radius >= window[0]) & (annuli.radius <= window[1])
+    per_gain = inside * annuli.gather(1.0 if frame.gain is None else 1 / frame.gain)
+    squares = per_gain**2 * _powers(measurement.coordinates[1] * inside, annuli.radius)
+    if frame.variance is not None:
+        spread = np.tensordot(squares, annuli.gather(frame.variance), 2)[:, None]
+    else:
+        slope, flat = variance_terms(plan, fits)
+        typical = per_gain.sum() / max(np.count_nonzero(per_gain), 1)
+        known = np.tensordot(squares, plan.known_background, 2)[:, None]
+        spread = slope * (typical * signal + known) + np.outer(squares.sum(axis=(1, 2)), flat)
+    coefficients = np.array([fit.coefficients for fit in fits])
+    return _mean(signal, spread, _unseen(measurement, plan.cloud, coefficients, window))
+
+
+def _powers(z: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    cos2 = (z / np.maximum(radius, 1e-9)) ** 2
+    return np.stack([np.ones_like(cos2), cos2, cos2**2])
+
+
+def _mean(signal: np.ndarray, spread: np.ndarray, unseen: np.ndarray) -> tuple[np.ndarray, ...]:
+    """From sums of 1, cos^2 and cos^4 times the signal and its variance: [power, frame]."""
+    known = nan_unless(signal[0] > SIGNIFICANT * standard_error(spread[0]))
+    mean = (signal[1] + unseen[1]) / (known * (signal[0] + unseen[0]))
+    variance = spread[2] - 2 * mean * spread[1] + mean**2 * spread[0]
+    return mean, standard_error(variance) / (known * signal[0])
+
+
+def _unseen(
+    measurement: Measurement, cloud: Cloud, coefficients: np.ndarray, window: Window
+) -> np.ndarray:
+    """The fit's sums over the pixels that are left out or off the frame: [power, frame]."""
+    view, basis, frame = measurement.view, measurement.renderer.basis, measurement.view.frame
+    high = min(window[1], basis.r_max)
+    reach, centre = 1.1 * view.detector.ellipse[0] * high, (view.detector.row, view.detector.column)
+    rows, columns = (
+        np.arange(math.floor((c - o - reach) / frame.pitch), (c - o + reach) / frame.pitch)
+        for c, o in zip(centre, frame.origin, strict=True)
+    )
+    row, column = (
+        np.clip(index, -1, side).astype(int) + 1
+        for index, side in zip((rows, columns), frame.values.shape, strict=True)
+    )
+    y, z = view.detector.coordinates(
+        frame.origin[0] + frame.pitch * rows[:, None], frame.origin[1] + frame.pitch * columns
+    )
+    missing = ~np.pad(frame.used, 1)[np.ix_(row, column)]
+    missing &= (y**2 + z**2 >= window[0] ** 2) & (y**2 + z**2 <= high**2)
+    if not missing.any():
+        return np.zeros((3, 1))
+    y, z, outer = y[missing], z[missing], measurement.annuli.count * measurement.annuli.width
+    probing = measurement.arrangement.probing
+    renderer = Renderer.of(basis, probing, (y, z), np.ones(len(y), bool), frame.pitch**2, outer)
+    powers = _powers(renderer.annuli.gather(z), renderer.annuli.radius)
+    slopes = renderer.pull_back(powers, renderer.derivatives(cloud))
+    return slopes @ coefficients.reshape(len(coefficients), -1).T
+
+
+def _as_cubics(annuli: Annuli, window: Window) -> np.ndarray:
+    """In each annulus, the cubic nearest to 1 inside the window and 0 outside: [annulus, power]."""
+    index = np.arange(annuli.count)
+    low, high = (np.clip(2 * (r / annuli.width - index) - 1, -1, 1) for r in window)
+    cubics = np.zeros((annuli.count, POWERS))
+    for degree in range(POWERS):
+        series = legendre.Legendre.basis(degree).convert(kind=polynomial.Polynomial)
+        area = series.integ()(high) - series.integ()(low)
+        cubics[:, : degree + 1] += np.outer((degree + 0.5) * area, series.coef.astype(float))
+    return cubics

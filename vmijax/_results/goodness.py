@@ -1,0 +1,54 @@
+"""Whether a fit describes its image."""
+
+import math
+
+import numpy as np
+
+from vmijax._data.filters import block_sums
+from vmijax._data.measurement import Measurement
+from vmijax._inference.estimate import Estimate
+
+_CELLS = ((1, 48), (2, 16), (5, 16))
+"""Annuli and sectors in a cell: fine ones show a missed detail, coarse ones a wrong geometry."""
+
+
+def reduced_chi2(estimate: Estimate) -> float:
+    """Over pixels, or over blocks where the noise was estimated, since it may then be shared."""
+    measurement = estimate.measurements[0]
+    mean = estimate.mean(measurement)
+    residual, variance = (
+        block_sums(np.nan_to_num(measurement.image(a)), 1 if measurement.view.exact_noise else 8)
+        for a in (measurement.data - mean, measurement.variance(mean))
+    )
+    weights = 1 / np.maximum(variance, 0.05 * variance[variance > 0].mean())
+    return float(np.sum(weights * residual**2) / np.sum(weights * variance))
+
+
+def goodness(estimate: Estimate, measurement: Measurement) -> tuple[float, bool]:
+    """chi^2 over its expectation, on the polar cells that show most, and whether that is poor."""
+    mean, noise = estimate.mean(measurement), measurement.view.noise
+    # The model follows a noise-free image only to a few parts in a thousand.
+    residual, variance = measurement.data - mean, measurement.variance(mean)
+    angle = np.arctan2(*measurement.coordinates) / (2 * np.pi) % 1
+    tests = []
+    for annuli, sectors in _CELLS:
+        cell = (
+            measurement.annuli.annulus[:, None] // annuli * sectors
+            + (angle * sectors).astype(int) % sectors
+        )
+        size = (cell.max() // sectors + 1) * sectors
+        excess, spread, level = (
+            np.bincount(cell.ravel(), a.ravel(), size).reshape(-1, sectors)
+            for a in (residual, variance, mean)
+        )
+        allowance = noise.slope**2 + (3e-3 * level) ** 2 + 1e-3 * spread.mean()
+        if estimate.method != "gradient" and not measurement.arrangement.isotropic:
+            # An unweighted fit spreads the noise of the bright side all round a ring.
+            allowance += 0.3 * spread.mean(axis=1, keepdims=True)
+        shares = spread / (spread + allowance)
+        chi2, expected = np.sum(excess**2 / (spread + allowance)), shares.sum()
+        scatter = math.sqrt(2 * np.sum(shares**2) + np.sum(shares * (1 - shares)))
+        tests.append(((chi2 - expected) / scatter, chi2 / expected))
+    significance, ratio = max(tests)
+    tolerated = 1.15 if measurement.view.exact_noise else 1.5
+    return float(ratio), bool(significance > 5.5 and ratio > tolerated)
