@@ -43,7 +43,9 @@ def invert(
     centre: tuple[float, float] | None = None,
     axis: float | Auto = 0.0,
     ellipse: tuple[float, float] | Auto | None = None,
+    distortion: Auto | None = None,
     background: ArrayLike | Auto | None = None,
+    efficiency: str = "auto",
     gain: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     inner_radius: float | None = None,
@@ -83,6 +85,9 @@ def invert(
         axis: The tilt of the symmetry axis from row 0 towards higher columns, or "auto".
         ellipse: The detector's distortion, as (ratio of the axes, angle of the long one), or
             "auto" to fit it. None is round.
+        distortion: "auto" fits rings that are neither round nor elliptical.
+        efficiency: "auto" estimates how uneven the detector is, and puts that in the error bars.
+            "uniform" gives the counting errors alone.
         background: A flat level per pixel, an image, or "auto" to fit a level. None fits one only
             if it shows outside the signal; 0 rules it out.
         gain: Each pixel's relative efficiency.
@@ -136,7 +141,9 @@ def align(
     centre: tuple[float, float] | None = None,
     axis: float | Auto = 0.0,
     ellipse: tuple[float, float] | Auto | None = None,
+    distortion: Auto | None = None,
     background: ArrayLike | Auto | None = None,
+    efficiency: str = "auto",
     gain: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     inner_radius: float | None = None,

@@ -24,7 +24,7 @@ def starting_point(preparation: Preparation, settings: Settings) -> Estimate:
     if isinstance(probe, KnownProbe):
         known["probe_beta"] = probe.covariance_at(basis)
     elif probe is not None:
-        arrangement = Arrangement(Probing(probing.orders, stepwise=probing.stepwise), True)
+        arrangement = Arrangement(Probing(probing.orders), isotropic=True)
         pilots.append(probe)
         measurements.append(Measurement.of(probe.measurement.view, basis, arrangement))
         blocks["probe_profile"], strengths["probe"] = probe.cloud.coefficients[:, 0], probe.curve

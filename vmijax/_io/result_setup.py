@@ -53,6 +53,7 @@ def read_settings(parent: h5py.Group) -> Settings:
     group = parent["settings"]
     stored = read_attributes(group)
     values = {name: stored[name] for name in _PLAIN_SETTINGS if name in stored}
+    values.setdefault("efficiency", "uniform")  # as it was before it could be anything else
     if "optimiser" in stored:
         missing = _missing("a custom optimiser")
         values["optimiser"] = optax.GradientTransformation(missing, missing)

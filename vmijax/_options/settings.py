@@ -5,12 +5,15 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from vmijax._errors import InputError
 from vmijax._limits import MAX_ORDER
 from vmijax._options.regularisers import Term, is_adaptive, terms_of
 
 METHODS = ("gradient", "svd", "landweber")
 POSITIVITIES = ("none", "projected", "softplus")
+EFFICIENCIES = ("auto", "uniform")
 LIKELIHOODS = ("auto", "poisson", "gaussian")
 
 
@@ -31,6 +34,8 @@ class Settings:
     max_steps: int | None = None
     cutoff: float | None = None
     keep_blemishes: bool = False
+    distortion: str | None = None
+    efficiency: str = "auto"
     joint: bool = True
     probe_l_max: int | None = None
     probe_odd: bool = False
@@ -41,11 +46,14 @@ class Settings:
             ("method", METHODS),
             ("positivity", POSITIVITIES),
             ("likelihood", LIKELIHOODS),
+            ("efficiency", EFFICIENCIES),
         ):
             if getattr(self, name) not in choices:
                 raise InputError(
                     f"{name} is {getattr(self, name)!r}; choose from {', '.join(choices)}."
                 )
+        if not (self.distortion is None or np.array_equal(self.distortion, "auto")):
+            raise InputError(f"distortion is {self.distortion!r}; give 'auto', or leave it out.")
         check_number("l_max", self.l_max, 0, MAX_ORDER, whole=True)
         check_number("probe_l_max", self.probe_l_max, 0, MAX_ORDER, whole=True)
         check_number("k_max", self.k_max, 2, math.inf, whole=True)

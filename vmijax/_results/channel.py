@@ -67,6 +67,7 @@ class Channel(AngularMoments):
         cos2_2d: <cos^2 theta_2D> of the image's own pixels between the same radii. The fit
             stands in for those that are missing.
         overlap: The mean of D over the molecules, over D's maximum.
+        recoil: The angle of non-axial recoil that was taken out, in degrees.
         warnings: Reasons to doubt this channel.
     """
 
@@ -87,6 +88,8 @@ class Channel(AngularMoments):
     overlap: Any
     overlap_err: Any
     warnings: tuple[str, ...] = ()
+    recoil: Any = 0.0
+    recoil_err: Any = 0.0
 
 
 Channels: TypeAlias = Iterable[tuple[float, float] | Channel] | None
@@ -183,6 +186,8 @@ def measure_channel(
         _beta_covariance=known[:, None, None] * beta_covariance,
         range=window,
         cos2_probe_err=angular * error(jacobians.cos2, part=1),
+        recoil=known * 0.0,
+        recoil_err=known * 0.0,
         cos2_2d=flat[0],
         cos2_2d_err=flat[1],
         **measured,

@@ -10,7 +10,7 @@ from vmijax._data.measurement import Measurement
 from vmijax._data.probe import KnownProbe
 from vmijax._data.view import View
 from vmijax._model.basis import Basis
-from vmijax._model.detector import is_shared
+from vmijax._model.detector import RIPPLES, is_shared
 from vmijax._model.harmonics import Harmonics
 from vmijax._model.layout import Arrangement
 from vmijax._model.legendre import legendre
@@ -48,6 +48,8 @@ def prepare(
     Without `search`, the views' detectors are taken to be close already.
     """
     views = [view for view, _ in samples] + ([probe] if isinstance(probe, View) else [])
+    if search and settings.distortion:
+        views = [_with_ripples(view) for view in views]
     lowest = (0, 1 + settings.probe_odd, 2)
     sines = probe is not None and any(Harmonics.of((0,), lowest, *a).sines for _, a in samples)
     for done in range(_MOST_PASSES):
@@ -67,7 +69,7 @@ def prepare(
         report("first fit")
         cloud, strength = Cloud(np.zeros(basis.shape), beta), settings.adaptive_strength
         for number, (view, (_, angles)) in enumerate(zip(views, samples, strict=False)):
-            arrangement = Arrangement(Probing(orders, *angles, stepwise=True), number=number)
+            arrangement = Arrangement(Probing(orders, *angles), number=number)
             view = _sharing(view, pilots)
             pilots.insert(number, _fit(view, basis, arrangement, cloud, strength, turn, rough))
         before, views = views, [refined(pilot) for pilot in pilots]
@@ -123,6 +125,13 @@ def refined(pilot: Pilot) -> View:
     fitted = measurement.image(measurement.mean(pilot.cloud))
     noise = refine_noise(view.noise, view.frame, fitted)
     return with_background_if_seen(replace(view, noise=noise))
+
+
+def _with_ripples(view: View) -> View:
+    """An ellipse, given or fitted, takes the place of the second harmonic."""
+    elliptical = "stretch" in view.free or view.detector.ellipse[0] != 1
+    names = [name for name, (m, _) in RIPPLES.items() if m > 2 or not elliptical]
+    return replace(view, free=(*view.free, *names))
 
 
 def _sharing(view: View, earlier: Sequence[Pilot]) -> View:
