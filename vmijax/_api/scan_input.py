@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from vmijax._api.camera import Camera
 from vmijax._api.hit_grid import HitGrid
-from vmijax._api.request import Camera
 from vmijax._data.frame import Frame
 from vmijax._errors import InputError
 from vmijax._io.names import delays_from_names
