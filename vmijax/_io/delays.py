@@ -16,9 +16,9 @@ from vmijax._sources import reading
 
 _REMEDY = "Give one delay a line, as a plain number."
 _SEPARATOR = re.compile(r"[;|\s]+|,\s+")
-# Letters aside, a title has a word in it; 5 ps, 1.2.3 and n/a are faulty values.
+# A title has a word in it, or is a date; 5 ps, 1.2.3, (4) and n/a are faulty values.
 _FAULTY_VALUE = re.compile(
-    r"[-+(]?[\d.,' ]*\d[\d.,' ]*\)?\s*(\w{1,2}|%)?|#?n/?a|null|none|[-?]", re.I
+    r"(?!.*\d+([-/:])\d+\1\d)[\W\d]*\d[\W\d]*\w{0,2}|#?n/?a|#[A-Z/0]+[!?]|null|none", re.I
 )
 
 
@@ -47,7 +47,8 @@ def _bare(line: str) -> str:
 
 def _named_column(path: Path, name: str, cells: dict[int, str]) -> list[float] | None:
     """The column named delay, or the only one beside an index, if the file is such a table."""
-    if sum(map(bool, map(NUMBER.search, cells.values()))) < 2:
+    lone = [cell for cell in cells.values() if NUMBER.fullmatch(cell)]
+    if any("," not in cell for cell in lone):
         return None
     try:
         table = text.table(path, name, sniff(path, name))
@@ -56,11 +57,8 @@ def _named_column(path: Path, name: str, cells: dict[int, str]) -> list[float] |
     column = find(table.names, "delay", "delays")
     if column is None and table.names and table.width == 2 and table.names[0] == "":
         column = 1
-    if column is None or table.width < 2:
-        return None
-    # "Delay in ps" over "1,5" is no table, but "step,delay" is one.
-    headed = any("," in cell and not NUMBER.fullmatch(cell) for cell in cells.values())
-    if not headed and table.names[0] and NUMBER.fullmatch([*cells.values()][-1]):  # type: ignore[index]
+    # Over 1,5 the line "step,delay" names two columns, but "delay, ps" only one.
+    if column is None or (lone and column == 0):
         return None
     return np.concatenate([values[:, 0] for values, _ in table.rows([column])]).tolist()
 
@@ -69,11 +67,16 @@ def _plain(cells: dict[int, str], name: str) -> list[float]:
     numeric = [number for number, cell in cells.items() if _values(cell)]
     if not numeric:
         raise InputError(f"{name} has no line made of numbers. {_REMEDY}")
-    alone = len(numeric) == 1
+    alone, headed = len(numeric) == 1, False
     for number, cell in cells.items():
         if number in numeric[:1] and alone:
             continue
+        column = find(re.split("[,;\t]", cell), "delay", "delays")
+        if column and number < numeric[0] and not alone:
+            raise InputError(f"{name}: the column of delays is empty or incomplete. {_REMEDY}")
         among = numeric[0] <= number <= numeric[-1]
+        among |= headed and number < numeric[0] and bool(re.search(r"\d", cell))
+        headed |= column == 0
         if not NUMBER.fullmatch(cell) and (among or _FAULTY_VALUE.fullmatch(cell)):
             raise InputError(f"{name}, line {number}: {cell[:40]!r} is not one number. {_REMEDY}")
     values = [value for number in numeric for value in _values(cells[number])]

@@ -139,7 +139,7 @@ def _separate(lines: list[str], name: str) -> tuple[str | None, list[list[str]]]
         rows = [row for row in rows if len(row) > 1 and _count_numbers(row)]
         scores: collections.Counter[int] = collections.Counter()
         for row in rows:
-            scores[len(row)] += _count_numbers(row)
+            scores[len(row)] += _count_numbers([cell for cell in row if not cell.endswith(",")])
         for width, score in scores.items():
             if score > best[0]:
                 best = (score, separator, [row for row in rows if len(row) == width])

@@ -1,0 +1,48 @@
+"""Files of delays."""
+
+import numpy as np
+import pytest
+
+from vmijax import InputError
+from vmijax._io.delays import read_delays
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Delay (ps)\r\n-1,5\r\n0\r\n2,25\r\n",
+        "delay, ps\n-1,5\n0,0\n2,25",
+        "2024-01-05\n-1.5 # before\n\n0\n2.25\n",
+        "-1.5,0,2.25",
+        "ps\n-1,5; 0; 2,25",
+        ",0\n0,-1.5\n1,0\n2,2.25",
+        "file\tdelay (ps)\na.tif\t-1.5\nb.tif\t0\nc.tif\t2.25",
+    ],
+)
+def test_forms(tmp_path, text):
+    (tmp_path / "a.txt").write_text(text, encoding="utf-16", newline="")
+    assert read_delays(tmp_path / "a.txt") == [-1.5, 0, 2.25]
+
+
+def test_a_vector(tmp_path):
+    np.save(tmp_path / "a.npy", [-1, 2])
+    assert read_delays(tmp_path / "a.npy") == [-1, 2]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("0,100\n1,250\n2,400", "a step and its delay"),
+        ("500\n1,000\n1,500", "thousands"),
+        ("1.5-\n0\n1", "line 1"),
+        ("delay\nabout 3\n4\n5", "line 2"),
+        ("1\n2\n3 ps", "line 3"),
+        ("1\nsoon\n3", "line 2"),
+        ("1 5\n2 6", "line 1"),
+        ("step,delay\n0,\n1,", "is empty"),
+    ],
+)
+def test_what_is_unclear_is_refused(tmp_path, text, words):
+    (tmp_path / "a.txt").write_text(text)
+    with pytest.raises(InputError, match=words):
+        read_delays(tmp_path / "a.txt")
