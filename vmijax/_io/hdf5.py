@@ -27,7 +27,7 @@ from vmijax._sources import doubt
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _IN_USE = re.compile(r"unable to lock|already open|flag.* (not the same|don't match)", re.I)
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)  # the last is Linux's ENOTSUPP
-_HEAP = b"GCOL\x01\0\0\0"
+_HEAP = b"GCOL\x01"  # then three bytes that HDF5 ignores, and the size
 _COPY_ALONG = "Copy it along, to the same place beside this file."
 
 
@@ -73,6 +73,9 @@ def check_heaps(path: Path) -> None:
         start = data.find(_HEAP)
         while start >= 0:
             place, end = start + 16, start + struct.unpack_from("<Q", data, start + 8)[0]
+            if end > len(data) and any(data[start + 5 : start + 8]):  # numbers that spell the mark
+                start = data.find(_HEAP, place)
+                continue
             while place + 16 <= end <= len(data):
                 index, size = struct.unpack_from("<H6xQ", data, place)
                 # Object 0 is the free space, which counts its own header and comes last.
@@ -181,6 +184,11 @@ def _open(path: Path, file_name: str, key: str) -> Iterator[Take]:
             data.attrs.get("scale_factor", 1) != 1
         ):
             doubt(name, "declares a scale_factor or an add_offset, which is not applied.")
+        # In a stack, a frame that was never written is blank, and is marked as such.
+        if data.chunks and sum(n > 1 for n in data.shape) < 3:
+            needed = math.prod(-(-n // c) for n, c in zip(data.shape, data.chunks, strict=True))
+            if data.id.get_num_chunks() < needed:
+                doubt(name, f"has parts that were never written, which read as {data.fillvalue}.")
         yield take_by_slicing(data)
 
 
