@@ -153,10 +153,16 @@ def test_raw_pairs_and_triples(tmp_path):
     assert_array_equal(positions(read(path, dtype="f8", shape=(300, 3), columns=(1, 2))), XY)
 
 
-def test_an_event_number_is_not_taken_for_x(tmp_path):
-    np.savetxt(tmp_path / "a.txt", np.column_stack([np.arange(300), XY]))
-    with pytest.raises(InputError, match=r"counts the rows.*--columns"):
+@pytest.mark.parametrize(
+    "first",
+    [np.arange(300), np.arange(300) // 7, np.arange(300) // 3 % 60, np.full(300, 7), TOF, DELAY],
+    ids=["event", "shot", "wrapping shot", "run", "tof", "delay"],
+)
+def test_another_column_is_not_taken_for_x(tmp_path, first):
+    np.savetxt(tmp_path / "a.txt", np.column_stack([first, XY]))
+    with pytest.raises(InputError, match="Say which columns are x and y"):
         read(tmp_path / "a.txt", hits=True)
+    assert_array_equal(positions(read(tmp_path / "a.txt", columns=(1, 2))), XY)
 
 
 def test_vectors_of_different_lengths(tmp_path):

@@ -16,7 +16,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return DONE if _run(argv) else NOT_CONVERGED
     except InputError as error:
         return _fail(str(error), BAD_INPUT)
-    except MemoryError:
+    except (MemoryError, RuntimeError) as error:
+        if not (isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)):  # JAX's word
+            raise
         return _fail("Out of memory. Bin the image, or lower --k-max or --l-max.", BAD_INPUT)
     except KeyboardInterrupt:
         return _fail("Interrupted.", INTERRUPTED)

@@ -72,11 +72,15 @@ def choose(
         shaped = len(item.shape) == 2 if hits else True
         return shaped and len(item.long_axes) > 1 and item.dtype.kind in "biufcV"
 
+    def without_settings(keys: list[str]) -> list[str]:
+        plain = {key for key in keys if key in arrays and not arrays[key].dtype.names}
+        return [k for k in keys if k not in plain or math.prod(arrays[k].shape) >= _TINY] or keys
+
     if dataset is None:
         keys = [key for key, item in everything.items() if suits(item)]
         tables = [key for key in keys if key not in arrays or arrays[key].dtype.names]
         keys = tables if hits and tables else keys
-        keys = [k for k in keys if k in tables or math.prod(arrays[k].shape) >= _TINY] or keys
+        keys = without_settings(keys)
         # What is missing may be the image, and what is left only its mask.
         missing = [key for key, item in found.items() if isinstance(item, MissingLink)]
         keys += missing if keys else missing[:1]
@@ -92,6 +96,7 @@ def choose(
             for k, v in everything.items()
             if k.startswith(f"{dataset}/") and (suits(v) or isinstance(v, MissingLink))
         ]
+        keys = without_settings(keys)
         problem = "several datasets" if keys else f"no image or hit list named {dataset!r}"
     if len(keys) != 1:
         listed = [_describe(key, everything[key]) for key in keys or everything]

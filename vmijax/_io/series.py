@@ -64,7 +64,8 @@ class Series:
             item = read(path, **self._options)
         if isinstance(item, Stack):
             raise InputError(
-                f"{item.name} holds {len(item)} frames. Give one image a file, or this file alone."
+                f"{item.name} holds {len(item)} frames. Give one image a file, or this file alone; "
+                "or add them up with sum_frames (--sum)."
             )
         if not isinstance(item, Hits):
             return np.asanyarray(item)

@@ -16,6 +16,7 @@ from vmijax._sources import Stack
 _BATCH_BYTES = 2**27
 # Of two profiles of so many points, noise makes one so much the rougher once in a thousand times.
 _SAMPLES, _CLEARLY = 9, 3.5
+_SAMPLED_PIXELS = 2**23
 
 # take(axis, start, stop) reads that range of one axis, and the whole of the others.
 Take = Callable[[int, int, int], np.ndarray]
@@ -169,15 +170,16 @@ def lies_crosswise(frames: Stack | np.ndarray, other_axis: int = 1) -> bool:
     squarer = abs(math.log(side / other)) - abs(math.log(side / count))
     if squarer < -math.log(1.5) or min(count, side) < _SAMPLES or other < 2:
         return False
+    stride = min(count // _SAMPLES, 1 + math.prod(frames.shape) // _SAMPLED_PIXELS)
     try:
-        sample = frames[count // (2 * _SAMPLES) :: count // _SAMPLES]
-        profiles = np.array(
-            [np.nan_to_num(f, posinf=0, neginf=0).mean(1 - other_axis, float) for f in sample]
-        )
+        finite = (np.nan_to_num(f, posinf=0, neginf=0) for f in frames[stride // 2 :: stride])
+        profiles = np.array([frame.mean(1 - other_axis, float) for frame in finite])
     except InputError:  # a damaged frame is reported when its turn comes
         return False
-    along = profiles.mean(axis=1).std()
-    across = np.std([part.mean() for part in np.array_split(profiles, min(_SAMPLES, other), 1)])
+    along, across = (
+        np.std([part.mean() for part in np.array_split(profile, min(_SAMPLES, len(profile)))])
+        for profile in (profiles.mean(axis=1), profiles.mean(axis=0))
+    )
     suspect = squarer > math.log(1.5) or count == side != other
     return bool(across <= along if suspect else _CLEARLY * across < along)
 

@@ -53,17 +53,18 @@ def read_tiff(
         frames = _frames(file, path, name)
         if len(frames) == 1 and (block := _block(first, path, name, frame_axis is not None)):
             _choose_channel(frames, [], dataset)
-            return as_frames(
-                block,
-                0
-                if frame_axis is None and len(block.shape) > 2 and first.imagedepth > 1
-                else frame_axis,
-            )
+            volume = frame_axis is None and first.imagedepth > 1
+            return as_frames(block, 0 if volume else frame_axis)
         frames = _choose_channel(frames, _axes(file, len(frames)), dataset)
-        if len(frames) == 1 or first.photometric >= _RGB:
-            image = frames[0] if dataset else _intensity(first, name)  # a coloured film is refused
-            if len(frames) == 1 and frame_axis in (None, 0):
-                return native(image)
+        if len(frames) == 1:
+            if frame_axis is not None:
+                raise InputError(
+                    f"{name} is one image, with no use for frame_axis= (--frame-axis). "
+                    "Leave that out."
+                )
+            return native(frames[0] if dataset else _intensity(first, name))
+        if first.photometric >= _RGB:
+            _intensity(first, name)  # refuse a coloured film as a whole
         from_python = first.is_shaped
     if frame_axis not in (None, 0, -3):
         return as_frames(of_stack(frames), frame_axis)
