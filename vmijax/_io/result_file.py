@@ -21,7 +21,8 @@ from vmijax._version import __version__
 FilePath: TypeAlias = str | os.PathLike[str]
 
 FORMAT = "vmijax"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_VERSIONS_READ = (1, 2)
 KINDS = ("fit", "probe", "scan")
 
 
@@ -76,11 +77,11 @@ def result_kind(path: FilePath) -> str | None:
 
 def _check_header(file: h5py.File, name: str) -> None:
     header = read_attributes(file)
-    if header["format_version"] != FORMAT_VERSION or header["kind"] not in KINDS:
+    if header["format_version"] not in _VERSIONS_READ or header["kind"] not in KINDS:
         raise InputError(
             f"{name} holds a {header['kind']} in format version {header['format_version']}, from "
             f"vmijax {header['package_version']}. This is vmijax {__version__}, which reads a "
-            f"{' or '.join(KINDS)} in version {FORMAT_VERSION}. Upgrade vmijax."
+            f"{' or '.join(KINDS)} up to version {FORMAT_VERSION}. Upgrade vmijax."
         )
 
 
