@@ -11,6 +11,7 @@ from ._api.scan import Scan as Scan
 from ._errors import FitWarning as FitWarning
 from ._errors import InputError as InputError
 from ._io.read import read as read
+from ._io.summing import sum_frames as sum_frames
 from ._model.basis import Basis as Basis
 from ._model.detection import Detection as Detection
 from ._model.parameters import Parameters as Parameters

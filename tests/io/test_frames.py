@@ -9,8 +9,7 @@ import scipy.io
 import tifffile
 from numpy.testing import assert_array_equal
 
-from vmijax import Hits, InputError, read
-from vmijax._io.summing import sum_frames
+from vmijax import Hits, InputError, read, sum_frames
 
 
 def film(count, rows, columns, brightness=3.0):

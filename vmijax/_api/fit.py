@@ -7,7 +7,7 @@ import h5py
 
 from vmijax._data.probe import KnownProbe
 from vmijax._errors import InputError
-from vmijax._io import export, result_estimate, result_setup
+from vmijax._io import export, image_file, result_estimate, result_setup
 from vmijax._io.atomic import check_output
 from vmijax._io.result_file import FilePath, create_result, read_attributes, write_attributes
 from vmijax._results.calibration import Calibration
@@ -92,6 +92,16 @@ class Fit(UncertainAnalysis):
         """Write a table with a row for each radius of `spectrum()`."""
         check_output(path, [self.source])
         export.write_csv(path, export.spectrum_rows(self.spectrum(), self.calibration))
+
+    def save_fitted(self, path: FilePath) -> None:
+        """Write the fitted image as a TIFF or a .npy file."""
+        check_output(path, [self.source])
+        image_file.write_image(path, self.image.fitted)
+
+    def save_slice(self, path: FilePath) -> None:
+        """Write the 3D slice, on the image's own pixels, as a TIFF or a .npy file."""
+        check_output(path, [self.source])
+        image_file.write_image(path, image_file.density_slice(self))
 
     def __repr__(self) -> str:
         source = f"{self.source!r}, " if self.source else ""

@@ -129,6 +129,8 @@ def _detector(add: _Add) -> None:
     add("--centre", "--center", **_CENTRE, help="default: fitted")
     add("--axis", **_AXIS, help="the symmetry axis's tilt from row 0 towards higher columns")
     add("--ellipse", type=values.ellipse, metavar="RATIO:DEG|auto", help="default: round")
+    add("--distortion", choices=["auto"], help="fit rings that are neither round nor elliptical")
+    add("--efficiency", choices=["auto", "uniform"], help="auto: unevenness counts in the errors")
     add("--background", **_BACKGROUND, help="default: a level is fitted if one shows")
     add("--gain", type=Path, metavar="FILE", help="each pixel's relative efficiency")
     add("--mask", type=Path, metavar="FILE", help="leave out the pixels where this is not 0")

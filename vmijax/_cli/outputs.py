@@ -8,7 +8,7 @@ from vmijax._api.fit import Fit
 from vmijax._api.scan import Scan
 from vmijax._errors import InputError
 from vmijax._io.atomic import atomic_write, check_output
-from vmijax._io.image_file import check_image_output, density_slice, write_image
+from vmijax._io.image_file import check_image_output
 from vmijax._io.result_file import FilePath, check_replaceable
 from vmijax._results.channel import Channel
 
@@ -43,9 +43,9 @@ def write_files(result: Fit | Scan, channels: Sequence[Channel], arguments: Name
     if isinstance(result, Fit) and "spectrum_csv" in arguments:
         result.spectrum_to_csv(arguments.spectrum_csv)
     if isinstance(result, Fit) and "fitted" in arguments:
-        write_image(arguments.fitted, result.image.fitted)
+        result.save_fitted(arguments.fitted)
     if isinstance(result, Fit) and "slice" in arguments:
-        write_image(arguments.slice, density_slice(result))
+        result.save_slice(arguments.slice)
     if "plot" in arguments:
         write_figure(result, channels, arguments.plot)
 

@@ -131,10 +131,11 @@ def read(
             found, meaning = _interpret(item, hits)
             if isinstance(found, Stored):
                 _refuse(_given(columns=columns), name, "an image")
-                if kind == "HDF5":
+                frames = as_frames(found, frame_axis)
+                if kind == "HDF5" and isinstance(frames, Stack):
                     with found.open():  # data that lie out of reach are refused now
                         pass
-                return as_frames(found, frame_axis)
+                return frames
             _refuse(_given(frame_axis=frame_axis), name, "a table")
             table = found
         if meaning == "grid":
