@@ -1,0 +1,54 @@
+"""The detector's uneven efficiency: a smooth random field, known in part."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+def waves(frequencies: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """1, then the cosine and then the sine of each frequency, along a new last axis."""
+    phases = np.multiply.outer(positions, frequencies)
+    return np.concatenate([np.ones((*np.shape(positions), 1)), np.cos(phases), np.sin(phases)], -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Efficiency:
+    """The logarithm of the efficiency, as a sum of `waves` along rows times `waves` along columns.
+
+    It is fixed to the detector, and so common to all the images of a fit. Its mean over their
+    ions is zero, since no image tells the overall efficiency.
+
+    Attributes:
+        revealed: The waves' amplitudes as the images show them. The fit is corrected for these.
+        hidden: Fields [mode, wave, wave] that may yet be there, each with a standard normal
+            amplitude of its own.
+        depth: The standard deviation of the whole field.
+        length: That of the Gaussian which, smoothing white noise, gives a field of its grain.
+    """
+
+    frequencies: np.ndarray
+    revealed: np.ndarray
+    hidden: np.ndarray
+    depth: float
+    length: float
+
+    def map(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The revealed efficiency on a grid."""
+        down, across = (waves(self.frequencies, np.ravel(line)) for line in (rows, columns))
+        return np.exp(down @ self.revealed @ across.T)
+
+    def hidden_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Each hidden mode at a list of points: [point, mode]."""
+        down, across = (waves(self.frequencies, line) for line in (rows, columns))
+        modes = self.hidden.reshape(len(self.hidden), -1)
+        return (down[:, :, None] * across[:, None]).reshape(len(down), -1) @ modes.T
+
+    def loadings(self, images: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The sum of image x mode over a grid, as [..., mode]. NaN counts as zero.
+
+        If an image is a result's influence times the fitted signal, this is how far each hidden
+        mode moves the result. Add the loadings L of a fit's images; the covariance is L L^T.
+        """
+        down, across = (waves(self.frequencies, np.ravel(line)) for line in (rows, columns))
+        sums = down.T @ np.nan_to_num(images) @ across
+        return np.tensordot(sums, self.hidden, axes=((-2, -1), (1, 2)))
