@@ -13,6 +13,8 @@ from vmijax._model.harmonics import Harmonics, angular_table
 
 TERMS = 2
 """Across each Gaussian, beta'(r) is a straight line."""
+_CORRECTIONS = 4
+"""Each halves what is missed of a ripple four Gaussians long."""
 
 
 @jax.tree_util.register_static
@@ -44,14 +46,21 @@ class Probing:
 
 
 def local_terms(detection: Detection, basis: Basis) -> Array:
-    """beta'(r) about each Gaussian, as terms Hermite's He((r - r_k) / sigma): [k, term, l]."""
+    """beta'(r) about each Gaussian, as a level and a slope in (r - r_k) / sigma: [k, term, l]."""
     if detection.basis is None:
         return probe_beta(detection, basis.radii[:, None])
-    nodes, weights = np.polynomial.hermite_e.hermegauss(8)
-    polynomials = np.polynomial.hermite_e.hermevander(nodes, TERMS - 1).T
-    transform = polynomials * weights / (polynomials**2 @ weights)[:, None]
+    nodes, weights = np.polynomial.hermite_e.hermegauss(7)
     beta = probe_beta(detection, basis.radii[:, None] + basis.sigma * nodes)
-    return namespace(beta).asarray(transform)[None] @ beta
+    xp, weights = namespace(beta), weights / weights.sum()
+    level, slope = (xp.tensordot(w, beta, axes=(0, 1)) for w in (weights, weights * nodes))
+    # Straight lines miss the curvature. Neighbours overlap, so their levels can make up for it.
+    offsets = np.subtract.outer(basis.radii, basis.radii) / basis.sigma
+    shares = np.exp(-(offsets**2) / 2)
+    shares /= shares.sum(axis=1, keepdims=True)
+    wanted = beta[:, len(nodes) // 2] - (shares * offsets) @ slope
+    for _ in range(_CORRECTIONS):
+        level = level + wanted - shares @ level
+    return xp.stack([level, slope], axis=1)
 
 
 @functools.lru_cache(maxsize=8)

@@ -164,7 +164,7 @@ class Renderer:
         width = orders + (0 if along.probe is None else along.probe.shape[-1])
         fisher = np.zeros((gaussians * width,) * 2)
         # An annulus sees only the Gaussians around and outside it, and the beta' around those.
-        reach = KERNEL_REACH * self.basis.sigma * (1 if along.probe is None else 2)
+        reach = KERNEL_REACH * self.basis.sigma * (1 if along.probe is None else 3)
         at_once = math.ceil(self.annuli.count / max(6, gram[..., 0].size * len(fisher) / 6e6))
         for start in range(0, self.annuli.count, at_once):
             first = max(0, math.floor((start * self.annuli.width - reach) / self.basis.spacing))

@@ -16,7 +16,7 @@ from vmijax._model.background import SHAPES
 from vmijax._model.basis import Basis
 from vmijax._model.detector import EFFECTS
 from vmijax._model.renderer import Cloud
-from vmijax._setup.prior import AdaptivePrior, smooth
+from vmijax._setup.prior import AdaptivePrior, ceiling_of, smooth
 from vmijax._setup.strength import StrengthCurve
 
 _Factor = tuple[np.ndarray, bool]
@@ -97,6 +97,7 @@ class _System:
     normal: np.ndarray
     score: np.ndarray
     damping: np.ndarray
+    ceiling: np.ndarray
 
     @classmethod
     def of(
@@ -117,7 +118,7 @@ class _System:
         damping = np.ones(len(columns))
         damping[: len(names)] = 1 / (10 * _scales(measurement, names)) ** 2
         (score,) = jacobian.pull_back(excess[None])
-        return cls(renderer.basis, jacobian.normal(weights), score, damping)
+        return cls(renderer.basis, jacobian.normal(weights), score, damping, ceiling_of(measurement, cloud))
 
     @property
     def size(self) -> int:
@@ -126,7 +127,8 @@ class _System:
     def holding(self, extra: np.ndarray) -> "_System":
         """The equations for C alone, with the columns' amplitudes fixed."""
         normal, coupling = np.hsplit(self.normal[: self.size], [self.size])
-        return _System(self.basis, normal, self.score[: self.size] - coupling @ extra, extra[:0])
+        score = self.score[: self.size] - coupling @ extra
+        return replace(self, normal=normal, score=score, damping=extra[:0])
 
     def solve(self, factor: _Factor) -> tuple[np.ndarray, np.ndarray]:
         """C, and the columns' amplitudes."""
@@ -144,6 +146,7 @@ class _System:
         diagonal = np.einsum("ii->i", matrix)
         if prior is None:
             diagonal[:size] += 1e-4 * diagonal[:size] + 1e-9 * diagonal[:size].max()
+            diagonal[:size] += 1 / np.outer(2 * self.ceiling, 2 * np.array(self.basis.orders) + 1).ravel() ** 2
         else:
             precision = prior.precision(self.basis).tocoo()
             matrix[precision.row, precision.col] += precision.data
@@ -157,7 +160,8 @@ class _System:
         profile[:size:width] = smooth(np.eye(count)).T
         root = linalg.solve_triangular(factor[0], profile, lower=True, check_finite=False)
         coefficients, fisher = self.solve(factor)[0], self.normal[:size, :size]
-        return AdaptivePrior.learn(self.basis, coefficients, np.sum(root**2, 0), fisher, _FIRM)
+        variance = np.sum(root**2, 0)
+        return AdaptivePrior.learn(self.basis, coefficients, variance, fisher, _FIRM, self.ceiling)
 
     def scan(self, prior: AdaptivePrior, strengths: np.ndarray) -> StrengthCurve:
         """Minus twice the log of the evidence for each strength."""

@@ -11,7 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, ndimage, sparse
 
+from vmijax._data.measurement import Measurement
 from vmijax._model.basis import Basis
+from vmijax._model.renderer import Cloud
 
 _Terms = list[tuple[np.ndarray, np.ndarray]]
 """Pairs (places, weights), standing for the array sum of weights * vector[places]."""
@@ -48,11 +50,12 @@ class AdaptivePrior:
         profile_variance: np.ndarray,
         fisher: np.ndarray,
         strength: float,
+        ceiling: np.ndarray,
     ) -> "AdaptivePrior":
         """From a fit, the variance of its `smooth`ed C[:, 0], and the data's Fisher matrix."""
         count, width = coefficients.shape
         smoothed = smooth(coefficients)
-        envelope = np.sqrt(smoothed[:, 0] ** 2 + _GAP * profile_variance)
+        envelope = np.minimum(np.sqrt(smoothed[:, 0] ** 2 + _GAP * profile_variance), ceiling)
         k = np.arange(count)
         blocks = fisher.reshape(count, width, count, width)[k, :, k]
         beta = smoothed * (smoothed[:, :1] / envelope[:, None] ** 2)
@@ -128,6 +131,36 @@ class AdaptivePrior:
     def log_determinant(self, basis: Basis) -> float:
         """Of `precision`, up to a term that does not depend on the strength."""
         return (len(basis.orders) - 1) * float(np.log(self.stiffness).sum())
+
+
+def ceiling_of(measurement: Measurement, cloud: Cloud) -> np.ndarray:
+    """About the largest C[k, 0] that the pixels at each Gaussian's own radius allow.
+
+    A density is not negative, so a shell is no brighter than the image at its edge. That holds
+    with no inversion, and so also where the frame shows only a part of the edge. There a fit alone
+    cannot tell an empty shell from one that hides its ions outside the frame, and whose projection
+    stands in for the real ones.
+    """
+    renderer, annuli = measurement.renderer, measurement.annuli
+    excess, variance, area = (
+        np.bincount(annuli.annulus, values.sum(axis=1))
+        for values in (
+            measurement.data - measurement.background,
+            measurement.variance(measurement.data),
+            renderer.gain,
+        )
+    )
+    seen, basis = np.flatnonzero(area), renderer.basis
+    noise = np.sqrt(variance + measurement.view.noise.slope**2)
+    # One that the frame barely sees is taken to be empty, unless its pixels plainly say otherwise.
+    share = np.minimum(area / (np.pi * annuli.width**2 * (2 * np.arange(len(area)) + 1)), 1.0)
+    level = (np.maximum(excess - (1 - share) * noise, 0.0) + share * noise)[seen] / area[seen]
+    # Inwards of its middle, since that is where a shell is brightest.
+    radii = np.maximum(basis.radii - basis.sigma / 2, 0.0)
+    own = np.minimum(radii / annuli.width, annuli.count - 1).astype(int)
+    kernel = renderer.kernel[own, 0, np.arange(len(own))]
+    unit = np.sum(kernel * renderer.derivatives(cloud).density[:, :, 0, 0], axis=1)
+    return np.interp(radii, (seen + 0.5) * annuli.width, level) / np.abs(unit)
 
 
 def smooth(rows: np.ndarray) -> np.ndarray:
