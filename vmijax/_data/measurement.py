@@ -18,7 +18,7 @@ from vmijax._model.harmonics import Harmonics
 from vmijax._model.layout import Arrangement, Layout
 from vmijax._model.renderer import Cloud, Derivatives, Renderer
 
-_FLOOR = 0.05
+FLOOR = 0.05
 """Weights take no pixel to be emptier than this part of the mean."""
 _BACKGROUND_MARGIN = 1.25
 
@@ -106,9 +106,9 @@ class Measurement:
         """The likelihood of the data; a Gaussian one takes its variances from `mean`."""
         noise, pixels = self.view.noise, self.live.sum()
         if noise.likelihood == "poisson":
-            return Poisson(self.data, self.live / noise.slope, _FLOOR * self.data.sum() / pixels)
+            return Poisson(self.data, self.live / noise.slope, FLOOR * self.data.sum() / pixels)
         variance = self.variance(mean)
-        least = _FLOOR * variance.sum() / pixels if self.view.frame.variance is None else 1e-300
+        least = FLOOR * variance.sum() / pixels if self.view.frame.variance is None else 1e-300
         return Gaussian(self.data, self.live / np.maximum(variance, least))
 
     def detector_slopes(self, names: tuple[str, ...], cloud: Cloud) -> np.ndarray:

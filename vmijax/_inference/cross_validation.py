@@ -16,7 +16,7 @@ from vmijax._inference.objective import Penalty
 from vmijax._inference.optimise import Problem, minimise
 from vmijax._model.arrays import Array
 from vmijax._options.regularisers import Term
-from vmijax._setup.pilot import Pilot
+from vmijax._setup.equations import NormalEquations
 from vmijax._setup.strength import StrengthCurve
 
 _RELATIVE_STRENGTHS = np.logspace(-6, 3, 13)
@@ -46,7 +46,11 @@ class _Quadratic:
 
 
 def choose_strengths(
-    penalty: Penalty, terms: Sequence[Term], start: np.ndarray, pilot: Pilot, positivity: str
+    penalty: Penalty,
+    terms: Sequence[Term],
+    start: np.ndarray,
+    equations: NormalEquations,
+    positivity: str,
 ) -> tuple[Penalty, dict[str, StrengthCurve]]:
     """Add the terms to the penalty, choosing in turn each strength that is not fixed."""
     strengths = np.array([term.strength or 0.0 for term in terms])
@@ -67,11 +71,11 @@ def choose_strengths(
                 "strength cannot be chosen. Make it smooth and convex (sqrt(x**2 + small) for "
                 "abs), or fix its strength: 3.0 * Regulariser(function)."
             )
-        trials = _RELATIVE_STRENGTHS * np.trace(pilot.fisher) / stiffness
+        trials = _RELATIVE_STRENGTHS * np.trace(equations.normal) / stiffness
         vector, costs = start, []
         for strengths[index] in trials:
             quadratic = _Quadratic(
-                pilot.fisher, pilot.score, replace(penalty, strengths=strengths.copy())
+                equations.normal, equations.score, replace(penalty, strengths=strengths.copy())
             )
             vector, cost = _prediction_error(quadratic, vector, positivity)
             costs.append(cost)

@@ -30,9 +30,9 @@ def solve(preparation: Preparation, settings: Settings) -> Estimate:
         return _solve_linearly(estimate, settings)
     penalty = _quadratic(estimate)
     if terms := [term for term in settings.terms if not is_adaptive(term)]:
-        pilot = preparation.samples[0]
+        equations = preparation.samples[0].equations
         penalty, curves = choose_strengths(
-            penalty, terms, estimate.vector, pilot, settings.positivity
+            penalty, terms, estimate.vector, equations, settings.positivity
         )
         estimate = replace(estimate, strengths=estimate.strengths | curves)
     return descend(estimate, last, penalty, settings)

@@ -8,22 +8,19 @@ swings across each ring, and only its smoothness tells the two apart.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
+from scipy import special
 
 from vmijax._data.filters import blur
 from vmijax._data.measurement import Jacobian, Measurement
 from vmijax._model.background import SHAPES
-from vmijax._model.basis import Basis
 from vmijax._model.detector import EFFECTS
 from vmijax._model.renderer import Cloud
-from vmijax._setup.prior import AdaptivePrior, ceiling_of, smooth
+from vmijax._setup.equations import FIRM, Factor, NormalEquations
+from vmijax._setup.prior import AdaptivePrior, ceiling_of
 from vmijax._setup.strength import StrengthCurve
 
-_Factor = tuple[np.ndarray, bool]
-_STRENGTHS = np.logspace(-3, 2, 6)
-_FIRM = 10.0
-"""The strength under which the detector is found."""
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 16
+_PARTS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +34,8 @@ class Pilot:
     """Over `measurement.view.free`."""
     settled: bool
     """Whether the detector came to rest."""
-    fisher: np.ndarray
-    score: np.ndarray
-    """With `fisher`, the normal equations for C at the last weights."""
+    equations: NormalEquations
+    """For C alone, at the last weights."""
 
 
 def fit_pilot(
@@ -56,9 +52,12 @@ def fit_pilot(
     pending: dict[str, float] = {}
     for done in range(1, most + 1):
         names = free if done > 1 else tuple(name for name in free if name in SHAPES)
-        system = _System.of(measurement, mean, cloud, names)
+        system = _equations(measurement, mean, cloud, names)
         prior = system.learn(system.factor(prior or system.learn(system.factor(None))))
         factor = system.factor(prior)
+        if len(system.damping) > len(names) and not _is_lopsided(system, factor):
+            system = system.without_last(_PARTS)
+            factor = factor[0][:-_PARTS, :-_PARTS], factor[1]
         coefficients, extra = system.solve(factor)
         cloud = cloud._replace(coefficients=coefficients)
 
@@ -79,101 +78,30 @@ def fit_pilot(
         prior = system.learn(factor)
 
     assert prior is not None
-    given = _FIRM if rough and strength is None else strength
-    curve = system.scan(prior, _STRENGTHS if given is None else np.array([given]))
-    prior = replace(prior, strength=curve.chosen)
+    given = FIRM if rough and strength is None else strength
+    prior, curve = system.tuned(prior, given)
     covariance = system.covariance(system.factor(prior), len(names))
     system = system.holding(extra)
     cloud = cloud._replace(coefficients=system.solve(system.factor(prior))[0])
     measurement = _moved(measurement, pending)
-    return Pilot(measurement, cloud, prior, curve, covariance, settled, system.normal, system.score)
+    return Pilot(measurement, cloud, prior, curve, covariance, settled, system)
 
 
-@dataclass(frozen=True, eq=False)
-class _System:
-    """The normal equations for C, then whole columns of the Jacobian, at fixed weights."""
-
-    basis: Basis
-    normal: np.ndarray
-    score: np.ndarray
-    damping: np.ndarray
-    ceiling: np.ndarray
-
-    @classmethod
-    def of(
-        cls,
-        measurement: Measurement,
-        mean: np.ndarray,
-        cloud: Cloud,
-        names: tuple[str, ...],
-    ) -> "_System":
-        """Weighted for the image `mean`, and linear in the detector's `names` about the fit."""
-        renderer, columns = measurement.renderer, measurement.detector_slopes(names, cloud)
-        if "row" in names and not renderer.basis.odd:
-            columns = np.concatenate([columns, _lopsidedness(measurement, cloud)])
-        jacobian = Jacobian(renderer, renderer.derivatives(cloud), columns)
-        weights = measurement.likelihood(mean).weights(mean)
-        excess = weights * (measurement.data - measurement.background)
-        # Keeps a step finite when the image does not determine it, such as a round one's axis.
-        damping = np.ones(len(columns))
-        damping[: len(names)] = 1 / (10 * _scales(measurement, names)) ** 2
-        (score,) = jacobian.pull_back(excess[None])
-        return cls(renderer.basis, jacobian.normal(weights), score, damping, ceiling_of(measurement, cloud))
-
-    @property
-    def size(self) -> int:
-        return len(self.normal) - len(self.damping)
-
-    def holding(self, extra: np.ndarray) -> "_System":
-        """The equations for C alone, with the columns' amplitudes fixed."""
-        normal, coupling = np.hsplit(self.normal[: self.size], [self.size])
-        score = self.score[: self.size] - coupling @ extra
-        return replace(self, normal=normal, score=score, damping=extra[:0])
-
-    def solve(self, factor: _Factor) -> tuple[np.ndarray, np.ndarray]:
-        """C, and the columns' amplitudes."""
-        solution = linalg.cho_solve(factor, self.score, check_finite=False)
-        return solution[: self.size].reshape(self.basis.shape), solution[self.size :]
-
-    def covariance(self, factor: _Factor, count: int) -> np.ndarray:
-        """Of the first `count` columns."""
-        root = factor[0][self.size :, self.size :]
-        inverse = np.linalg.inv(np.tril(root))
-        return (inverse.T @ inverse)[:count, :count]
-
-    def factor(self, prior: AdaptivePrior | None) -> _Factor:
-        matrix, size = self.normal.copy(), self.size
-        diagonal = np.einsum("ii->i", matrix)
-        if prior is None:
-            diagonal[:size] += 1e-4 * diagonal[:size] + 1e-9 * diagonal[:size].max()
-            diagonal[:size] += 1 / np.outer(2 * self.ceiling, 2 * np.array(self.basis.orders) + 1).ravel() ** 2
-        else:
-            precision = prior.precision(self.basis).tocoo()
-            matrix[precision.row, precision.col] += precision.data
-        diagonal[size:] += self.damping
-        diagonal *= 1 + 1e-11
-        return linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
-
-    def learn(self, factor: _Factor) -> AdaptivePrior:
-        (count, width), size = self.basis.shape, self.size
-        profile = np.zeros((len(self.score), count))
-        profile[:size:width] = smooth(np.eye(count)).T
-        root = linalg.solve_triangular(factor[0], profile, lower=True, check_finite=False)
-        coefficients, fisher = self.solve(factor)[0], self.normal[:size, :size]
-        variance = np.sum(root**2, 0)
-        return AdaptivePrior.learn(self.basis, coefficients, variance, fisher, _FIRM, self.ceiling)
-
-    def scan(self, prior: AdaptivePrior, strengths: np.ndarray) -> StrengthCurve:
-        """Minus twice the log of the evidence for each strength."""
-
-        def cost(strength: float) -> float:
-            trial = replace(prior, strength=strength)
-            factor = self.factor(trial)
-            explained = self.score @ linalg.cho_solve(factor, self.score, check_finite=False)
-            occam = 2 * np.log(np.diag(factor[0])).sum() - trial.log_determinant(self.basis)
-            return occam - explained
-
-        return StrengthCurve.through("evidence", strengths, np.array([cost(s) for s in strengths]))
+def _equations(
+    measurement: Measurement, mean: np.ndarray, cloud: Cloud, names: tuple[str, ...]
+) -> NormalEquations:
+    """Weighted for the image `mean`, and linear in the detector's `names` about the fit."""
+    renderer, columns = measurement.renderer, measurement.detector_slopes(names, cloud)
+    if "row" in names and not renderer.basis.odd:
+        columns = np.concatenate([columns, _lopsidedness(measurement, cloud)])
+    jacobian = Jacobian(renderer, renderer.derivatives(cloud), columns)
+    weights = measurement.likelihood(mean).weights(mean)
+    (score,) = jacobian.pull_back((weights * (measurement.data - measurement.background))[None])
+    # Keeps a step finite when the image does not determine it, such as a round one's axis.
+    damping = np.ones(len(columns))
+    damping[: len(names)] = 1 / (10 * _scales(measurement, names)) ** 2
+    ceiling = ceiling_of(measurement, cloud)
+    return NormalEquations(renderer.basis, jacobian.normal(weights), score, damping, ceiling)
 
 
 def _scales(measurement: Measurement, names: tuple[str, ...]) -> np.ndarray:
@@ -192,11 +120,17 @@ def _lopsidedness(measurement: Measurement, cloud: Cloud) -> np.ndarray:
     """
     renderer, basis = measurement.renderer, measurement.renderer.basis
     share = np.cumsum(np.maximum(cloud.coefficients[:, 0], 0.0) * basis.radii**2 + 1e-300)
-    knots = np.interp([0.15, 0.5, 0.85], share / share[-1], basis.radii)
-    parts = [np.interp(basis.radii, knots, corner)[:, None] for corner in np.eye(3)]
+    knots = np.interp(np.linspace(0.15, 0.85, _PARTS), share / share[-1], basis.radii)
+    parts = [np.interp(basis.radii, knots, corner)[:, None] for corner in np.eye(_PARTS)]
     over_r = cloud.coefficients / np.maximum(basis.radii, basis.sigma)[:, None]
     _, z = measurement.coordinates
     return np.stack([z * renderer.signal(cloud._replace(coefficients=over_r * p)) for p in parts])
+
+
+def _is_lopsided(system: NormalEquations, factor: Factor) -> bool:
+    """On a broad ring it looks much like a shift, so it is kept only if the image demands it."""
+    amplitudes, root = system.solve(factor)[1][-_PARTS:], np.tril(factor[0][-_PARTS:, -_PARTS:])
+    return bool(np.sum((amplitudes @ root) ** 2) > special.chdtri(_PARTS, 0.003))
 
 
 def _moved(measurement: Measurement, steps: dict[str, float]) -> Measurement:

@@ -6,6 +6,7 @@ linearised about a first fit, so the penalty is a quadratic form in C and the fi
 """
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,10 +18,14 @@ from vmijax._model.renderer import Cloud
 
 _Terms = list[tuple[np.ndarray, np.ndarray]]
 """Pairs (places, weights), standing for the array sum of weights * vector[places]."""
+_Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Rows, columns and values of a matrix; those that repeat add up."""
 _LEAST_STIFFNESS = 10.0
 """Keeps beta_l(r) tame where there is no signal: a precision for each step of beta / sqrt(2l+1)."""
 _EMPTY = 16.0
 """The information below which a Gaussian holds no signal."""
+_PLAIN = 1000.0
+"""The information above which a Gaussian shows its angular shape, however faint beside others."""
 _GAP = 0.5
 """The part of its variance that a Gaussian without signal keeps as its envelope."""
 _ROOM = 1.5
@@ -39,8 +44,12 @@ class AdaptivePrior:
     """The smoothed beta_l at each Gaussian."""
     information: np.ndarray
     """The squared signal-to-noise ratio of each Gaussian."""
+    activity: np.ndarray
+    """The mean square of each order above 0, over the largest. A faint one can change little."""
     strength: float
-    """About the square of the length, in Gaussians, over which beta_l is smoothed."""
+    """About the square of the length, in Gaussians, over which the largest order is smoothed."""
+    persistence: float = 0.0
+    """The Gaussians over which a slope of beta_l keeps its course, as across a broad channel."""
 
     @classmethod
     def learn(
@@ -55,24 +64,29 @@ class AdaptivePrior:
         """From a fit, the variance of its `smooth`ed C[:, 0], and the data's Fisher matrix."""
         count, width = coefficients.shape
         smoothed = smooth(coefficients)
-        envelope = np.minimum(np.sqrt(smoothed[:, 0] ** 2 + _GAP * profile_variance), ceiling)
+        size = np.sqrt(smoothed[:, 0] ** 2 + _GAP * profile_variance)
         k = np.arange(count)
         blocks = fisher.reshape(count, width, count, width)[k, :, k]
-        beta = smoothed * (smoothed[:, :1] / envelope[:, None] ** 2)
+        beta = smoothed * (smoothed[:, :1] / size[:, None] ** 2)
         beta[:, 0] = 1.0
         largest = 2 * np.array(basis.orders) + 1
         beta = np.clip(beta, -largest, largest)
         per_amplitude = np.einsum("kl,klm,km->k", beta, blocks, beta)
-        significant = np.maximum(smoothed[:, 0] ** 2 - profile_variance, 0.0)
-        prior = cls(envelope, beta, per_amplitude * significant, strength)
+        information = per_amplitude * np.maximum(smoothed[:, 0] ** 2 - profile_variance, 0.0)
+        squares = np.minimum(information, _PLAIN) @ beta**2 / largest + 1e-300
+        # An order that happens to be small counts with those above it.
+        activity = np.maximum.accumulate(squares[:0:-1])[::-1] / squares[1:].max(initial=0.0)
+        prior = cls(np.minimum(size, ceiling), beta, information, activity + 1e-3, strength)
+
         # The ratio C[k, l] / C[k, 0], weighted by its precision and smoothed as the prior says.
-        precision = per_amplitude * smoothed[:, 0] ** 2
-        system = _walk(prior.stiffness).toarray() + np.diag(precision + 1e-3)
-        beta = linalg.solve(
-            system, per_amplitude[:, None] * smoothed[:, :1] * smoothed, assume_a="pos"
-        )
-        beta[:, 0] = 1.0
-        return replace(prior, beta=beta)
+        weight, ratios = per_amplitude * smoothed[:, 0], np.ones_like(beta)
+        for order, stiffness in enumerate(prior.stiffness.T, start=1):
+            above = np.append(0.0, stiffness)
+            diagonal = weight * smoothed[:, 0] + 1e-3 + above + np.append(stiffness, 0.0)
+            ratios[:, order] = linalg.solveh_banded(
+                [-above, diagonal], weight * smoothed[:, order], check_finite=False
+            )
+        return replace(prior, beta=ratios)
 
     @property
     def peak(self) -> float:
@@ -80,15 +94,31 @@ class AdaptivePrior:
         return float(np.max(self.envelope * (self.information > 9)) or self.envelope.max())
 
     @property
-    def stiffness(self) -> np.ndarray:
-        """The precision of each step of beta_l / sqrt(2l + 1) from one Gaussian to the next."""
-        shared = np.minimum(self.information[1:], self.information[:-1])
-        return self.strength * shared + _LEAST_STIFFNESS
+    def _shared(self) -> np.ndarray:
+        """The information that each Gaussian has in common with the next."""
+        return np.minimum(self.information[1:], self.information[:-1])
 
-    def profile_precision(self) -> sparse.sparray:
+    @property
+    def stiffness(self) -> np.ndarray:
+        """The precision of each step of beta_l / sqrt(2l + 1) to the next Gaussian: [k, l > 0]."""
+        return self.strength * np.outer(self._shared, 1 / self.activity) + _LEAST_STIFFNESS
+
+    @property
+    def _rigidity(self) -> np.ndarray:
+        """The precision of the difference between two successive steps."""
+        return self.persistence**2 * np.minimum(self.stiffness[1:], self.stiffness[:-1])
+
+    def _shape_terms(self, stiffness: np.ndarray) -> Iterator[list[tuple[slice, np.ndarray]]]:
+        """Sums over neighbouring Gaussians of weights times beta_l / sqrt(2l + 1)."""
+        for stencil, precision in (((-1, 1), stiffness), ((1, -2, 1), self._rigidity)):
+            if precision.any():
+                root = np.sqrt(precision)
+                yield [(slice(i, i + len(root)), sign * root) for i, sign in enumerate(stencil)]
+
+    def profile_precision(self) -> sparse.csr_array:
         """The precision matrix of C[:, 0]."""
         count = len(self.envelope)
-        return _squares(self._profile_terms(np.arange(count)), count)
+        return _matrix(_squares(self._profile_terms(np.arange(count))), count)
 
     def _profile_terms(self, places: np.ndarray) -> list[_Terms]:
         relative = 1 / (_ROOM * self.envelope)
@@ -98,39 +128,59 @@ class AdaptivePrior:
             [(places[part], weight * _ROUGHNESS**0.5 * relative[part]) for part, weight in bend],
         ]
 
-    def beta_precision(self, orders: tuple[int, ...]) -> sparse.sparray:
+    def beta_precision(self, orders: tuple[int, ...]) -> sparse.csr_array:
         """The precision matrix of beta[:, 1:].ravel(), where beta itself is the parameter.
 
         That is the probe's case. It may change no more over a long gap than over a short one, or
         it would wander there to fit the other image's noise.
         """
-        gaps, _ = ndimage.label(np.minimum(self.information[1:], self.information[:-1]) < _EMPTY)
+        gaps, _ = ndimage.label(self._shared < _EMPTY)
         taming = 2 * _LEAST_STIFFNESS * (np.bincount(gaps)[gaps] - 1) * (gaps > 0)
-        over_k = _walk(self.stiffness + taming) + sparse.eye_array(len(self.envelope)) / len(
-            self.envelope
-        )
-        return sparse.kron(over_k, sparse.diags_array(1 / (2 * np.array(orders[1:]) + 1.0)))
+        count, scale = len(self.envelope), 2 * np.array(orders[1:]) + 1.0
+        index = np.arange(count * len(scale)).reshape(count, -1)
+        terms = [
+            [(index[side], weight / np.sqrt(scale)) for side, weight in sides]
+            for sides in self._shape_terms(self.stiffness + taming[:, None])
+        ]
+        bounded = np.broadcast_to(1 / np.sqrt(count * scale), index.shape)
+        return _matrix(_squares([*terms, [(index, bounded)]]), index.size)
 
-    def precision(self, basis: Basis) -> sparse.sparray:
+    def precision(self, basis: Basis) -> sparse.csr_array:
         """The precision matrix of C.ravel()."""
+        return _matrix(self._entries(basis), self.beta.size)
+
+    def add_to(self, matrix: np.ndarray, basis: Basis) -> None:
+        """Add `precision` to the leading block of a dense matrix."""
+        rows, columns, values = self._entries(basis)
+        np.add.at(matrix.reshape(-1), rows * len(matrix) + columns, values)
+
+    def _entries(self, basis: Basis) -> _Entries:
         count, width = basis.shape
         scale = 2 * np.array(basis.orders) + 1.0
         index = np.arange(count * width).reshape(count, width)
-        # A step of C_l / envelope, less the part that only follows a step of C_0.
-        weight = np.sqrt(self.stiffness[:, None] / scale[1:])
-        beta = (self.beta[1:, 1:] + self.beta[:-1, 1:]) / 2
-        step: _Terms = []
-        for side, sign in ((slice(1, None), 1.0), (slice(None, -1), -1.0)):
-            factor = sign * weight / self.envelope[side, None]
-            first = np.broadcast_to(index[side, :1], beta.shape)
-            step += [(index[side, 1:], factor), (first, -factor * beta)]
+        terms = []
+        for sides in self._shape_terms(self.stiffness):
+            # A change of C_l / envelope, less the part that only follows a change of C_0.
+            beta = np.mean([self.beta[side, 1:] for side, _ in sides], axis=0)
+            change: _Terms = []
+            for side, weight in sides:
+                factor = weight / np.sqrt(scale[1:]) / self.envelope[side, None]
+                first = np.broadcast_to(index[side, :1], beta.shape)
+                change += [(index[side, 1:], factor), (first, -factor * beta)]
+            terms.append(change)
         # |beta_l| <= 2l + 1 for any distribution; this only settles what no pixel sees.
         bounded = [(index, 1 / (count**0.5 * np.outer(self.envelope, scale)))]
-        return _squares([step, bounded, *self._profile_terms(index[:, 0])], index.size)
+        return _squares([*terms, bounded, *self._profile_terms(index[:, 0])])
 
-    def log_determinant(self, basis: Basis) -> float:
+    @property
+    def log_determinant(self) -> float:
         """Of `precision`, up to a term that does not depend on the strength."""
-        return (len(basis.orders) - 1) * float(np.log(self.stiffness).sum())
+        # That of the steps is tridiagonal, with one order after the other.
+        before, after = (
+            np.pad(self._rigidity, (side, (0, 0))).T.ravel() for side in ((1, 0), (0, 1))
+        )
+        banded = np.array([-before, self.stiffness.T.ravel() + before + after])
+        return 2 * float(np.log(linalg.cholesky_banded(banded)[1]).sum()) if banded.size else 0.0
 
 
 def ceiling_of(measurement: Measurement, cloud: Cloud) -> np.ndarray:
@@ -169,15 +219,13 @@ def smooth(rows: np.ndarray) -> np.ndarray:
     return (padded[:-2] + 2 * rows + padded[2:]) / 4
 
 
-def _walk(stiffness: np.ndarray) -> sparse.sparray:
-    """The precision matrix of a random walk whose steps have these precisions."""
-    k, root = np.arange(len(stiffness)), np.sqrt(stiffness)
-    return _squares([[(k + 1, root), (k, -root)]], len(k) + 1)
-
-
-def _squares(sums: list[_Terms], size: int) -> sparse.sparray:
-    """The matrix of the quadratic form that adds up the squares of these sums."""
+def _squares(sums: list[_Terms]) -> _Entries:
+    """The quadratic form that adds up the squares of these sums."""
     pairs = [pair for terms in sums for pair in itertools.product(terms, repeat=2)]
     entries = [(np.ravel(i), np.ravel(j), np.ravel(a * b)) for (i, a), (j, b) in pairs]
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-    return sparse.csr_array((values, (rows, columns)), shape=(size, size))
+    return rows, columns, values
+
+
+def _matrix(entries: _Entries, size: int) -> sparse.csr_array:
+    return sparse.csr_array((entries[2], entries[:2]), shape=(size, size))
