@@ -1,23 +1,19 @@
 """Bias, scatter and coverage of <cos^2 theta> with default options, over simulated experiments.
 
-Beside them stand the paper's recipe, the probe ignored, and the 2D value. Those three are given
-the true centre and a basis that suits the scene. With --alternatives, the defaults stand beside
-other choices of positivity and regulariser instead. Prints a Markdown table.
+Prints a Markdown table for each set of scenes. Beside narrow rings stand the paper's recipe, the
+probe ignored and the 2D value, which are given the true centre and a basis that suits the scene.
+Beside broad channels stands the fit in two steps. With --alternatives, the defaults stand beside
+other choices of positivity and regulariser instead.
 """
 
-import argparse
 import itertools
-import json
-import multiprocessing
-import os
 import warnings
-import zlib
-from pathlib import Path
-from typing import NamedTuple
 
+import _broad_scenes as broad
+import _replicas as replicas
 import _standard_scene as scene
 import numpy as np
-from tqdm import tqdm
+from _replicas import each
 
 import vmijax
 from vmijax import polar
@@ -38,124 +34,117 @@ OPTIONS = {
     "no regulariser": {"regulariser": None},
     "no regulariser, projected": {"regulariser": None, "positivity": "projected"},
 }
-CONTESTED = [("perpendicular", "weak", 1e4), ("parallel", "strong", 1e5)]
+CONTESTED = [
+    ("weak", "perpendicular", 1e4),
+    ("strong", "parallel", 1e5),
+    ("broad", "perpendicular", 1e6),
+    ("frame-filling", "parallel", 1e4),
+]
 """The rows on which the options are compared."""
+TABLES = {
+    "narrow": [(a, g, count) for g, a in CRAMER_RAO for count in (1e4, 1e5, 1e6)],
+    "broad": list(itertools.product(broad.LINES, scene.ANGLES, (1e3, 1e4, 1e5, 1e6, 1e7))),
+}
 
 
-class Trial(NamedTuple):
-    seed: int
-    geometry: str
-    alignment: str
-    count: float
-    analysis: str
-
-
-def gradient_fit(trial: Trial, aligned: np.ndarray, probe: np.ndarray) -> dict:
+def gradient_fit(images: list, geometry: str, windows: list, **options) -> dict:
+    omega, alpha = scene.ANGLES[geometry]
     with warnings.catch_warnings(action="ignore", category=vmijax.FitWarning):
-        fit = vmijax.align(aligned, probe, geometry=trial.geometry, **OPTIONS[trial.analysis])
-        channels = [fit.channel(*window) for window in scene.CHANNELS]
+        fit = vmijax.align(*images, omega=omega, alpha=alpha, **options)
+        channels = [fit.channel(*window) for window in windows]
     return {
         "cos2": [channel.cos2 for channel in channels],
         "error": [channel.cos2_err for channel in channels],
-        "flat": [channel.cos2_2d for channel in channels],
+        "2D value": [channel.cos2_2d for channel in channels],
         "warnings": [*fit.warnings, *(w for channel in channels for w in channel.warnings)],
     }
 
 
-def polar_fits(trial: Trial, aligned: np.ndarray, probe: np.ndarray) -> dict:
-    l_max = 10 if trial.alignment == "weak" else 18
+def polar_fits(images: list, geometry: str, l_max: int) -> dict:
     sample_basis, probe_basis = (vmijax.Basis(192, 48, order, 3.0) for order in (l_max, 4))
-    aligned, probe = (
-        polar.rebin(image, scene.CENTRE, r_max=192, shape=(96, 256)) for image in (aligned, probe)
-    )
+    aligned, probe = (polar.rebin(i, scene.CENTRE, r_max=192, shape=(96, 256)) for i in images)
     inverted = polar.invert(probe, probe_basis, method="landweber", positivity="projected")
-    detection = inverted.detection(*scene.ANGLES[trial.geometry])
+    detection = inverted.detection(*scene.ANGLES[geometry])
     fits = {
-        "recipe": polar.invert(aligned, sample_basis, detection=detection),
-        "ignored": polar.invert(aligned, sample_basis),
+        "Paper's recipe": polar.invert(aligned, sample_basis, detection=detection),
+        "Probe ignored": polar.invert(aligned, sample_basis),
     }
     return {name: [fit.cos2(*window) for window in scene.CHANNELS] for name, fit in fits.items()}
 
 
-def run(trial: Trial) -> tuple[Trial, dict]:
-    seed = zlib.crc32(repr(trial[:-1]).encode())
-    images = scene.images(trial.geometry, scene.ALIGNMENTS[trial.alignment], trial.count, seed)
-    return trial, (polar_fits if trial.analysis == "polar" else gradient_fit)(trial, *images)
+def run(trial: tuple) -> dict:
+    """The default, alone or with its rivals, or one of the other `OPTIONS`."""
+    replica, name, geometry, count, analysis = trial
+    seed = replicas.seed_of(replica, geometry, name, count)
+    if name in broad.LINES:
+        images, windows = broad.images(name, geometry, count, seed), broad.CHANNELS[name]
+    else:
+        images, windows = (
+            scene.images(geometry, scene.ALIGNMENTS[name], count, seed),
+            scene.CHANNELS,
+        )
+    result = gradient_fit(images, geometry, windows, **OPTIONS.get(analysis, {}))
+    if analysis in OPTIONS:
+        return result
+    if name in broad.LINES:
+        return result | {"Two steps": gradient_fit(images, geometry, windows, joint=False)["cos2"]}
+    return result | polar_fits(images, geometry, 10 if name == "weak" else 18)
 
 
-def run_all(trials: list[Trial], jobs: int, record: Path | None) -> dict[Trial, dict]:
-    lines = record.read_text().splitlines() if record and record.exists() else []
-    results = {Trial(*trial): result for trial, result in map(json.loads, lines)}
-    missing = [trial for trial in trials if trial not in results]
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers
-    with multiprocessing.get_context("spawn").Pool(jobs) as pool:
-        for trial, result in tqdm(pool.imap(run, missing), total=len(missing), disable=None):
-            results[trial] = result
-            if record:
-                with record.open("a") as file:
-                    print(json.dumps([trial, result]), file=file)
-        pool.close()
-        pool.join()
-    return {trial: results[trial] for trial in trials}
+def table_row(name: str, geometry: str, count: float, results: list[dict]) -> dict[str, str]:
+    def column(key: str) -> np.ndarray:
+        return np.array([result[key] for result in results])
 
+    def rms(key: str) -> np.ndarray:
+        return np.sqrt(np.nanmean((column(key) - truth) ** 2, axis=0))
 
-def table_row(geometry: str, alignment: str, count: float, results: list[dict]) -> dict[str, str]:
-    def column(name: str) -> np.ndarray:
-        return np.array([result[name] for result in results if name in result])
-
-    def rms(name: str) -> np.ndarray:
-        return np.sqrt(np.nanmean((column(name) - truth) ** 2, axis=0))
-
-    def both(values: np.ndarray, form: str) -> str:
-        return ", ".join(format(value, form) for value in values)
-
-    truth, error = scene.ALIGNMENTS[alignment], column("error")
-    miss = column("cos2") - truth
-    bound = np.array(CRAMER_RAO[geometry, alignment]) * np.sqrt(1e5 / count)
+    truth = broad.truth(name, geometry) if name in broad.LINES else scene.ALIGNMENTS[name]
+    miss, error = column("cos2") - truth, column("error")
     row = {
-        "Scene": f"{geometry}, {alignment}",
+        "Scene": f"{geometry}, {name}",
         "Ions": f"1e{np.log10(count):.0f}",
-        "Bias / error bar": both(miss.mean(axis=0) / error.mean(axis=0), "+.2f"),
-        "Coverage, %": both(100 * np.mean(np.abs(miss) < error, axis=0), ".0f"),
-        "Fits warned": str(sum(bool(result.get("warnings")) for result in results)),
-        "rms / bound": both(rms("cos2") / bound, ".2f"),
-        "rms": both(1000 * rms("cos2"), ".3g"),
+        "Bias / error bar": each(np.nanmean(miss, axis=0) / np.nanmean(error, axis=0), "+.2f"),
+        "Coverage, %": each(100 * np.mean(np.abs(miss) < error, axis=0), ".0f"),
+        "Fits warned": str(sum(bool(result["warnings"]) for result in results)),
+        "rms": each(1000 * rms("cos2"), ".3g"),
     }
-    if len(column("recipe")):
-        rivals = {"Paper's recipe": "recipe", "Probe ignored": "ignored", "2D value": "flat"}
-        row |= {heading: both(1000 * rms(name), ".3g") for heading, name in rivals.items()}
+    if (geometry, name) in CRAMER_RAO:
+        bound = np.array(CRAMER_RAO[geometry, name]) * np.sqrt(1e5 / count)
+        row["rms / bound"] = each(rms("cos2") / bound, ".2f")
+    if "Two steps" in results[0]:
+        row["rms / two steps"] = each(rms("cos2") / rms("Two steps"), ".2f")
+        row["Widest bar / narrowest"] = each(np.nanmax(error, 0) / np.nanmin(error, 0), ".2f")
+    if "Probe ignored" in results[0]:
+        rivals = ("Paper's recipe", "Probe ignored", "2D value")
+        row |= {rival: each(1000 * rms(rival), ".3g") for rival in rivals}
     return row
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicas", type=int, default=100, help="for each row (100)")
-    parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes (one a core)")
-    parser.add_argument("--record", type=Path, help="keep each result here, and resume from it")
-    parser.add_argument("--alternatives", action="store_true", help="compare options, on two rows")
-    parser.add_argument("--quick", action="store_true", help="two replicas of one row")
+    parser = replicas.parser(__doc__, 40)
+    parser.add_argument("--table", action="append", choices=TABLES, help="only this; repeatable")
+    parser.add_argument("--alternatives", action="store_true", help="compare options, on four rows")
+    parser.add_argument("--alone", action="store_true", help="the default without its rivals")
     options = parser.parse_args()
-    rows = [(*case, count) for case in CRAMER_RAO for count in (1e4, 1e5, 1e6)]
-    analyses = ["default", "polar"]
+    tables = [TABLES[name] for name in options.table or TABLES]
+    analyses = ["default" if options.alone else "with rivals"]
     if options.alternatives:
-        rows, analyses = CONTESTED, list(OPTIONS)
+        tables, analyses = [CONTESTED], list(OPTIONS)
     if options.quick:
-        rows, options.replicas, options.jobs = rows[:1], 2, 1
-    product = itertools.product(analyses, range(options.replicas), rows)
-    trials = [Trial(seed, *row, analysis) for analysis, seed, row in product]
-    results = run_all(trials, options.jobs, options.record)
+        tables, options.replicas = [rows[:1] for rows in tables], 2
+    product = itertools.product(range(options.replicas), itertools.chain(*tables), analyses)
+    results = replicas.run_all(run, [(n, *row, analysis) for n, row, analysis in product], options)
 
-    def line(row: tuple, *names: str) -> dict[str, str]:
-        chosen = [r for t, r in results.items() if t[1:4] == row and t.analysis in names]
-        return table_row(*row, chosen)
-
-    if options.alternatives:
-        table = [{"Options": name} | line(row, name) for row in rows for name in analyses]
-    else:
-        table = [line(row, *analyses) for row in rows]
-    print(f"{options.replicas} replicas a row; inner channel, outer channel; rms in thousandths\n")
-    lines = [list(table[0]), ["---"] * len(table[0]), *(row.values() for row in table)]
-    print("\n".join(f"| {' | '.join(cells)} |" for cells in lines))
+    print(f"{options.replicas} replicas a row; inner channel, outer channel; rms in thousandths")
+    for rows in tables:
+        print()
+        replicas.print_table(
+            [
+                ({"Options": analysis} if options.alternatives else {})
+                | table_row(*row, [r for t, r in results.items() if t[1:] == (*row, analysis)])
+                for row, analysis in itertools.product(rows, analyses)
+            ]
+        )
 
 
 if __name__ == "__main__":
