@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 from tqdm import tqdm
@@ -11,6 +12,7 @@ from vmijax._api.request import Request
 from vmijax._inference.solve import solve
 from vmijax._model.arrays import with_64_bits
 from vmijax._setup.preparation import prepare
+from vmijax._setup.unevenness import allow_for_efficiency
 
 
 @with_64_bits
@@ -21,8 +23,10 @@ def fit_image(image: Any, probe: Any, request: Request, progress: bool) -> Fit:
         view = request.sample_view(request.sample.frame(image))
         samples, settings = [(view, request.angles)], request.settings
         preparation = prepare(samples, request.probe_of(probe), settings, report)
+        preparation, efficiency = allow_for_efficiency(preparation, settings)
         report("fitting")
-        fit = Fit(solve(preparation, settings), settings, request.calibration)
+        estimate = replace(solve(preparation, settings), efficiency=efficiency)
+        fit = Fit(estimate, settings, request.calibration)
         report("error bars and diagnostics")
         _ = fit.warnings
     return fit

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from vmijax._data.measurement import Measurement
 from vmijax._data.view import View
+from vmijax._model.efficiency import Efficiency
 from vmijax._model.layout import Layout
 from vmijax._model.parameters import Parameters
 from vmijax._setup.strength import StrengthCurve
@@ -46,6 +47,8 @@ class Estimate:
     strengths: dict[str, StrengthCurve] = field(default_factory=dict)
     kept: tuple[Measurement, ...] = ()
     """From the fit, to save time; otherwise the measurements are rebuilt from the views."""
+    efficiency: Efficiency | None = None
+    """The detector's, if it is uneven. The views' gains hold its revealed part."""
 
     @property
     def parameters(self) -> Parameters:
