@@ -54,6 +54,20 @@ def test_a_virtual_dataset_needs_all_its_sources(master):
             read(master)
 
 
+@pytest.mark.parametrize("rows", [..., slice(0, 20), slice(0, h5py.h5s.UNLIMITED)], ids=str)
+def test_a_source_that_is_shorter_than_it_was_meant_to_be(master, rows):
+    layout = h5py.VirtualLayout((20, 22), "u2", maxshape=(None, 22))
+    source = h5py.VirtualSource("here.h5", "data", (20, 22), maxshape=(None, 22))
+    layout[rows] = source if rows is ... else source[rows]
+    with h5py.File(master, "w") as file:
+        file.create_virtual_dataset("image", layout)
+    if rows == slice(0, h5py.h5s.UNLIMITED):
+        assert_array_equal(read(master), IMAGE)
+    else:
+        with pytest.raises(InputError, match=r"only the shape \(18, 22\)"):
+            read(master)
+
+
 def test_links_are_followed_once_and_a_broken_one_is_named(master):
     with h5py.File(master, "w") as file:
         file["entry/image"] = h5py.ExternalLink("here.h5", "data")

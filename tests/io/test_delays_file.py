@@ -15,6 +15,7 @@ from vmijax._io.delays import read_delays
         "2024-01-05\n-1.5 # before\n\n0\n2.25\n",
         "-1.5,0,2.25",
         "ps\n-1,5; 0; 2,25",
+        "delay,step\n-1.5,0\n0,1\n2.25,2",
         ",0\n0,-1.5\n1,0\n2,2.25",
         "file\tdelay (ps)\na.tif\t-1.5\nb.tif\t0\nc.tif\t2.25",
     ],

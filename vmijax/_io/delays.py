@@ -16,6 +16,7 @@ from vmijax._sources import reading
 
 _REMEDY = "Give one delay a line, as a plain number."
 _SEPARATOR = re.compile(r"[;|\s]+|,\s+")
+_UNIT = re.compile(r"(in )?\w?[sm]|\w*seconds?|a\.?u\.?", re.I)
 # A title has a word in it, or is a date; 5 ps, 1.2.3, (4) and n/a are faulty values.
 _FAULTY_VALUE = re.compile(
     r"(?!.*\d+([-/:])\d+\1\d)[\W\d]*\d[\W\d]*\w{0,2}|#?n/?a|#[A-Z/0]+[!?]|null|none", re.I
@@ -57,8 +58,8 @@ def _named_column(path: Path, name: str, cells: dict[int, str]) -> list[float] |
     column = find(table.names, "delay", "delays")
     if column is None and table.names and table.width == 2 and table.names[0] == "":
         column = 1
-    # Over 1,5 the line "step,delay" names two columns, but "delay, ps" only one.
-    if column is None or (lone and column == 0):
+    # Over 1,5 the line "delay,step" names two columns, but "delay, ps" only one.
+    if column is None or (lone and _UNIT.fullmatch((table.names or [""])[-1])):
         return None
     return np.concatenate([values[:, 0] for values, _ in table.rows([column])]).tolist()
 

@@ -110,10 +110,12 @@ def _require_sources(data: Any, name: str, within: tuple[Any, ...] = ()) -> None
         raise InputError(f"{name} is a virtual dataset that is its own source. Save it again.")
     holder, layout = Path(data.file.filename), data.id.get_create_plist()
     count = layout.get_virtual_count() if data.is_virtual else 0
-    sources = {
-        (layout.get_virtual_filename(i), layout.get_virtual_dsetname(i)) for i in range(count)
-    }
-    for target, key in sorted(sources):
+    sources: dict[tuple[str, str], list[int]] = {}
+    for i in range(count):
+        sources.setdefault(
+            (layout.get_virtual_filename(i), layout.get_virtual_dsetname(i)), []
+        ).append(i)
+    for (target, key), mappings in sources.items():
         if "%b" in target + key:  # a pattern: the dataset ends where the files do
             continue
         target, key = target.replace("%%", "%"), key.replace("%%", "%")
@@ -133,8 +135,32 @@ def _require_sources(data: Any, name: str, within: tuple[Any, ...] = ()) -> None
                     f"{name} takes its data from {key} in {target}, which cannot be opened "
                     f"({error}). Copy that file again, once it is complete."
                 ) from error
+            if not all(_covers(source, layout, mapping) for mapping in mappings):
+                raise InputError(
+                    f"{name} takes its data from {key} in {target}, which has only the shape "
+                    f"{source.shape}. Copy that file again once it is complete, or read it alone."
+                )
             _require_sources(source, name, (*within, data))
     _require_filters(data, name)
+
+
+def _covers(source: Any, layout: Any, mapping: int) -> bool:
+    """Whether a source has all that one mapping takes from it; an open-ended one takes any."""
+    from h5py import h5s
+
+    filled = layout.get_virtual_vspace(mapping)
+    if filled.get_select_type() == h5s.SEL_HYPERSLABS and filled.is_regular_hyperslab():
+        _, _, counts, blocks = filled.get_regular_hyperslab()
+        if h5s.UNLIMITED in (*counts, *blocks):
+            return True
+    if not filled.get_select_npoints():
+        return True
+    taken = layout.get_virtual_srcspace(mapping)
+    if taken.get_select_type() == h5s.SEL_ALL:
+        return source.size >= filled.get_select_npoints()
+    return all(
+        last < n for last, n in zip(taken.get_select_bounds()[1], source.shape, strict=False)
+    )
 
 
 def _require_filters(data: Any, name: str) -> None:
