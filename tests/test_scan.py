@@ -46,13 +46,13 @@ def alone(scan, image, **options):
     return vmijax.invert(image, **options)
 
 
-def assert_frame_is(trace, index, single, errors):
+def assert_frame_is(trace, index, single, errors, values=0.02, probe=0.01):
     for name in MEASURED:
         error = getattr(single, f"{name}_err")
-        value = pytest.approx(getattr(single, name), rel=1e-6, abs=0.02 * error)
+        value = pytest.approx(getattr(single, name), rel=1e-6, abs=values * error)
         assert getattr(trace, name)[index] == value, name
         assert getattr(trace, f"{name}_err")[index] == pytest.approx(error, rel=errors, abs=1e-8)
-    assert trace.cos2_probe_err[index] == pytest.approx(single.cos2_probe_err, rel=0.01)
+    assert trace.cos2_probe_err[index] == pytest.approx(single.cos2_probe_err, rel=probe)
     assert trace.beta_err[4][index] == pytest.approx(single.beta_err[4], rel=errors)
     assert trace.moment_err(4)[index] == pytest.approx(single.moment_err(4), rel=errors)
     assert trace.cos2_2d[index] == pytest.approx(single.cos2_2d, abs=0.4 * single.cos2_2d_err)
@@ -72,12 +72,24 @@ def test_default_scan_follows_a_brief_revival(scan):
         assert np.abs(channel.cos2_2d - TRUTHS).max() > 0.1
 
 
-def test_frame_of_a_gradient_scan_is_the_fit_of_that_image(scan, revival):
-    fit = alone(scan, revival[3], geometry="perpendicular")
-    assert_frame_is(scan.channel(29.5, 39.2), 3, fit.channel(29.5, 39.2), errors=0.01)
+def test_frame_of_a_scan_on_pixels_is_the_fit_of_that_image(revival):
+    options = {"geometry": "perpendicular", "max_steps": 50}  # which keeps a scan on its pixels
+    scan = vmijax.align(revival[2:4], probe_image(), **options)
+    fit = alone(scan, revival[3], **options)
+    assert_frame_is(scan.channel(29.5, 39.2), 1, fit.channel(29.5, 39.2), errors=0.01)
     spectra, single = scan.spectrum([20.0, 34.0]), fit.spectrum([20.0, 34.0])
-    assert spectra.r.shape == (2,) and spectra.speed.shape == (len(TRUTHS), 2)
-    np.testing.assert_allclose(spectra.speed[3], single.speed, rtol=1e-4)
+    assert spectra.r.shape == (2,) and spectra.speed.shape == (2, 2)
+    np.testing.assert_allclose(spectra.speed[1], single.speed, rtol=1e-4)
+    np.testing.assert_allclose(spectra.beta_err[2][1], single.beta_err[2], rtol=0.01)
+
+
+def test_frame_of_a_default_scan_is_the_fit_of_that_image(scan, revival):
+    # Cells lose up to a hundredth of the information, so values differ by 0.1 errors rms.
+    fit = alone(scan, revival[3], geometry="perpendicular")
+    trace, single = scan.channel(29.5, 39.2), fit.channel(29.5, 39.2)
+    assert_frame_is(trace, 3, single, errors=0.01, values=0.3, probe=0.03)
+    spectra, single = scan.spectrum([20.0, 34.0]), fit.spectrum([20.0, 34.0])
+    assert np.all(np.abs(spectra.speed[3] - single.speed) < 0.3 * single.speed_err)
     np.testing.assert_allclose(spectra.beta_err[2][3], single.beta_err[2], rtol=0.01)
 
 

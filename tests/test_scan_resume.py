@@ -74,7 +74,7 @@ def test_interrupted_gradient_run_keeps_every_finished_frame(stack, tmp_path, mo
     call = Fitter.__call__
 
     def interrupted(self, items):
-        if len(fitted) == 2:
+        if any(np.array_equal(items[0], later) for later in stack[2:5]):
             raise KeyboardInterrupt
         return call(self, items)
 

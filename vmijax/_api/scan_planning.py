@@ -26,6 +26,7 @@ from vmijax._model.recoil import Window
 from vmijax._options.settings import Settings
 from vmijax._scan.fitter import Fitter
 from vmijax._scan.plan import Plan
+from vmijax._scan.pooled_fit import can_pool
 from vmijax._scan.survey import Screen, Survey, averaged
 from vmijax._setup.first_look import Placement
 from vmijax._setup.pilot import Pilot
@@ -82,6 +83,7 @@ def make_plan(
         settings=settings,
         windows=tuple(windows or reference._ranges),
         warnings=tuple(map(_about_the_mean, reference.warnings)),
+        in_cells=can_pool(settings),
     )
     report("measuring the noise")
     ranked = survey.by_brightness()
@@ -140,7 +142,7 @@ def _with_noise(plan: Plan, frames: Sequence[Frame]) -> Plan:
     noise = noises[0]
     shared = all(_alike(noise, *pair, plan) for pair in zip(noises, frames, strict=True))
     if shared and not noise.unit and frames[0].variance is None:
-        noise = refined(Fitter(plan).pilot(frames[0])).noise
+        noise = refined(Fitter(plan).pilot(frames[0], noise)).noise
     return replace(plan, view=replace(plan.view, noise=noise), shared_noise=shared)
 
 

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 from tqdm import tqdm
@@ -18,8 +19,10 @@ from vmijax._io.scan_file import ScanRecord
 from vmijax._model.arrays import with_64_bits
 from vmijax._results.channel import windows_of
 from vmijax._scan.fitter import Fitter
-from vmijax._scan.survey import Screen, Survey, checksums_of
+from vmijax._scan.survey import Item, Screen, Survey, checksums_of
+from vmijax._scan.threads import in_threads, thread_count
 
+_T = TypeVar("_T")
 _BATCH_FRAMES, _BATCH_PIXELS = 16, 18_000_000
 _SAMPLED_RUNS = 12
 
@@ -58,15 +61,27 @@ def fit_scan(data: Any, probe: Any, request: Request, keywords: dict[str, Any]) 
         checkpoint = scan_resume.Checkpoint(output, record, written=earlier is not None)
         checkpoint.write()
         size = size if request.settings.method == "svd" else 1
-        remaining = images[len(record.outcomes) :]
+        remaining, fitter = images[len(record.outcomes) :], Fitter(record.plan)
+        if client is None and len(remaining):
+            fitter.prepare()
         try:
-            for outcomes in in_batches(Fitter(record.plan), remaining, size, client):
+            for outcomes in _spread(fitter, remaining, size, client, fitter.working_memory):
                 record.outcomes += outcomes
                 bar.update(len(outcomes))
                 checkpoint.write_if_due()
         finally:
             checkpoint.write()
     return Scan(record)
+
+
+def _spread(
+    function: Callable[[Sequence[Item]], _T], images: Images, size: int, client: Any, room: int = 0
+) -> Iterator[_T]:
+    """Over the cluster, or else over the cores. Each batch needs `room` bytes beside its frames."""
+    if client is not None:
+        return in_batches(function, images, size, client)
+    threads = thread_count(room + 16 * (size + 1) * math.prod(images.shape))
+    return in_threads(function, in_batches(list, images, size, None), threads)
 
 
 def _survey(
@@ -82,14 +97,12 @@ def _survey(
             of_batch = functools.partial(Survey.of, screen, False)
             survey.extend(*in_batches(of_batch, images[start : start + size], size, client))
         if len(survey.usable) >= size:
-            for part in in_batches(checksums_of, images, size, client) if checksums else ():
+            for part in _spread(checksums_of, images, size, client) if checksums else ():
                 survey.checksums += part
                 bar.update(len(part))
             return survey
         survey = Survey.of(screen, False, [])
-    for surveyed in in_batches(
-        functools.partial(Survey.of, screen, checksums), images, size, client
-    ):
+    for surveyed in _spread(functools.partial(Survey.of, screen, checksums), images, size, client):
         survey.extend(surveyed)
         bar.update(len(surveyed.reasons))
     if not len(survey.usable):

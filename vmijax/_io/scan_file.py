@@ -103,7 +103,7 @@ def _write_plan(file: h5py.File, plan: Plan) -> None:
         result_setup.write_probe(file, plan.probe)
     write_view(file.create_group("mean_image"), plan.view)
     shared = file.create_group("shared")
-    write_attributes(shared, noise=plan.shared_noise)
+    write_attributes(shared, noise=plan.shared_noise, cells=plan.in_cells)
     write_arrays(
         shared, channels=np.array(plan.windows), detector_covariance=plan.detector_covariance
     )
@@ -120,6 +120,7 @@ def _read_plan(file: h5py.File) -> Plan:
         settings=result_setup.read_settings(file),
         windows=tuple((low, high) for low, high in read_array(shared, "channels").tolist()),
         warnings=read_attributes(file)["warnings"],
+        in_cells=read_attributes(shared).get("cells", False),
     )
 
 

@@ -4,21 +4,28 @@ That of its totals has the shape (part, total, total), with the parts of a `Cova
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from vmijax._inference.covariance import Response
-from vmijax._inference.totals import totals_covariance, totals_jacobian
+from vmijax._inference.totals import totals_covariance
 from vmijax._model.recoil import Window
 from vmijax._scan.batch import BatchSolver
 from vmijax._scan.plan import FrameFit, Plan
+from vmijax._scan.pooled_fit import pooled_covariances
 
 _FEW_COUNTS = 30
 _FRAMES_AT_ONCE = 64
 
 
 def frame_covariances(plan: Plan, fit: FrameFit, windows: Sequence[Window]) -> np.ndarray:
-    """For each window, from the whole covariance of one frame, which is then let go."""
+    """For each window, of a frame that was not solved in a batch."""
+    if plan.in_cells:
+        frame = plan.pooled(fit.holes)
+        frame = frame.holding(frame.data, fit.noise, fit.background)
+        fitted = frame.mean(plan.cloud._replace(coefficients=fit.coefficients))
+        return pooled_covariances(plan, replace(frame, data=fitted), fit, windows)
     estimate = plan.estimate(fit)
     covariance = Response(estimate).covariance()
     return np.array(
@@ -31,8 +38,7 @@ def batch_covariances(solver: BatchSolver, fits: Sequence[FrameFit], window: Win
 
     A total is the same weighted sum of pixels in all of them, so only the pixels' variances differ.
     """
-    plan, layout = solver.plan, solver.plan.layout
-    rows = totals_jacobian(layout, plan.vector(fits[0]), window)[:, layout.places("coefficients")]
+    plan, rows = solver.plan, solver.plan.totals_slopes(window).density
     influences = np.stack([solver.weights * solver.signal(c) for c in rows @ solver.inverse])
     noise = np.empty((len(fits), len(rows), len(rows)))
     a, b = np.triu_indices(len(rows))
@@ -95,13 +101,12 @@ def _probe_covariances(
     if not plan.probe_covariance.any():
         return covariances
     sums = np.stack([renderer.annuli.sums(renderer.gain * image) for image in influences])
-    places = layout.places("probe_beta")
     # The image is bilinear, so its derivative along beta' is linear in C: an order at a time.
     units = np.eye(layout.basis.shape[1])[:, None] * np.ones(layout.basis.shape)
     alone = (renderer.derivatives(plan.cloud._replace(coefficients=c), True) for c in units)
     mixed = np.stack([renderer.pull_back_terms(sums, along)[1] for along in alone], axis=1)
     for fit, covariance in zip(fits, covariances, strict=True):
-        direct = totals_jacobian(layout, plan.vector(fit), window)[:, places]
+        direct = plan.totals_slopes(window).probe(fit.coefficients)
         by_term = np.einsum("kl,klitp->kitp", fit.coefficients, mixed)
         slopes = direct - renderer.to_rows(by_term).swapaxes(0, 1).reshape(direct.shape)
         covariance[:] = slopes @ plan.probe_covariance @ slopes.T

@@ -1,7 +1,9 @@
-"""Fit a scan's frames: in batches on the SVD path, and otherwise one by one as single images."""
+"""Fit a scan's frames: by default on their cells, in batches on the SVD path, and under any other
+options as single images."""
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +16,10 @@ from vmijax._inference.solve import solve
 from vmijax._model.arrays import with_64_bits
 from vmijax._scan.annulus_sums import AnnulusSums
 from vmijax._scan.batch import BatchSolver
+from vmijax._scan.cells import Pooled
 from vmijax._scan.errors import frame_covariances
 from vmijax._scan.plan import FrameFit, Outcome, Plan
+from vmijax._scan.pooled_fit import Solution, fit_pooled, pooled_covariances
 from vmijax._scan.survey import Item, Screen
 from vmijax._setup.pilot import Pilot, fit_pilot
 from vmijax._setup.preparation import Preparation, refined
@@ -38,6 +42,15 @@ class Fitter:
             return None
         solver = BatchSolver(self.plan)
         return solver if solver.tells_background or not self.plan.fits_background else None
+
+    def prepare(self) -> None:
+        """Make what the frames share now, lest several threads each make it."""
+        _ = self._sums, self.plan.in_cells and self.plan.pooled().rough
+
+    @property
+    def working_memory(self) -> int:
+        """About the most bytes that one call takes: a dozen matrices, and some tens of images."""
+        return 8 * (12 * self.plan.layout.size**2 + 32 * self.plan.measurement.live.size)
 
     @with_64_bits
     def __call__(self, items: Sequence[Item]) -> list[Outcome]:
@@ -68,8 +81,8 @@ class Fitter:
             for index in np.flatnonzero(whole).tolist():
                 fitted = plan.fitted(coefficients[index], backgrounds[index])
                 try:
-                    frame = self._screen.masked(images[index])
-                    noises[index] = refine_noise(self._first_noise(frame), frame, fitted)
+                    first = self._first_noise(images[index])
+                    noises[index] = refine_noise(first, self._screen.masked(images[index]), fitted)
                 except InputError:
                     whole[index] = False
         tests = self._sums.residuals(sums, plan.cubics(coefficients), backgrounds, noises)
@@ -83,53 +96,105 @@ class Fitter:
         ]
 
     def _alone(self, image: np.ndarray) -> Outcome:
-        plan, frame = self.plan, self._screen.masked(image)
         try:
-            pilot = self.pilot(frame)
+            return self._pooled(image) if self.plan.in_cells else self._general(image)
         except InputError as error:
             return str(error)
+
+    def _pooled(self, image: np.ndarray) -> FrameFit:
+        plan, (frame, holes) = self.plan, self._in_cells(image)
+
+        def fit(noise: Noise) -> Solution:
+            return fit_pooled(plan, frame.holding(frame.data, noise, plan.view.detector.background))
+
+        noise = self._first_noise(image)
+        solution = fit(noise)
+        if (better := self._better_noise(noise, image, solution)) != noise:
+            noise, solution = better, fit(better)
+        result = self._tested(image, holes, noise, solution)
+        frame = frame.holding(frame.data, noise, solution.background)
+        result.covariances = pooled_covariances(
+            plan, frame, result, plan.windows, solution.curvature
+        )
+        return result
+
+    def _in_cells(self, image: np.ndarray) -> tuple[Pooled, np.ndarray]:
+        """The frame, and the pixels that it alone lacks."""
+        frame, holes = self.plan.pooled(), np.zeros(0, int)
+        if not np.isfinite(data := frame.cells.gather(image)).all():
+            frame = self.plan.pooled(holes := self._holes(image))
+            data = frame.cells.gather(image)
+        return replace(frame, data=data), holes
+
+    def _general(self, image: np.ndarray) -> FrameFit:
+        plan, noise = self.plan, self._first_noise(image)
+        pilot = self.pilot(self._screen.masked(image), noise)
+        if not plan.shared_noise and (better := refined(pilot).noise) != noise:
+            noise, pilot = better, self.pilot(self._screen.masked(image), better)
         estimate = solve(Preparation((pilot,), plan.probe), plan.settings)
-        coefficients, view = estimate.parameters.coefficients, pilot.measurement.view
-        background, size = view.detector.background, coefficients.size
-        fitted = plan.fitted(coefficients, background)
-        missing = np.isnan(frame.values) & ~np.isnan(fitted)
-        sums = self._sums([np.where(missing, fitted, frame.values)])
-        sums -= background * self._sums.of_level
+        coefficients = estimate.parameters.coefficients
+        solution = Solution(
+            coefficients,
+            pilot.measurement.view.detector.background,
+            float(pilot.detector_covariance.sum()),
+            estimate.penalty[: coefficients.size, : coefficients.size],
+            estimate.converged,
+            estimate.steps,
+        )
+        result = self._tested(image, self._holes(image), noise, solution)
+        result.covariances = frame_covariances(plan, result, plan.windows)
+        return result
+
+    def pilot(self, frame: Frame, noise: Noise) -> Pilot:
+        """The frame's own first fit and prior, so that no other frame pulls on it."""
+        plan = self.plan
+        measurement = plan.seeing(frame, noise, plan.view.detector.background)
+        return fit_pilot(measurement, plan.cloud, plan.settings.adaptive_strength)
+
+    def _tested(
+        self, image: np.ndarray, holes: np.ndarray, noise: Noise, solution: Solution
+    ) -> FrameFit:
+        plan, coefficients, background = self.plan, solution.coefficients, solution.background
+        if len(holes):
+            image = image.astype(float)
+            image.flat[holes] = plan.fitted(coefficients, background).flat[holes]
+        sums = self._sums([image]) - background * self._sums.of_level
         cubics = plan.cubics(coefficients[None])
-        tests = self._sums.residuals(sums, cubics, np.array([background]), [view.noise])
-        penalty = sparse.triu(estimate.penalty[:size, :size], format="coo")
+        tests = self._sums.residuals(sums, cubics, np.array([background]), [noise])
+        penalty = sparse.triu(solution.penalty, format="coo")
         penalty.eliminate_zeros()
-        fit = FrameFit(
+        return FrameFit(
             coefficients,
             background,
-            float(pilot.detector_covariance.sum()),
-            view.noise,
+            solution.background_variance,
+            noise,
             self._sums.flat(sums)[0],
             misfit=tests[0][0],
             higher_orders=tests[1][0],
-            converged=estimate.converged,
-            steps=estimate.steps,
-            holes=np.flatnonzero(missing),
+            converged=solution.converged,
+            steps=solution.steps,
+            holes=holes,
             penalty=penalty,
         )
-        fit.covariances = frame_covariances(plan, fit, plan.windows)
-        return fit
 
-    def pilot(self, frame: Frame) -> Pilot:
-        """The frame's own first fit and prior, so that no other frame pulls on it."""
+    def _holes(self, image: np.ndarray) -> np.ndarray:
+        pixels = self.plan.measurement.annuli.pixel
+        return np.intersect1d(np.flatnonzero(~np.isfinite(image)), pixels)
+
+    def _first_noise(self, image: np.ndarray) -> Noise:
         plan = self.plan
-        background, strength = plan.view.detector.background, plan.settings.adaptive_strength
-
-        def fit(noise: Noise) -> Pilot:
-            return fit_pilot(plan.seeing(frame, noise, background), plan.cloud, strength)
-
         if plan.shared_noise:
-            if plan.view.noise.likelihood == "poisson" and np.nanmin(frame.values) < 0:
-                return fit(self._first_noise(frame))
-            return fit(plan.view.noise)
-        first = fit(self._first_noise(frame))
-        noise = refined(first).noise
-        return first if noise == first.measurement.view.noise else fit(noise)
+            counted = plan.view.noise.likelihood == "poisson"
+            if not (
+                counted and (image < 0).any() and (self._screen.masked(image).values < 0).any()
+            ):
+                return plan.view.noise
+        return choose_noise(self._screen.masked(image), plan.settings.likelihood)
 
-    def _first_noise(self, frame: Frame) -> Noise:
-        return choose_noise(frame, self.plan.settings.likelihood)
+    def _better_noise(self, first: Noise, image: np.ndarray, solution: Solution) -> Noise:
+        """Measured again on the residuals, unless it is shared or known."""
+        plan = self.plan
+        if plan.shared_noise or replace(plan.view, noise=first).exact_noise:
+            return first
+        fitted = plan.fitted(solution.coefficients, solution.background)
+        return refine_noise(first, self._screen.masked(image), fitted)

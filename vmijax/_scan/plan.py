@@ -17,6 +17,8 @@ from vmijax._model.layout import Layout
 from vmijax._model.recoil import Window
 from vmijax._model.renderer import Cloud, Derivatives
 from vmijax._options.settings import Settings
+from vmijax._scan.cells import Pooled
+from vmijax._scan.totals_slopes import TotalsSlopes
 
 _NO_HOLES = np.zeros(0, dtype=int)
 
@@ -47,6 +49,15 @@ class FrameFit:
     penalty: sparse.coo_array | None = None
     covariances: np.ndarray | None = None
 
+    @property
+    def whole_penalty(self) -> sparse.csr_array:
+        if self.penalty is None:
+            return sparse.csr_array((self.coefficients.size,) * 2)
+        row, column, values = self.penalty.row, self.penalty.col, self.penalty.data
+        below = row != column
+        places = np.r_[row, column[below]], np.r_[column, row[below]]
+        return sparse.csr_array((np.r_[values, values[below]], places), self.penalty.shape)
+
 
 Outcome: TypeAlias = FrameFit | str
 """A fit, or the reason why a frame has none."""
@@ -64,6 +75,7 @@ class Plan:
         shared_noise: Whether the view's noise holds for all frames, or is measured on each.
         windows: The channels whose errors are found during the run.
         warnings: About the mean image and the probe.
+        in_cells: Whether the frames are fitted on their cells, and not pixel by pixel.
     """
 
     view: View
@@ -74,6 +86,7 @@ class Plan:
     settings: Settings
     windows: tuple[Window, ...]
     warnings: tuple[str, ...]
+    in_cells: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The cached arrays are quicker to make than to send."""
@@ -94,6 +107,19 @@ class Plan:
     def derivatives(self) -> Derivatives:
         """The image is linear in C, so these serve every frame."""
         return self.measurement.renderer.derivatives(self.cloud)
+
+    @functools.cached_property
+    def _pooled(self) -> Pooled:
+        return Pooled.pooling(self.measurement, self.derivatives)
+
+    def pooled(self, holes: np.ndarray = _NO_HOLES) -> Pooled:
+        """The mean image in cells, without the pixels at these flat indices."""
+        if not len(holes):
+            return self._pooled
+        values = self.view.frame.values.copy()
+        values.flat[holes] = np.nan
+        view = replace(self.view, frame=replace(self.view.frame, values=values))
+        return Pooled.pooling(self.measurement.seeing(view), self.derivatives)
 
     @functools.cached_property
     def probe_covariance(self) -> np.ndarray:
@@ -134,6 +160,24 @@ class Plan:
             }
         )
 
+    def totals_slopes(self, window: Window) -> TotalsSlopes:
+        if window not in self._totals_slopes:
+            vector = np.zeros(self.layout.size)
+            vector[self.layout.places("probe_beta")] = self.cloud.beta[:, 1:].ravel()
+            self._totals_slopes[window] = TotalsSlopes.of(self.layout, vector, window)
+        return self._totals_slopes[window]
+
+    @functools.cached_property
+    def _totals_slopes(self) -> dict[Window, TotalsSlopes]:
+        return {}
+
+    def detector_covariance_of(self, fit: FrameFit) -> np.ndarray:
+        """Over all the layout's fields of the detector."""
+        covariance = np.pad(self.detector_covariance, (0, int(self.fits_background)))
+        if self.fits_background:
+            covariance[-1, -1] = fit.background_variance
+        return covariance
+
     def estimate(self, fit: FrameFit) -> Estimate:
         """The frame as a fit of one image. Its model stands in for the data, which are gone."""
         layout, values = self.layout, self.fitted(fit.coefficients, fit.background)
@@ -141,11 +185,8 @@ class Plan:
         measurement = self.seeing(
             replace(self.view.frame, values=values), fit.noise, fit.background
         )
-        penalty = sparse.csr_array((layout.size, layout.size))
-        if fit.penalty is not None:
-            penalty = sparse.csr_array(fit.penalty + sparse.triu(fit.penalty, 1).T)
-            penalty.resize(layout.size, layout.size)
-        own = np.eye(int(self.fits_background)) * fit.background_variance
+        penalty, detector = fit.whole_penalty, self.detector_covariance_of(fit)
+        penalty.resize(layout.size, layout.size)
         return Estimate(
             layout,
             self.vector(fit),
@@ -155,7 +196,7 @@ class Plan:
             joint=False,
             penalty=penalty,
             held=layout.places("probe_beta", "detector"),
-            held_covariance=linalg.block_diag(self.probe_covariance, self.detector_covariance, own),
+            held_covariance=linalg.block_diag(self.probe_covariance, detector),
             converged=fit.converged,
             steps=fit.steps,
             cutoff=self.settings.least_singular_value,
