@@ -1,40 +1,39 @@
 """`invert` and `align`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import optax
 from numpy.typing import ArrayLike
 
 from vmijax._api.fit import Fit, Probe
+from vmijax._api.geometries import by_geometry, require_determined
 from vmijax._api.request import Request, probe_angles
 from vmijax._api.scan import Scan
 from vmijax._api.scan_input import is_scan
 from vmijax._api.scan_run import fit_scan
-from vmijax._api.single import fit_image
-from vmijax._data.probe import KnownProbe
+from vmijax._api.single import fit_images
+from vmijax._data.probe import KnownProbe, UnknownProbe
 from vmijax._errors import InputError
 from vmijax._io.result_file import FilePath
 from vmijax._io.series import Series
 from vmijax._model.detection import Detection
 from vmijax._model.parameters import Parameters
+from vmijax._model.recoil import Recoil
 from vmijax._options.regularisers import Regulariser
 from vmijax._results.analysis import issue
 from vmijax._results.calibration import Calibration
 from vmijax._results.channel import Channels
+from vmijax._setup.preparation import Angles
 from vmijax._sources import Hits, Stack
 
 Auto = Literal["auto"]
 Data = ArrayLike | Stack | Hits | Series | Sequence[FilePath | ArrayLike | Hits]
 _NEED_A_SCAN = ("delays", "sources", "channels", "output", "client")
-_NEED_A_PROBE_IMAGE = (
-    "probe_centre",
-    "probe_axis",
-    "probe_background",
-    "probe_variance",
-    "probe_l_max",
-    "probe_smoothness",
-)
+_OF_A_PROBE_IMAGE = ("probe_centre", "probe_axis", "probe_background", "probe_variance")
+_OF_A_FITTED_PROBE = ("probe_l_max", "probe_smoothness")
+_UNSEEN_ORDER = 8
+"""Of a detection function that no image shows alone. It holds cos^8."""
 
 
 def invert(
@@ -120,17 +119,20 @@ def invert(
         InputError: With the cause and the remedy.
     """
     keywords = dict(locals())
-    return _run(image, None, Request.of(keywords), keywords)
+    if isinstance(image, Mapping):
+        raise InputError("Images in several geometries are for align. Give invert one, or a list.")
+    return _run([(image, (0.0, 0.0))], None, Request.of(keywords), keywords)
 
 
 def align(
-    image: Data,
-    probe: ArrayLike | Hits | Detection | Probe | Fit | Scan,
+    image: Data | Mapping[str | tuple[float, float], ArrayLike | Hits],
+    probe: ArrayLike | Hits | Detection | Probe | Fit | Scan | None = None,
     *,
     geometry: str | None = None,
     omega: float | None = None,
     alpha: float | None = None,
     joint: bool = True,
+    recoil: Recoil | Auto | None = None,
     probe_centre: tuple[float, float] | Auto | None = None,
     probe_axis: float | Auto | None = None,
     probe_background: ArrayLike | Auto | None = None,
@@ -175,14 +177,18 @@ def align(
     The keywords that are not listed here are those of `invert`, and hold for both images.
 
     Args:
-        image: The aligned sample.
+        image: The aligned sample. Or {geometry: image} for one sample in several geometries, each
+            a name or (omega, alpha).
         probe: The image or hits of an isotropic sample, taken with the probe's axis in the
             detector's plane. Or an earlier fit or its `probe`, or an exactly known `Detection`.
+            With two different geometries it may be left out.
         geometry: "parallel", "perpendicular" or "circular": the probe's axis for `image`.
         omega, alpha: In place of a geometry, that axis's polar angle and azimuth. A `Detection`
             brings its own.
         joint: Fit both images at once. False is the paper's two steps, as the linear methods and
             scans always are.
+        recoil: Non-axial recoil to take out: degrees, {(low, high): degrees} by channel, or "auto"
+            to fit an angle for each channel. None takes it to be axial.
         probe_centre, probe_axis, probe_background: For the probe image, where they differ.
         probe_variance: The probe image's; `variance` is the sample's alone.
         probe_l_max, probe_odd: The orders of the detection function.
@@ -192,39 +198,58 @@ def align(
     angles = probe_angles(geometry, omega, alpha)
     if isinstance(probe, Fit | Scan):
         probe = probe.probe
-    if isinstance(probe, Detection):
-        own = float(probe.omega), float(probe.alpha)
-        if angles and own not in (angles, (0.0, 0.0)):
+    own = (float(probe.omega), float(probe.alpha)) if isinstance(probe, Detection) else None
+    if isinstance(image, Mapping):
+        if angles or own not in (None, (0.0, 0.0)):
             raise InputError(
-                f"The Detection has (omega, alpha) = {own}, but {angles} was asked for. "
-                "Give them once."
+                "Each image has its own geometry. Leave out any other, and the angles."
             )
-        probe, angles = KnownProbe.of(probe), angles or own  # type: ignore[assignment]
-    if probe is None:
-        raise InputError("align needs a probe. For uniform detection use invert.")
-    if angles is None:
+        images = by_geometry(image)
+    elif angles and own not in (None, angles, (0.0, 0.0)):
+        raise InputError(
+            f"The Detection has (omega, alpha) = {own}, but {angles} was asked for. Give them once."
+        )
+    elif angles := angles or own:
+        images = [(image, angles)]
+    else:
         raise InputError(
             "The probe's direction is missing. Give a geometry (parallel, perpendicular or "
             "circular), or omega and alpha."
         )
-    if isinstance(probe, KnownProbe):
-        for name in _NEED_A_PROBE_IMAGE:
-            if keywords[name] is not None:
-                raise InputError(
-                    f"{name} is for a probe image, but this probe is already known. Leave it out."
-                )
-        keywords["probe_odd"] = any(l % 2 for l in probe.orders)
-    return _run(image, probe, Request.of(keywords, angles), keywords)
+
+    known = KnownProbe.of(probe) if isinstance(probe, Detection) else probe
+    if isinstance(known, KnownProbe):
+        _refuse(keywords, _OF_A_PROBE_IMAGE + _OF_A_FITTED_PROBE, "this probe is already known")
+        keywords["probe_odd"] = any(l % 2 for l in known.orders)
+    request = Request.of(keywords, images[0][1])
+    require_determined([angles for _, angles in images], known, request.settings)
+    if known is None:
+        _refuse(keywords, _OF_A_PROBE_IMAGE, "there is none")
+        l_max = _UNSEEN_ORDER if probe_l_max is None else probe_l_max
+        return _run(images, UnknownProbe.up_to(l_max, probe_odd), request, keywords)
+    return _run(images, known, request, keywords)
 
 
-def _run(image: Any, probe: Any, request: Request, keywords: dict[str, Any]) -> Fit | Scan:
+def _refuse(keywords: dict[str, Any], names: Sequence[str], reason: str) -> None:
+    for name in (name for name in names if keywords[name] is not None):
+        raise InputError(f"{name} is for a probe image, but {reason}. Leave it out.")
+
+
+def _run(
+    images: Sequence[tuple[Any, Angles]], probe: Any, request: Request, keywords: dict[str, Any]
+) -> Fit | Scan:
     result: Fit | Scan
     if is_scan(probe):
         raise InputError(
-            "The probe has several frames or delays, but one probe serves all. Add them up, or "
-            "choose one."
+            "The probe has several frames or delays, but one probe serves all. Add them up with "
+            "sum_frames (--sum-probe), or choose one."
         )
-    if is_scan(image):
+    if is_scan(image := images[0][0]):
+        if request.settings.fits_recoil:
+            raise InputError(
+                "A scan cannot fit the recoil. Fit it on one bright image, such as the sum of the "
+                "most aligned frames, and give the angles."
+            )
         result = fit_scan(image, probe, request, keywords)
     else:
         if given := [name for name in _NEED_A_SCAN if keywords[name] is not None]:
@@ -232,6 +257,6 @@ def _run(image: Any, probe: Any, request: Request, keywords: dict[str, Any]) -> 
                 f"{given[0]} is for a scan, but this is one image. Leave it out, or give a list "
                 "of images."
             )
-        result = fit_image(image, probe, request, keywords["progress"])
+        result = fit_images(images, probe, request, keywords["progress"])
     issue(result.warnings, stacklevel=4)
     return result

@@ -8,7 +8,7 @@ from typing import Any
 
 from vmijax._api.camera import Camera
 from vmijax._data.frame import Frame
-from vmijax._data.probe import KnownProbe
+from vmijax._data.probe import KnownProbe, UnknownProbe
 from vmijax._data.view import View
 from vmijax._errors import InputError
 from vmijax._model.detection import GEOMETRIES
@@ -53,8 +53,8 @@ class Request:
         symmetric = not (skewed.sines and (self.settings.odd or skewed.odd))
         return first_view(frame, self.sample.placement, self.settings, symmetric)
 
-    def probe_of(self, data: Any) -> View | KnownProbe | None:
-        if data is None or isinstance(data, KnownProbe):
+    def probe_of(self, data: Any) -> View | KnownProbe | UnknownProbe | None:
+        if data is None or isinstance(data, KnownProbe | UnknownProbe):
             return data
         with about("The probe image"):
             return first_view(self.probe.frame(data), self.probe.placement, self.settings, True)

@@ -1,35 +1,54 @@
-"""Fit one image."""
+"""Fit the images of one sample."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 from tqdm import tqdm
 
 from vmijax._api.fit import Fit
-from vmijax._api.request import Request
+from vmijax._api.request import Request, about
+from vmijax._inference.approach import approached
 from vmijax._inference.solve import solve
+from vmijax._inference.start import starting_point
 from vmijax._model.arrays import with_64_bits
-from vmijax._setup.preparation import prepare
+from vmijax._options.settings import Settings
+from vmijax._setup.pilot import Pilot
+from vmijax._setup.preparation import Angles, Preparation, prepare
 from vmijax._setup.unevenness import allow_for_efficiency
 
 
 @with_64_bits
-def fit_image(image: Any, probe: Any, request: Request, progress: bool) -> Fit:
-    """`probe` is an image, hits, a `KnownProbe`, or None for uniform detection."""
+def fit_images(
+    images: Sequence[tuple[Any, Angles]], probe: Any, request: Request, progress: bool
+) -> Fit:
+    """`probe` is an image, hits, a `KnownProbe`, an `UnknownProbe`, or None if it is uniform."""
+    settings, samples = request.settings, []
     with _stages(progress) as report:
         report("finding the centre and the noise")
-        view = request.sample_view(request.sample.frame(image))
-        samples, settings = [(view, request.angles)], request.settings
-        preparation = prepare(samples, request.probe_of(probe), settings, report)
-        preparation, efficiency = allow_for_efficiency(preparation, settings)
+        for number, (image, angles) in enumerate(images, start=1):
+            with about(f"Image {number}") if len(images) > 1 else contextlib.nullcontext():
+                view = replace(request, angles=angles).sample_view(request.sample.frame(image))
+            samples.append((view, angles))
+        first = prepare(samples, request.probe_of(probe), settings, report)
         report("fitting")
+        preparation = approached(first, settings, lambda: _channels(first))
+        preparation, efficiency = allow_for_efficiency(preparation, settings)
         estimate = replace(solve(preparation, settings), efficiency=efficiency)
         fit = Fit(estimate, settings, request.calibration)
         report("error bars and diagnostics")
         _ = fit.warnings
     return fit
+
+
+def _channels(preparation: Preparation) -> list[tuple[float, float]]:
+    """From one pilot alone: the probe image's if there is one, since it needs no recoil."""
+    if isinstance(preparation.probe, Pilot):
+        alone = Preparation((preparation.probe,))
+    else:
+        alone = replace(preparation, samples=preparation.samples[:1])
+    return Fit(starting_point(alone, Settings()), Settings())._ranges
 
 
 @contextlib.contextmanager

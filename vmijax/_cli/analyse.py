@@ -1,6 +1,7 @@
 """`vmijax invert` and `vmijax align`."""
 
 import contextlib
+import re
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -43,16 +44,18 @@ def analyse(arguments: Namespace) -> bool:
 
 def _fit(arguments: Namespace) -> Fit | Scan:
     call: Callable[..., Any] = align if arguments.command == "align" else invert
+    if call is align and not ("probe" in arguments or "geometries" in arguments):
+        raise InputError("align needs --probe, or --geometries. See vmijax align --help.")
     keywords = inputs.fit_keywords(call, arguments) | {"progress": wants_progress(arguments)}
     data = inputs.read_data(arguments)
-    if arguments.command == "align":
+    if "probe" in arguments:
         keywords["probe"] = inputs.read_probe(arguments)
     if is_scan(data):
         keywords |= _scan_keywords(arguments)
     with _naming_the_file(arguments):
         result = call(data, **keywords)
     if isinstance(result, Fit):
-        result.source = sum_name(arguments.files)
+        result.source = (", ".join if "geometries" in arguments else sum_name)(arguments.files)
     return result
 
 
@@ -79,6 +82,8 @@ def _naming_the_file(arguments: Namespace) -> Iterator[None]:
     except InputError as error:
         about_probe = str(error).startswith("The probe image")
         names = [arguments.probe] if about_probe else arguments.files
+        if numbered := re.match(r"Image (\d+):", str(error)):
+            names = [arguments.files[int(numbered[1]) - 1]]
         if len(names) > 1 or names[0] in str(error):
             raise
         raise InputError(f"{names[0]}: {error}") from None

@@ -101,10 +101,22 @@ def _results(add: _Add) -> None:
 
 
 def _probe(add: _Add) -> None:
-    add("--probe", required=True, help="the isotropic sample's image or hits, or a saved probe")
+    add("--probe", help="the isotropic sample's image or hits, or a saved probe")
     add("--geometry", metavar="NAME", help="parallel, perpendicular or circular")
     add("--omega", type=float, metavar="DEG", help="the probe axis's angle from the symmetry axis")
     add("--alpha", type=float, metavar="DEG", help="its azimuth from the detector's normal")
+    add(
+        "--geometries",
+        type=values.geometries,
+        metavar="NAME,NAME,...",
+        help="the images are one sample, each in its geometry; --probe may then be left out",
+    )
+    add(
+        "--recoil",
+        type=values.recoil,
+        metavar="DEG|A:B:DEG,...|auto",
+        help="take out non-axial recoil: one angle, one for each channel, or fitted",
+    )
     add("--joint", action=argparse.BooleanOptionalAction, help="fit both images at once (default)")
     add("--save-probe", metavar="PROBE.h5", help="keep the fitted probe, to give as --probe")
     add("--probe-dataset", metavar="NAME", help="the probe's array or group in its file")

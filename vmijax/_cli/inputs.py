@@ -74,6 +74,8 @@ def read_data(arguments: Namespace) -> Any:
     """One file's image, stack or hits; the sum of all; or a series with a frame from each file."""
     paths, options = arguments.files, options_for(read, arguments)
     meant_as_scan = "delays" in arguments or "scheduler" in arguments
+    if "geometries" in arguments:
+        return _read_geometries(arguments)
     if "sum" in arguments and meant_as_scan:
         raise InputError("--sum makes one image, but --delays and --scheduler are for a scan.")
     for path in paths:  # a scan marks a damaged file and goes on, but a missing one is a slip
@@ -89,6 +91,20 @@ def read_data(arguments: Namespace) -> Any:
         return read_series(sort_naturally(paths) if "sort" in arguments else paths, **options)
     data = read(paths[0], **options)
     return read_series(paths, **options) if meant_as_scan and not is_scan(data) else data
+
+
+def _read_geometries(arguments: Namespace) -> dict[Any, Any]:
+    paths, geometries = arguments.files, arguments.geometries
+    for name in {"delays", "scheduler", "sort"}.intersection(vars(arguments)):
+        raise InputError(f"--geometries makes the images one sample, but --{name} is for a scan.")
+    if len(set(geometries)) != len(paths) or len(geometries) != len(paths):
+        raise InputError(
+            f"There are {len(paths)} images, but --geometries names {len(set(geometries))} "
+            "different ones. Give one image for each geometry, in the same order."
+        )
+    alone = {name: value for name, value in vars(arguments).items() if name != "geometries"}
+    images = (read_data(Namespace(**alone | {"files": [path]})) for path in paths)
+    return dict(zip(geometries, images, strict=True))
 
 
 def read_probe(arguments: Namespace) -> Any:

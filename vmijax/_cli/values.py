@@ -22,6 +22,20 @@ def angle_or_auto(text: str) -> float | str:
     return text if text == "auto" else _numbers(text, (1,), "degrees, or auto")[0]
 
 
+def recoil(text: str) -> float | str | dict[tuple[float, ...], float]:
+    if ":" not in text:
+        return angle_or_auto(text)
+    form = "degrees, auto, or A:B:DEG for each channel, with commas between"
+    return {
+        entry[:2]: entry[2] for entry in (_numbers(part, (3,), form) for part in text.split(","))
+    }
+
+
+def geometries(text: str) -> list[str | tuple[float, ...]]:
+    form = "a name or OMEGA:ALPHA for each image, with commas between"
+    return [_numbers(part, (2,), form) if ":" in part else part.strip() for part in text.split(",")]
+
+
 def ellipse(text: str) -> tuple[float, ...] | str:
     return text if text == "auto" else _numbers(text, (2,), "RATIO:DEG such as 1.03:40, or auto")
 

@@ -1,13 +1,30 @@
-"""A detection function that is not fitted here: known exactly, or from an earlier fit."""
+"""A detection function with no image of its own: exact, from an earlier fit, or unknown."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
 
 import numpy as np
 
 from vmijax._errors import InputError
 from vmijax._model.basis import Basis
 from vmijax._model.detection import Detection, check_detection, probe_beta
+from vmijax._model.layout import Layout
 from vmijax._model.legendre import legendre
+from vmijax._model.recoil import ByChannel, damping, sharpening
+
+
+@dataclass(frozen=True)
+class UnknownProbe:
+    """One that is to be found from the sample's own images, in several geometries."""
+
+    orders: tuple[int, ...]
+    smoothing: dict[str, Any]
+    """The fields in which its `AdaptivePrior` differs from the sample's."""
+
+    @classmethod
+    def up_to(cls, l_max: int, odd: bool) -> "UnknownProbe":
+        orders = tuple(range(0, l_max + 1, 1 if odd else 2))
+        return cls(orders, {"activity": np.ones(len(orders) - 1), "strength": 1e-2})
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +36,42 @@ class KnownProbe:
     beta: np.ndarray
     covariance: np.ndarray | None = None
     """Of beta[:, 1:].ravel(); None if the detection is exact."""
+    recoil: np.ndarray | float = 0.0
+    """The degrees of recoil that were taken out of a fitted beta', at each radius."""
+    _stepwise: bool = field(default=False, repr=False)
+
+    @property
+    def blurred(self) -> bool:
+        """Whether beta' is what a probe image shows, with any non-axial recoil still in it."""
+        return self.covariance is not None and not np.any(self.recoil)
+
+    @classmethod
+    def _fitted(cls, layout: Layout, vector: np.ndarray, covariance: np.ndarray) -> Self:
+        parameters, places = layout.unravel(vector), layout.places("probe_beta")
+        block, squares = covariance[np.ix_(places, places)], parameters.recoil_squared
+        return cls(
+            layout.basis.radii,
+            layout.probing.orders,
+            parameters.probe_beta,
+            block if block.any() else None,
+            0.0 if squares is None else np.sqrt(np.maximum(squares, 0.0)),
+            layout.probing.stepwise,
+        )
+
+    @classmethod
+    def _of(cls, other: "KnownProbe") -> Self:
+        return cls(*(getattr(other, item.name) for item in fields(other)))
+
+    def _under(self, recoil: ByChannel) -> Self:
+        """As its image would have given it, had that been fitted with this recoil."""
+        if self.covariance is None or not (recoil.channels or np.any(self.recoil)):
+            return self
+        before = np.broadcast_to(self.recoil, self.radii.shape) ** 2
+        after = recoil.at(self.radii) if recoil.channels else 0 * before
+        factors = damping(before, self.orders) * sharpening(after, self.orders)
+        factors[before == after] = 1.0
+        covariance = self.covariance * np.outer(factors[:, 1:], factors[:, 1:])
+        return replace(self, beta=self.beta * factors, covariance=covariance, recoil=np.sqrt(after))
 
     @classmethod
     def of(cls, detection: Detection) -> "KnownProbe":

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from vmijax._data.measurement import Measurement
-from vmijax._data.probe import KnownProbe
+from vmijax._data.probe import KnownProbe, UnknownProbe
 from vmijax._data.view import View
+from vmijax._inference.approach import approached
 from vmijax._inference.estimate import Estimate
 from vmijax._inference.solve import solve
 from vmijax._options.settings import Settings
@@ -24,9 +25,16 @@ def refits(
     angles = [(a.probing.omega, a.probing.alpha) for a in layout.arrangements if not a.isotropic]
     for _ in range(replicas):
         views = [_redrawn(each, estimate.mean(each), rng) for each in estimate.measurements]
-        probe = views.pop() if layout.has_probe_image else known and _redrawn_probe(known, rng)
+        probe: View | KnownProbe | UnknownProbe | None
+        if layout.has_probe_image:
+            probe = views.pop()
+        elif "probe_beta" in estimate.stages[0].blocks:
+            probe = UnknownProbe.up_to(max(layout.probing.orders), settings.probe_odd)
+        else:
+            probe = known and _redrawn_probe(known, rng)
         samples = list(zip(views, angles, strict=True))
-        yield solve(prepare(samples, probe, settings, search=False), settings)
+        preparation = prepare(samples, probe, settings, search=False)
+        yield solve(approached(preparation, settings, lambda: layout.recoil_channels), settings)
 
 
 def _redrawn(measurement: Measurement, mean: np.ndarray, rng: np.random.Generator) -> View:

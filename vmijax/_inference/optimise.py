@@ -73,6 +73,7 @@ def minimise(
     start: np.ndarray,
     optimiser: optax.GradientTransformation | None = None,
     max_steps: int | None = None,
+    tolerance: float = TOLERANCE,
 ) -> Optimum:
     """Newton steps by default; any other `optimiser` runs in rounds, in whitened coordinates."""
     if optimiser is None and problem.positivity == "softplus":
@@ -98,7 +99,7 @@ def minimise(
         vector = vector + local_model(vector)[-1].step  # the linear solution within the bounds
     while True:
         value, (gradient, curvature, newton) = value_at(vector), local_model(vector)
-        converged = bool(steps > 0 and newton.gain < TOLERANCE)
+        converged = bool(steps > 0 and newton.gain < tolerance)
         if converged or steps >= max_steps or stalled >= 5:
             break
         if optimiser is None:

@@ -25,12 +25,14 @@ def solve(preparation: Preparation, settings: Settings) -> Estimate:
     estimate = starting_point(preparation, settings)
     *earlier, last = estimate.stages
     for stage in earlier:
-        estimate = descend(estimate, stage, _quadratic(estimate), Settings(positivity="none"))
+        estimate = descend(
+            estimate, stage, quadratic_penalty(estimate), Settings(positivity="none")
+        )
     if last.method != "gradient":
         return _solve_linearly(estimate, settings)
-    penalty = _quadratic(estimate)
+    penalty = quadratic_penalty(estimate)
     if terms := [term for term in settings.terms if not is_adaptive(term)]:
-        equations = preparation.samples[0].equations
+        equations = preparation.pooled[0].equations
         penalty, curves = choose_strengths(
             penalty, terms, estimate.vector, equations, settings.positivity
         )
@@ -38,15 +40,19 @@ def solve(preparation: Preparation, settings: Settings) -> Estimate:
     return descend(estimate, last, penalty, settings)
 
 
-def _quadratic(estimate: Estimate) -> Penalty:
+def quadratic_penalty(estimate: Estimate) -> Penalty:
     return Penalty(estimate.layout, estimate.penalty.toarray(), estimate.scale)
 
 
-def descend(estimate: Estimate, stage: Stage, penalty: Penalty, settings: Settings) -> Estimate:
-    """Maximise one stage's posterior. Any Gaussian variances are taken where it starts."""
+def objective_of(estimate: Estimate, stage: Stage, penalty: Penalty) -> Objective:
+    """Any Gaussian variances are taken at the estimate."""
     measurements = tuple(estimate.measurements[image] for image in stage.images)
     likelihoods = tuple(each.likelihood(estimate.mean(each)) for each in measurements)
-    objective = Objective(measurements, likelihoods, penalty, stage.blocks)
+    return Objective(measurements, likelihoods, penalty, stage.blocks)
+
+
+def descend(estimate: Estimate, stage: Stage, penalty: Penalty, settings: Settings) -> Estimate:
+    objective = objective_of(estimate, stage, penalty)
     layout = estimate.layout
     problem = Problem(objective, layout, layout.places(*stage.blocks), settings.positivity)
     optimum = minimise(problem, estimate.vector, settings.optimiser, settings.max_steps)

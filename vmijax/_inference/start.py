@@ -1,5 +1,8 @@
 """From the pilots to the problem that the final fit solves, and the point from which it starts."""
 
+from dataclasses import replace
+
+import numpy as np
 from scipy import linalg, sparse
 
 from vmijax._data.measurement import Measurement
@@ -7,29 +10,40 @@ from vmijax._data.probe import KnownProbe
 from vmijax._inference.estimate import Estimate
 from vmijax._model.layout import Arrangement, Layout
 from vmijax._model.probing import Probing
+from vmijax._model.recoil import LARGEST
 from vmijax._options.regularisers import is_adaptive
 from vmijax._options.settings import Settings
+from vmijax._setup.pilot import Pilot
 from vmijax._setup.preparation import Preparation
 
 
 def starting_point(preparation: Preparation, settings: Settings) -> Estimate:
-    (sample,), probe = preparation.samples, preparation.probe
-    basis, probing = sample.measurement.renderer.basis, sample.measurement.arrangement.probing
-    pilots, measurements = [sample], [sample.measurement]
-    blocks = {"coefficients": sample.cloud.coefficients, "probe_beta": sample.cloud.beta[:, 1:]}
+    (sample, brightness), probe = preparation.pooled, preparation.probe
+    basis, probing = sample.equations.basis, sample.measurement.arrangement.probing
+    pilots = list(preparation.samples)
+    measurements = [pilot.measurement for pilot in pilots]
+    blocks = {
+        "coefficients": sample.cloud.coefficients,
+        "probe_beta": sample.cloud.beta[:, 1:],
+        "brightness": brightness,
+        "recoil_squared": preparation.recoil.squares,
+    }
     adaptive = settings.method == "gradient" and any(map(is_adaptive, settings.terms))
     priors = {"coefficients": sample.prior.precision(basis) * float(adaptive)}
     strengths = {"adaptive": sample.curve} if adaptive else {}
     known = {}
     if isinstance(probe, KnownProbe):
         known["probe_beta"] = probe.covariance_at(basis)
-    elif probe is not None:
+    elif isinstance(probe, Pilot):
         arrangement = Arrangement(Probing(probing.orders), isotropic=True)
         pilots.append(probe)
         measurements.append(Measurement.of(probe.measurement.view, basis, arrangement))
         blocks["probe_profile"], strengths["probe"] = probe.cloud.coefficients[:, 0], probe.curve
         priors["probe_beta"] = probe.prior.beta_precision(probing.orders)
         priors["probe_profile"] = probe.prior.profile_precision()
+    elif probe is not None:
+        prior = replace(sample.prior, **probe.smoothing)
+        priors["probe_beta"] = prior.beta_precision(probing.orders)
 
     detector = {
         each.arrangement.detector_name(name): each.view.detector[name]
@@ -37,7 +51,13 @@ def starting_point(preparation: Preparation, settings: Settings) -> Estimate:
         for name in each.view.free
     }
     known["detector"] = linalg.block_diag(*(pilot.detector_covariance for pilot in pilots))
-    layout = Layout(basis, tuple(each.arrangement for each in measurements), tuple(detector))
+    channels = preparation.recoil.channels
+    if settings.fits_recoil:
+        priors["recoil_squared"] = sparse.eye_array(len(channels)) / LARGEST**4
+    else:
+        known["recoil_squared"] = np.zeros((len(channels),) * 2)
+    arrangements = tuple(each.arrangement for each in measurements)
+    layout = Layout(basis, arrangements, tuple(detector), channels)
     empty = {name: sparse.csr_array((len(layout.places(name)),) * 2) for name in layout.shapes}
     return Estimate(
         layout,

@@ -7,6 +7,7 @@ from dataclasses import fields
 from typing import Any, NoReturn
 
 import h5py
+import numpy as np
 import optax
 
 from vmijax._data.probe import KnownProbe
@@ -26,7 +27,9 @@ from vmijax._options.settings import Settings
 from vmijax._results.calibration import Calibration
 
 _PLAIN_SETTINGS = tuple(
-    item.name for item in fields(Settings) if item.name not in ("regulariser", "optimiser")
+    item.name
+    for item in fields(Settings)
+    if item.name not in ("regulariser", "optimiser", "recoil")
 )
 
 
@@ -36,7 +39,10 @@ def write_settings(parent: h5py.Group, settings: Settings) -> None:
         group,
         **{name: getattr(settings, name) for name in _PLAIN_SETTINGS},
         optimiser=None if settings.optimiser is None else "custom",
+        recoil="auto" if settings.fits_recoil else None,
     )
+    if (recoil := settings.given_recoil).channels:
+        write_arrays(group, recoil=np.c_[recoil.channels, np.sqrt(recoil.squares)])
     if settings.regulariser != "auto":
         terms = group.create_group("regulariser")
         for index, term in enumerate(settings.terms):
@@ -54,6 +60,9 @@ def read_settings(parent: h5py.Group) -> Settings:
     stored = read_attributes(group)
     values = {name: stored[name] for name in _PLAIN_SETTINGS if name in stored}
     values.setdefault("efficiency", "uniform")  # as it was before it could be anything else
+    values["recoil"] = stored.get("recoil")
+    if "recoil" in group:
+        values["recoil"] = {(low, high): angle for low, high, angle in read_array(group, "recoil")}
     if "optimiser" in stored:
         missing = _missing("a custom optimiser")
         values["optimiser"] = optax.GradientTransformation(missing, missing)
@@ -144,7 +153,8 @@ def read_layout(parent: h5py.Group) -> Layout:
 
 def write_probe(parent: h5py.Group, probe: KnownProbe) -> None:
     group = parent.create_group("probe")
-    write_attributes(group, orders=probe.orders)
+    write_attributes(group, orders=probe.orders, stepwise=probe._stepwise)
+    write_arrays(group, recoil=probe.recoil if np.any(probe.recoil) else None)
     write_arrays(group, radii=probe.radii, beta=probe.beta, covariance=probe.covariance)
 
 
@@ -157,4 +167,6 @@ def read_probe(parent: h5py.Group) -> KnownProbe:
         orders,
         read_array(group, "beta", (len(radii), len(orders))),
         read_optional(group, "covariance", (free, free)),
+        read_array(group, "recoil", radii.shape) if "recoil" in group else 0.0,
+        read_attributes(group).get("stepwise", True),
     )

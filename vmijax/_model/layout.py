@@ -14,7 +14,7 @@ from vmijax._model.basis import Basis
 from vmijax._model.detector import EFFECTS, is_shared
 from vmijax._model.parameters import Parameters
 from vmijax._model.probing import Probing
-from vmijax._model.recoil import Window, nearest_channel
+from vmijax._model.recoil import ByChannel, Window
 from vmijax._model.renderer import Cloud
 
 
@@ -121,7 +121,6 @@ class Layout:
     def unravel(self, vector: Array, scale: Array = 1.0) -> Parameters:
         blocks, probing = self.split(vector), self.probing
         ones = np.ones((self.basis.shape[0], 1))
-        channel = nearest_channel(self.recoil_channels, self.basis.radii)
         return Parameters(
             blocks["coefficients"],
             namespace(vector).concatenate([ones, blocks["probe_beta"]], axis=1),
@@ -133,5 +132,5 @@ class Layout:
             probing.omega,
             probing.alpha,
             blocks["brightness"] if len(blocks["brightness"]) else None,
-            blocks["recoil_squared"][channel] if self.recoil_channels else None,
+            ByChannel(self.recoil_channels, blocks["recoil_squared"]).at(self.basis.radii),
         )

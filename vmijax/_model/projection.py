@@ -14,7 +14,7 @@ from vmijax._model.detection import Detection, check_detection, probe_beta, prob
 from vmijax._model.harmonics import Harmonics, angular_table
 from vmijax._model.legendre import legendre_series
 from vmijax._model.quadrature import line_of_sight_nodes
-from vmijax._model.recoil import Recoil, blurred, by_channel, nearest_channel
+from vmijax._model.recoil import Recoil, blurred, by_channel
 
 _POINTS_AT_ONCE = 2048
 
@@ -69,11 +69,7 @@ def checked(
     check_detection(detection)
     # What is not traced stays in NumPy, so that its value is still known under jit.
     detection = jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf, dtype=float), detection)
-    squared = None
-    if recoil is not None:
-        windows, squares = by_channel(recoil)
-        squared = squares[nearest_channel(windows, basis.radii)]
-    return jnp.asarray(coefficients, dtype=float), detection, squared
+    return jnp.asarray(coefficients, dtype=float), detection, by_channel(recoil).at(basis.radii)
 
 
 def polar(y: Array, z: Array) -> tuple[Array, Array]:

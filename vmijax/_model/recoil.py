@@ -9,7 +9,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -27,8 +27,21 @@ _TAIL = 30.0
 """exp(-_TAIL) of the fragments are neglected."""
 
 
-def by_channel(recoil: Any) -> tuple[tuple[Window, ...], Array]:
-    """What a user gave, checked: the channels in ascending order, and each one's squared angle."""
+class ByChannel(NamedTuple):
+    """Channels in ascending order, and the square of each one's recoil. Axial recoil has none."""
+
+    channels: tuple[Window, ...] = ()
+    squares: Array = ()
+
+    def at(self, radii: np.ndarray) -> Array | None:
+        """A radius in no channel goes with the nearest."""
+        return self.squares[nearest_channel(self.channels, radii)] if self.channels else None
+
+
+def by_channel(recoil: Any) -> ByChannel:
+    """What a user gave, checked."""
+    if recoil is None:
+        return ByChannel()
     given = recoil if isinstance(recoil, Mapping) else {(0.0, math.inf): recoil}
     remedy = f"Give degrees from 0 to {LARGEST:g}, or {{(low, high): degrees}} for each channel."
     if not given or any(np.shape(key) != (2,) or not 0 <= key[0] < key[1] for key in given):
@@ -44,7 +57,7 @@ def by_channel(recoil: Any) -> tuple[tuple[Window, ...], Array]:
         if isinstance(angle, bool) or not (number and (traced or 0 <= angle <= LARGEST)):
             raise InputError(f"recoil is {angle!r}. {remedy}")
     squares = namespace(*angles).asarray(angles, dtype=float) ** 2
-    return tuple((float(low), float(high)) for low, high in windows), squares
+    return ByChannel(tuple((float(low), float(high)) for low, high in windows), squares)
 
 
 def nearest_channel(windows: Sequence[Window], radii: Array) -> Array:
@@ -66,6 +79,12 @@ def damping(squared: Array, orders: Sequence[int]) -> Array:
     weights = weights * xp.exp(-t)
     weights = weights / weights.sum(axis=-1, keepdims=True)
     return xp.sum(weights[..., None] * legendre(1 - variance * t, orders), axis=-2)
+
+
+def sharpening(squared: np.ndarray, orders: Sequence[int]) -> np.ndarray:
+    """The inverse of `damping`, but for orders of which too little is left to be restored."""
+    left = damping(squared, orders)
+    return left / np.maximum(left, 0.05) ** 2
 
 
 def blurred(shells: Array, squared: Array, harmonics: Harmonics) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from vmijax._errors import InputError
 from vmijax._limits import MAX_ORDER
+from vmijax._model.recoil import ByChannel, by_channel
 from vmijax._options.regularisers import Term, is_adaptive, terms_of
 
 METHODS = ("gradient", "svd", "landweber")
@@ -40,6 +41,7 @@ class Settings:
     probe_l_max: int | None = None
     probe_odd: bool = False
     probe_smoothness: float | None = None
+    recoil: Any = None
 
     def __post_init__(self) -> None:
         for name, choices in (
@@ -75,6 +77,7 @@ class Settings:
                 "The adaptive regulariser appears twice. Give it once, with a strength."
             )
         self._refuse_what_the_method_ignores()
+        _ = self.given_recoil
 
     def _refuse_what_the_method_ignores(self) -> None:
         linear = self.method != "gradient"
@@ -97,6 +100,14 @@ class Settings:
     @property
     def terms(self) -> tuple[Term, ...]:
         return terms_of(self.regulariser)
+
+    @property
+    def fits_recoil(self) -> bool:
+        return isinstance(self.recoil, str) and self.recoil == "auto"
+
+    @property
+    def given_recoil(self) -> ByChannel:
+        return by_channel(None if self.fits_recoil else self.recoil)
 
     @property
     def adaptive_strength(self) -> float | None:

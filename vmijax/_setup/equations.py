@@ -1,5 +1,6 @@
 """The normal equations of a linear fit, and the adaptive prior that is learnt from them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -79,31 +80,37 @@ class NormalEquations:
     def tuned(
         self, prior: AdaptivePrior, strength: float | None
     ) -> tuple[AdaptivePrior, StrengthCurve]:
-        """The prior of the greatest evidence, or else with the `strength` that is given."""
-        if strength is not None:
-            curve = StrengthCurve.through("evidence", np.array([strength]), np.zeros(1))
-            return replace(prior, strength=strength), curve
-        curve = self._search(prior, 0)
-        if curve.chosen < 1:
-            # beta_l changes within a Gaussian or two. That may be a steady slope.
-            steady = replace(prior, persistence=_PERSISTENCE)
-            rival = self._search(steady, round(np.log10(curve.chosen) - 0.5))
-            if rival.costs.min() < curve.costs.min():
-                prior, curve = steady, rival
-        return replace(prior, strength=curve.chosen), curve
-
-    def _search(self, prior: AdaptivePrior, start: int) -> StrengthCurve:
-        """Walk downhill by powers of ten, until the least cost has a neighbour on either side."""
-        costs: dict[int, float] = {}
-        best = max(start, _POWERS[0])
-        while missing := {best - 1, best, best + 1}.intersection(_POWERS).difference(costs):
-            costs |= {power: self._cost(replace(prior, strength=10.0**power)) for power in missing}
-            best = min(costs, key=costs.__getitem__)
-        powers, values = np.array(sorted(costs.items())).T
-        return StrengthCurve.through("evidence", 10**powers, values)
+        return search_strengths(self._cost, prior, strength)
 
     def _cost(self, prior: AdaptivePrior) -> float:
         """Minus twice the log of the evidence."""
         factor = self.factor(prior)
         explained = self.score @ linalg.cho_solve(factor, self.score, check_finite=False)
         return 2 * np.log(np.diag(factor[0])).sum() - prior.log_determinant - explained
+
+
+def search_strengths(
+    cost: Callable[[AdaptivePrior], float], prior: AdaptivePrior, strength: float | None
+) -> tuple[AdaptivePrior, StrengthCurve]:
+    """The prior of the least cost, or else with the `strength` that is given."""
+
+    def downhill(prior: AdaptivePrior, start: int) -> StrengthCurve:
+        """By powers of ten, until the least cost has a neighbour on either side."""
+        costs: dict[int, float] = {}
+        best = max(start, _POWERS[0])
+        while missing := {best - 1, best, best + 1}.intersection(_POWERS).difference(costs):
+            costs |= {power: cost(replace(prior, strength=10.0**power)) for power in missing}
+            best = min(costs, key=costs.__getitem__)
+        powers, values = np.array(sorted(costs.items())).T
+        return StrengthCurve.through("evidence", 10**powers, values)
+
+    prior = replace(prior, persistence=0.0)
+    if strength is not None:
+        curve = StrengthCurve("fixed", np.zeros(0), np.zeros(0), strength)
+    elif (curve := downhill(prior, 0)).chosen < 1:
+        # beta_l changes within a Gaussian or two. That may be a steady slope.
+        steady = replace(prior, persistence=_PERSISTENCE)
+        rival = downhill(steady, round(np.log10(curve.chosen) - 0.5))
+        if rival.costs.min() < curve.costs.min():
+            prior, curve = steady, rival
+    return replace(prior, strength=curve.chosen), curve

@@ -1,13 +1,14 @@
 """From raw frames to pilot fits: the noise, the detector and the basis, each informing the rest."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from vmijax._data.measurement import Measurement
-from vmijax._data.probe import KnownProbe
+from vmijax._data.probe import KnownProbe, UnknownProbe
 from vmijax._data.view import View
 from vmijax._model.basis import Basis
 from vmijax._model.detector import RIPPLES, is_shared
@@ -15,13 +16,15 @@ from vmijax._model.harmonics import Harmonics
 from vmijax._model.layout import Arrangement
 from vmijax._model.legendre import legendre
 from vmijax._model.probing import Probing
+from vmijax._model.recoil import ByChannel, sharpening
 from vmijax._model.renderer import Cloud
 from vmijax._options.settings import Settings
 from vmijax._setup.mirror_line import about_the_better_line
 from vmijax._setup.pilot import Pilot, fit_pilot
+from vmijax._setup.pooling import pooled
 from vmijax._setup.resolution import choose_basis
 from vmijax._setup.scatter import refine_noise
-from vmijax._setup.survey import angular_detail, highest_order, with_background_if_seen
+from vmijax._setup.survey import angular_detail, find_extent, highest_order, with_background_if_seen
 
 Angles = tuple[float, float]
 _MOST_PASSES = 4
@@ -32,13 +35,20 @@ _COSTLY = 1000
 @dataclass(frozen=True, eq=False)
 class Preparation:
     samples: tuple[Pilot, ...]
-    probe: Pilot | KnownProbe | None = None
+    probe: Pilot | KnownProbe | UnknownProbe | None = None
     """A probe image is inverted as an ordinary one."""
+    recoil: ByChannel = field(default_factory=ByChannel)
+    strength: float | None = None
+    """Of the prior that several samples share; None leaves it to the evidence."""
+
+    @functools.cached_property
+    def pooled(self) -> tuple[Pilot, np.ndarray]:
+        return pooled(self.samples, self.strength)
 
 
 def prepare(
     samples: Sequence[tuple[View, Angles]],
-    probe: View | KnownProbe | None,
+    probe: View | KnownProbe | UnknownProbe | None,
     settings: Settings,
     report: Callable[[str], None] = lambda stage: None,
     search: bool = True,
@@ -52,24 +62,33 @@ def prepare(
         views = [_with_ripples(view) for view in views]
     lowest = (0, 1 + settings.probe_odd, 2)
     sines = probe is not None and any(Harmonics.of((0,), lowest, *a).sines for _, a in samples)
+    recoil, stepwise = settings.given_recoil, isinstance(probe, KnownProbe) and probe._stepwise
+    probe = probe._under(recoil) if isinstance(probe, KnownProbe) else probe
     for done in range(_MOST_PASSES):
         turn = search and done == 0
         coarse = turn and any(n == "axis" or is_shared(n) for view in views for n in view.free)
         report("choosing the basis")
-        basis = choose_basis(views, settings, sines, coarse)
+        basis = choose_basis(
+            _sharpest_first(views, len(samples), settings, sines), settings, sines, coarse
+        )
         costly = done == 0 and not coarse and math.prod(basis.shape) > _COSTLY
         rough = costly and not all(view.exact_noise for view in views)
-        pilots, orders, beta = [], Probing().orders, np.ones((basis.shape[0], 1))
+        pilots, squares = [], recoil.at(basis.radii)
+        orders, beta = Probing().orders, np.ones((basis.shape[0], 1))
         if isinstance(probe, KnownProbe):
             orders, beta = probe.orders, probe.at(basis)
+        elif isinstance(probe, UnknownProbe):
+            orders, beta = probe.orders, beta * np.eye(len(probe.orders))[:1]
         elif probe is not None:
             report("first fit of the probe image")
             pilots.append(_fit_probe(views[-1], basis, settings, turn))
-            orders, beta = pilots[0].measurement.renderer.basis.orders, _detection(pilots[0])
+            orders = pilots[0].measurement.renderer.basis.orders
+            beta = pilots[0].prior.beta * (1.0 if squares is None else sharpening(squares, orders))
+            beta = _positive(beta, orders)
         report("first fit")
-        cloud, strength = Cloud(np.zeros(basis.shape), beta), settings.adaptive_strength
+        cloud, strength = Cloud(np.zeros(basis.shape), beta, squares), settings.adaptive_strength
         for number, (view, (_, angles)) in enumerate(zip(views, samples, strict=False)):
-            arrangement = Arrangement(Probing(orders, *angles), number=number)
+            arrangement = Arrangement(Probing(orders, *angles, stepwise), number=number)
             view = _sharing(view, pilots)
             pilots.insert(number, _fit(view, basis, arrangement, cloud, strength, turn, rough))
         before, views = views, [refined(pilot) for pilot in pilots]
@@ -77,7 +96,30 @@ def prepare(
         if alike and not (coarse or rough):
             break
     fitted = pilots[-1] if isinstance(probe, View) else probe
-    return Preparation(tuple(pilots[: len(samples)]), fitted)
+    return Preparation(tuple(pilots[: len(samples)]), fitted, recoil, settings.adaptive_strength)
+
+
+def prepared_again(
+    preparation: Preparation, beta: np.ndarray, recoil: ByChannel, settings: Settings
+) -> Preparation:
+    """The samples' pilots under another probe and recoil."""
+    first = preparation.samples[0]
+    cloud = first.cloud._replace(beta=beta, recoil=recoil.at(first.equations.basis.radii))
+    samples = tuple(
+        fit_pilot(pilot.measurement, cloud, settings.adaptive_strength)
+        for pilot in preparation.samples
+    )
+    return replace(preparation, samples=samples, recoil=recoil)
+
+
+def _sharpest_first(views: list[View], samples: int, settings: Settings, sines: bool) -> list[View]:
+    """The basis takes its orders from the first view."""
+    if samples == 1 or settings.l_max is not None:
+        return views
+    r_max = settings.r_max or max(find_extent(view).radius for view in views)
+    orders = [highest_order(angular_detail(v, r_max, settings.odd, sines)) for v in views[:samples]]
+    sharpest = views[int(np.argmax(orders))]
+    return [sharpest, *(view for view in views if view is not sharpest)]
 
 
 def _fit_probe(view: View, basis: Basis, settings: Settings, turn: bool) -> Pilot:
@@ -91,9 +133,9 @@ def _fit_probe(view: View, basis: Basis, settings: Settings, turn: bool) -> Pilo
     return _fit(view, basis, Arrangement(), uniform, settings.probe_smoothness, turn)
 
 
-def _detection(probe: Pilot) -> np.ndarray:
-    """The probe image's smoothed beta'[k, l'], pulled in until D is positive."""
-    beta, orders = probe.prior.beta.copy(), probe.measurement.renderer.basis.orders
+def _positive(beta: np.ndarray, orders: tuple[int, ...]) -> np.ndarray:
+    """beta'[k, l'], pulled in until D is positive."""
+    beta = beta.copy()
     lowest = np.min(beta @ legendre(np.linspace(-1, 1, 201), orders).T, axis=1)
     beta[:, 1:] *= (0.99 / np.maximum(1 - lowest, 0.99))[:, None]
     return beta

@@ -73,10 +73,8 @@ class AdaptivePrior:
         beta = np.clip(beta, -largest, largest)
         per_amplitude = np.einsum("kl,klm,km->k", beta, blocks, beta)
         information = per_amplitude * np.maximum(smoothed[:, 0] ** 2 - profile_variance, 0.0)
-        squares = np.minimum(information, _PLAIN) @ beta**2 / largest + 1e-300
-        # An order that happens to be small counts with those above it.
-        activity = np.maximum.accumulate(squares[:0:-1])[::-1] / squares[1:].max(initial=0.0)
-        prior = cls(np.minimum(size, ceiling), beta, information, activity + 1e-3, strength)
+        prior = cls(np.minimum(size, ceiling), beta, information, np.ones(width - 1), strength)
+        prior = prior.for_shape(beta, basis.orders)
 
         # The ratio C[k, l] / C[k, 0], weighted by its precision and smoothed as the prior says.
         weight, ratios = per_amplitude * smoothed[:, 0], np.ones_like(beta)
@@ -87,6 +85,13 @@ class AdaptivePrior:
                 [-above, diagonal], weight * smoothed[:, order], check_finite=False
             )
         return replace(prior, beta=ratios)
+
+    def for_shape(self, beta: np.ndarray, orders: tuple[int, ...]) -> "AdaptivePrior":
+        """With the `activity` of this beta[k, l]."""
+        squares = np.minimum(self.information, _PLAIN) @ beta**2 / (2 * np.array(orders) + 1)
+        # An order that happens to be small counts with those above it.
+        squares = np.maximum.accumulate(squares[:0:-1] + 1e-300)[::-1]
+        return replace(self, activity=squares / squares.max(initial=0.0) + 1e-3)
 
     @property
     def peak(self) -> float:
