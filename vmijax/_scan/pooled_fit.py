@@ -8,10 +8,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from vmijax._data.likelihood import Likelihood
 from vmijax._inference.optimise import TOLERANCE
+from vmijax._model import cholesky
 from vmijax._model.recoil import Window
 from vmijax._options.regularisers import is_adaptive
 from vmijax._options.settings import Settings
@@ -100,7 +101,7 @@ def _descend(
     for steps in range(_MOST_STEPS):
         pull = penalty @ vector
         gradient = renderer.pull_back(likelihood.slope(mean)[None], renderer.shared)[0] + pull
-        newton = linalg.cho_solve((root, True), gradient, check_finite=False)
+        newton = cholesky.solve(root, gradient)
         if gradient @ newton / 2 < TOLERANCE:
             return vector, True, steps
         direction = max(newton @ (gradient - previous) / before, 0.0) * direction - newton
@@ -152,11 +153,11 @@ def pooled_covariances(
         weights = frame.likelihood(mean).weights(mean)
         normal = renderer.fisher(weights, renderer.shared) + penalty
         np.einsum("ii->i", normal)[:] *= 1 + 1e-11
-        curvature = Curvature(weights, linalg.cholesky(normal, lower=True, check_finite=False))
+        curvature = Curvature(weights, cholesky.factorise(normal))
 
     totals = [plan.totals_slopes(window) for window in windows]
     density = np.concatenate([each.density for each in totals])
-    answers = linalg.cho_solve((curvature.root, True), density.T, check_finite=False)
+    answers = cholesky.solve(curvature.root, density.T)
     influences = curvature.weights * renderer.rough.push(answers.T)
     flat = influences.reshape(len(density), -1)
     # Counting the prior as data makes the error bar cover what it smoothed away.
