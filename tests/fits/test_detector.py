@@ -48,7 +48,7 @@ def test_centre_survives_a_pedestal_and_a_blemish(level):
     image = plain()
     pedestal = 0.05 * image.max()
     image += np.random.default_rng(0).poisson(pedestal, SHAPE)
-    image[16:25, 80:89] = level
+    image[16:25, 80:89] = np.random.default_rng(1).poisson(level, (9, 9))
     fit = doubted("hot or dead", vmijax.invert, image)
     assert fit.centre == pytest.approx(CENTRE, abs=0.1)
     assert fit.background == pytest.approx(pedestal, rel=0.01)

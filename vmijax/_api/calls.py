@@ -49,6 +49,9 @@ def invert(
     mask: ArrayLike | None = None,
     inner_radius: float | None = None,
     outer_radius: float | None = None,
+    rim: tuple[float, float, float] | str | None = "auto",
+    saturation: float | str | None = "auto",
+    spot: float | str | None = "auto",
     keep_blemishes: bool = False,
     l_max: int | None = None,
     odd: bool = False,
@@ -92,7 +95,11 @@ def invert(
         gain: Each pixel's relative efficiency.
         mask: True leaves a pixel out, as NaN in the image does.
         inner_radius, outer_radius: Leave out the pixels inside and outside these.
-        keep_blemishes: Keep hot and dead patches, which are otherwise left out with a warning.
+        rim, saturation, spot: The detector's active disc as (row, column, radius), the value at
+            which pixels clip, and the radius of a spot of ions at rest. The pixels that they spoil
+            are left out. "auto" finds each, and None turns it off.
+        keep_blemishes: Keep hot and dead patches, rows and columns, which are otherwise left out
+            with a warning.
         l_max, odd, r_max, k_max, sigma: The `Basis`.
         method: "gradient", "svd" or "landweber".
         positivity: "none", "projected" or "softplus". With "landweber", "projected" is the
@@ -150,6 +157,9 @@ def align(
     mask: ArrayLike | None = None,
     inner_radius: float | None = None,
     outer_radius: float | None = None,
+    rim: tuple[float, float, float] | str | None = "auto",
+    saturation: float | str | None = "auto",
+    spot: float | str | None = "auto",
     keep_blemishes: bool = False,
     l_max: int | None = None,
     odd: bool = False,

@@ -40,6 +40,9 @@ class Camera:
             level,
             keywords["inner_radius"],
             keywords["outer_radius"],
+            _rim(keywords["rim"]),
+            _switch("saturation", keywords["saturation"], -math.inf),
+            _switch("spot", keywords["spot"], 0),
         )
         check_number("inner_radius", placement.inner_radius, 0, math.inf)
         check_number(
@@ -175,3 +178,34 @@ def _ellipse(value: Any) -> tuple[float, float] | str | None:
     if pair is not None:
         check_number("The ellipse's ratio", pair[0], 0.5, 2)
     return pair or value
+
+
+def _switch(name: str, value: Any, lowest: float) -> float | str | None:
+    """A number, "auto" to find it, or None (or False) to do without."""
+    if value is None or value is False:
+        return None
+    if isinstance(value, str) and value == "auto":
+        return value
+    if isinstance(value, str | bool):
+        raise InputError(f"{name} is {value!r}; give a number, 'auto' to find it, or None.")
+    check_number(name, np.asarray(value).tolist(), lowest, math.inf)
+    return float(value)
+
+
+def _rim(value: Any) -> tuple[float, float, float] | str | None:
+    if value is None or value is False:
+        return None
+    if isinstance(value, str) and value == "auto":
+        return value
+    if (
+        not isinstance(value, tuple | list | np.ndarray)
+        or len(np.atleast_1d(np.array(value, object))) != 3
+    ):
+        raise InputError(
+            f"rim is {value!r}; give (row, column, radius), 'auto' to find it, or None."
+        )
+    row, column, radius = (math.nan if number is None else number for number in value)
+    check_number("The rim's row", row, -math.inf, math.inf)
+    check_number("The rim's column", column, -math.inf, math.inf)
+    check_number("The rim's radius", radius, 1e-6, math.inf)
+    return float(row), float(column), float(radius)

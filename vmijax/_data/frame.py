@@ -1,8 +1,13 @@
 """One image as measured, with what is known of its pixels."""
 
-from dataclasses import dataclass, replace
+import functools
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+
+from vmijax._data.filters import blur
+from vmijax._data.flaws import Flaws
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,12 +23,21 @@ class Frame:
     gain: np.ndarray | None = None
     background: np.ndarray | None = None
     variance: np.ndarray | None = None
-    blemishes: int = 0
-    """How many pixels were left out as hot or dead patches."""
+    flaws: Flaws = field(default_factory=Flaws)
 
-    @property
+    @functools.cached_property
     def used(self) -> np.ndarray:
         return np.isfinite(self.values)
+
+    @functools.cached_property
+    def smooth(self) -> np.ndarray:
+        """The local mean of the values, over about the width of a flash on a phosphor."""
+        return blur(self.values, 1.5)
+
+    @functools.cached_property
+    def least_variance(self) -> float:
+        """Even an image without noise is known only to a thousandth, as a lattice of pixels."""
+        return float(1e-6 * np.var(self.values[self.used]))
 
     @property
     def grid(self) -> tuple[np.ndarray, np.ndarray]:
@@ -40,5 +54,7 @@ class Frame:
         values = self.values if self.background is None else self.values - self.background
         return values if self.gain is None else values / self.gain
 
-    def without(self, pixels: np.ndarray) -> "Frame":
-        return replace(self, values=np.where(pixels, np.nan, self.values))
+    def without(self, pixels: np.ndarray, **found: Any) -> "Frame":
+        """With these pixels left out. `found` are the fields of `Flaws` that say why."""
+        values = np.where(pixels, np.nan, self.values)
+        return replace(self, values=values, flaws=replace(self.flaws, **found))

@@ -1,7 +1,10 @@
 """The group that holds one image, with its maps, its detector and its noise."""
 
+from dataclasses import asdict, fields
+
 import h5py
 
+from vmijax._data.flaws import Flaws
 from vmijax._data.frame import Frame
 from vmijax._data.noise import Noise
 from vmijax._data.view import View
@@ -21,7 +24,7 @@ _NOISE = ("likelihood", "slope", "constant", "base", "unit")
 
 def write_view(group: h5py.Group, view: View) -> None:
     frame = view.frame
-    write_attributes(group, origin=frame.origin, pitch=frame.pitch, blemishes=frame.blemishes)
+    write_attributes(group, origin=frame.origin, pitch=frame.pitch, **asdict(frame.flaws))
     maps = {name: getattr(frame, name) for name in _MAPS}
     write_arrays(group, compress=True, values=frame.values, **maps)
     detector = {name: float(getattr(view.detector, name)) for name in _DETECTOR}
@@ -38,7 +41,7 @@ def read_view(group: h5py.Group) -> View:
         values,
         origin=grid["origin"],
         pitch=grid["pitch"],
-        blemishes=grid["blemishes"],
+        flaws=Flaws(**{f.name: grid[f.name] for f in fields(Flaws) if f.name in grid}),
         **{name: read_optional(group, name, values.shape) for name in _MAPS},
     )
     further = {n.removeprefix("further_"): v for n, v in detector.items() if "further_" in n}

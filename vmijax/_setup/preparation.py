@@ -19,12 +19,13 @@ from vmijax._model.probing import Probing
 from vmijax._model.recoil import ByChannel, sharpening
 from vmijax._model.renderer import Cloud
 from vmijax._options.settings import Settings
-from vmijax._setup.mirror_line import about_the_better_line
+from vmijax._setup.extent import find_extent, with_background_if_seen
+from vmijax._setup.mirror_line import choose_axes
 from vmijax._setup.pilot import Pilot, fit_pilot
 from vmijax._setup.pooling import pooled
 from vmijax._setup.resolution import choose_basis
 from vmijax._setup.scatter import refine_noise
-from vmijax._setup.survey import angular_detail, find_extent, highest_order, with_background_if_seen
+from vmijax._setup.survey import angular_detail, highest_order
 
 Angles = tuple[float, float]
 _MOST_PASSES = 4
@@ -58,6 +59,9 @@ def prepare(
     Without `search`, the views' detectors are taken to be close already.
     """
     views = [view for view, _ in samples] + ([probe] if isinstance(probe, View) else [])
+    if search:
+        cylindrical = [angles[0] % 180 == 0 for _, angles in samples] + [True]
+        views = choose_axes(views, cylindrical[: len(views)])
     if search and settings.distortion:
         views = [_with_ripples(view) for view in views]
     lowest = (0, 1 + settings.probe_odd, 2)
@@ -65,8 +69,7 @@ def prepare(
     recoil, stepwise = settings.given_recoil, isinstance(probe, KnownProbe) and probe._stepwise
     probe = probe._under(recoil) if isinstance(probe, KnownProbe) else probe
     for done in range(_MOST_PASSES):
-        turn = search and done == 0
-        coarse = turn and any(n == "axis" or is_shared(n) for view in views for n in view.free)
+        coarse = search and done == 0 and any(is_shared(n) for view in views for n in view.free)
         report("choosing the basis")
         basis = choose_basis(
             _sharpest_first(views, len(samples), settings, sines), settings, sines, coarse
@@ -81,7 +84,7 @@ def prepare(
             orders, beta = probe.orders, beta * np.eye(len(probe.orders))[:1]
         elif probe is not None:
             report("first fit of the probe image")
-            pilots.append(_fit_probe(views[-1], basis, settings, turn))
+            pilots.append(_fit_probe(views[-1], basis, settings))
             orders = pilots[0].measurement.renderer.basis.orders
             beta = pilots[0].prior.beta * (1.0 if squares is None else sharpening(squares, orders))
             beta = _positive(beta, orders)
@@ -89,8 +92,8 @@ def prepare(
         cloud, strength = Cloud(np.zeros(basis.shape), beta, squares), settings.adaptive_strength
         for number, (view, (_, angles)) in enumerate(zip(views, samples, strict=False)):
             arrangement = Arrangement(Probing(orders, *angles, stepwise), number=number)
-            view = _sharing(view, pilots)
-            pilots.insert(number, _fit(view, basis, arrangement, cloud, strength, turn, rough))
+            measurement = Measurement.of(_sharing(view, pilots), basis, arrangement)
+            pilots.insert(number, fit_pilot(measurement, cloud, strength, rough))
         before, views = views, [refined(pilot) for pilot in pilots]
         alike = all(_alike(a, b, basis) for a, b in zip(before, views, strict=True))
         if alike and not (coarse or rough):
@@ -122,7 +125,7 @@ def _sharpest_first(views: list[View], samples: int, settings: Settings, sines: 
     return [sharpest, *(view for view in views if view is not sharpest)]
 
 
-def _fit_probe(view: View, basis: Basis, settings: Settings, turn: bool) -> Pilot:
+def _fit_probe(view: View, basis: Basis, settings: Settings) -> Pilot:
     l_max = settings.probe_l_max
     if l_max is None:
         detail = angular_detail(view, basis.r_max, settings.probe_odd, sines=False)
@@ -130,7 +133,7 @@ def _fit_probe(view: View, basis: Basis, settings: Settings, turn: bool) -> Pilo
         l_max = min(max(highest + highest % 2 + 2, 4), 24)
     basis = replace(basis, l_max=l_max, odd=settings.probe_odd)
     uniform = Cloud(np.zeros(basis.shape), np.ones((basis.shape[0], 1)))
-    return _fit(view, basis, Arrangement(), uniform, settings.probe_smoothness, turn)
+    return fit_pilot(Measurement.of(view, basis, Arrangement()), uniform, settings.probe_smoothness)
 
 
 def _positive(beta: np.ndarray, orders: tuple[int, ...]) -> np.ndarray:
@@ -139,24 +142,6 @@ def _positive(beta: np.ndarray, orders: tuple[int, ...]) -> np.ndarray:
     lowest = np.min(beta @ legendre(np.linspace(-1, 1, 201), orders).T, axis=1)
     beta[:, 1:] *= (0.99 / np.maximum(1 - lowest, 0.99))[:, None]
     return beta
-
-
-def _fit(
-    view: View,
-    basis: Basis,
-    arrangement: Arrangement,
-    cloud: Cloud,
-    strength: float | None,
-    turn: bool,
-    rough: bool = False,
-) -> Pilot:
-    """To `turn` is to try both mirror lines as the axis."""
-
-    def fitted(view: View) -> Pilot:
-        return fit_pilot(Measurement.of(view, basis, arrangement), cloud, strength, rough)
-
-    pilot = fitted(view)
-    return about_the_better_line(pilot, fitted) if turn and "axis" in view.free else pilot
 
 
 def refined(pilot: Pilot) -> View:

@@ -9,7 +9,8 @@ from vmijax._errors import InputError
 from vmijax._limits import require_memory
 from vmijax._model.basis import Basis
 from vmijax._options.settings import Settings
-from vmijax._setup.survey import angular_detail, find_extent, highest_order, radial_detail
+from vmijax._setup.extent import find_extent
+from vmijax._setup.survey import angular_detail, highest_order, radial_detail
 
 _SPACINGS = np.array([1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64])
 """Spacings of the Gaussians to choose from, in pixels. Few, so that compiled programs recur."""
@@ -47,7 +48,7 @@ def choose_basis(views: list[View], settings: Settings, sines: bool, coarse: boo
     l_max = settings.l_max
     if l_max is None:
         angular = angular_detail(views[0], r_max, settings.odd, sines)
-        l_max = with_margin(highest_order(angular))
+        l_max = min(with_margin(highest_order(angular)), showable_order(r_max, pitch))
 
     step = 1 if settings.odd else 2
     while r_max / spacings[0] * (l_max // step + 1) > _AFFORDABLE:
@@ -74,6 +75,11 @@ def choose_basis(views: list[View], settings: Settings, sines: bool, coarse: boo
 def with_margin(highest_seen: int) -> int:
     """An even l_max that also holds the orders too faint to be seen one by one."""
     return max(4, 2 * round(0.6 * highest_seen + 1))
+
+
+def showable_order(r_max: float, pitch: float) -> int:
+    """The highest even order that has four pixels to a period on most of the disc."""
+    return max(4, 2 * int(r_max / pitch / 2))
 
 
 def _check(basis: Basis, pitch: float) -> None:

@@ -3,14 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
-from vmijax._data.filters import block_sums, blur
+from vmijax._data.filters import block_sums
 from vmijax._data.frame import Frame
 from vmijax._data.noise import Noise
 from vmijax._errors import InputError
 
 _POISSON_TOLERANCE = 0.12
 _MODEL_ACCURACY = 1e-3
+_MEDIAN_CHI2 = 0.455
 _CURVATURE = [1, -2, 1]  # taken both ways, it leaves almost nothing of a smooth signal
 
 
@@ -35,7 +37,37 @@ def choose_noise(frame: Frame, likelihood: str) -> Noise:
             return Noise("poisson", unit, unit=unit)
         if likelihood == "poisson":
             return Noise("poisson", max(per_count, unit, _least_variance(finite) / finite.max()))
-    return _regress(frame, *_contrasts(values, blur(values, 1.5), _CURVATURE, 1))
+    return _regress(frame, *_contrasts(values, frame.smooth, _CURVATURE, 1))
+
+
+def cautious_noise(frame: Frame, noise: Noise) -> Noise:
+    """The noise of sums over patches, before any fit: rather too large than too small.
+
+    A camera's flashes cover several pixels, so their noise hardly shows between neighbours. Blocks
+    show it, but they also show sharp rings, and so each is trusted only so far beyond the last.
+    """
+    if noise.unit or frame.variance is not None:
+        return noise
+    if unit := _unit(frame.values[frame.used]):
+        # A bright spot or edge can hide that these are counts, but not where the image is level.
+        steep = np.hypot(*np.gradient(frame.smooth)) ** 2 > unit * (frame.smooth + unit) / 20
+        level_parts = np.where(ndimage.binary_dilation(steep), np.nan, frame.values)
+        scatter, level = _contrasts(level_parts, level_parts, _CURVATURE, 1)
+        if level.sum() > 0 and abs(scatter.sum() / level.sum() / unit - 1) < _POISSON_TOLERANCE:
+            return Noise("poisson", unit)
+    slopes, sums, size = [], frame.values - noise.base, 1
+    while size < 8 and min(sums.shape) >= 32:
+        sums, size = block_sums(sums, 2), 2 * size
+        if size == 2:
+            continue
+        scatter, level = _contrasts(sums, sums, _CURVATURE, 1)
+        lit = level > size * np.sqrt(noise.constant)
+        if lit.any():
+            ratios = (scatter[lit] - size**2 * noise.constant) / level[lit]
+            weights = np.minimum(level[lit], np.quantile(level[lit], 0.6))
+            median = np.quantile(ratios, 0.5, weights=weights, method="inverted_cdf")
+            slopes.append(median / _MEDIAN_CHI2 * (8 / size) ** 2)
+    return replace(noise, slope=max(noise.slope, min(slopes, default=0.0)))
 
 
 def refine_noise(noise: Noise, frame: Frame, fitted: np.ndarray) -> Noise:

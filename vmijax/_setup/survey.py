@@ -1,7 +1,6 @@
-"""What an image holds, judged without a model: how far, how sharp, and to what order."""
+"""What an image holds, judged without a model: how sharp, and to what order."""
 
 import math
-from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,60 +16,11 @@ _HIGHEST_ORDER = 72
 _LONGEST_GAP = 6
 
 
-@dataclass(frozen=True)
-class Extent:
-    """Where the signal ends, and the flat level beyond it: 0 if there is none to be seen."""
-
-    radius: float
-    background: float
-
-
 def _signal_and_variance(view: View) -> tuple[np.ndarray, np.ndarray]:
     gain = 1.0 if view.frame.gain is None else view.frame.gain
     counted = view.noise.likelihood == "poisson"
-    level = view.frame.values if counted else blur(view.frame.values, 1.5)
-    return view.frame.corrected, view.variance(level) / gain**2
-
-
-def find_extent(view: View) -> Extent:
-    used, pitch = view.frame.used, view.frame.pitch
-    signal, variance = (image[used] for image in _signal_and_variance(view))
-    ring = (view.radius[used] / pitch).astype(int)
-    pixels, total, spread = (
-        np.append(np.bincount(ring, weights)[::-1].cumsum()[::-1], 0.0)
-        for weights in (None, signal, variance)
-    )
-    # Sums run from each ring outwards. The outermost pixels say what no signal looks like.
-    rim = np.flatnonzero(pixels >= 0.04 * pixels[0])[-1]
-    level, level_variance = total[rim] / pixels[rim], spread[rim] / pixels[rim] ** 2
-    end = 0
-    for width in (2, 6, 18):
-        count, excess, noise = (a[:-width] - a[width:] for a in (pixels, total, spread))
-        noise = noise + count**2 * level_variance + view.noise.slope**2 / 4
-        excess = excess - level * count
-        found = np.flatnonzero(excess > _SIGNIFICANT * np.sqrt(noise))
-        if len(found):
-            # No real pedestal is quite flat. A ripple that is small beside the signal is not one.
-            brightness = excess[found] / count[found]
-            typical = np.sum(brightness * excess[found]) / np.sum(excess[found])
-            found = found[brightness > min(0.08 * abs(level), 0.01 * typical)]
-        end = max(end, found[-1] + width // 2 + 1 if len(found) else 0)
-    last = len(pixels) - 1
-    end = min(math.ceil(1.06 * end + 3), last) if end else last
-    if pixels[end] < 0.03 * pixels[0]:
-        return Extent(end * pitch, 0.0)
-    inside = total[0] - total[end]
-    seen = abs(total[end]) > 5 * math.sqrt(spread[end])
-    matters = abs(total[end]) / pixels[end] * (pixels[0] - pixels[end]) > 2e-4 * abs(inside)
-    return Extent(end * pitch, total[end] / pixels[end] / pitch**2 if seen and matters else 0.0)
-
-
-def with_background_if_seen(view: View) -> View:
-    if not (view.seeks_background and (level := find_extent(view).background)):
-        return view
-    free = tuple(dict.fromkeys([*view.free, "background"]))
-    detector = replace(view.detector, background=level)
-    return replace(view, detector=detector, free=free, seeks_background=False)
+    level = view.frame.values if counted else view.frame.smooth
+    return view.frame.corrected, (view.variance(level) + view.frame.least_variance) / gain**2
 
 
 def radial_detail(view: View, r_max: float, spacings: np.ndarray) -> np.ndarray:
@@ -102,14 +52,20 @@ def radial_detail(view: View, r_max: float, spacings: np.ndarray) -> np.ndarray:
         floor = 1e-3 * noise.max(axis=1, keepdims=True) + 1e-300
         return (np.abs(np.fft.ifft(bands * sums)) ** 2 / (noise + floor))[:, : bins.max() + 1]
 
-    # No symmetric image holds sin(3 Theta), so it measures the noise and the detector's faults.
-    null = np.maximum(power(y * (3 - 4 * y**2)).mean(axis=1, keepdims=True), 1.0)
+    null = np.maximum(power(_absent_harmonic(y, z)).mean(axis=1, keepdims=True), 1.0)
     found = np.maximum(power(np.ones_like(y)), power(z**2 - y**2)) / null
     peak = found.max(axis=1) / (_SIGNIFICANT**2 / 2 + 2.5)
     # A sharp ring shows at the next spacing too. One that stands alone needs more to be believed.
     seen = np.pad(peak > 1, 1)
     significant = peak > np.where(seen[:-2] | seen[2:], 1.0, 1.7)
     return significant * np.maximum(found - 2, 0).sum(axis=1) * step / spacings
+
+
+def _absent_harmonic(y: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """One that no symmetric image holds in these directions, so it measures noise and faults."""
+    if abs(y.mean()) < 0.1:
+        return y * (3 - 4 * y**2)
+    return z * (4 * z**2 - 3) if abs(z.mean()) < 0.1 else np.cos(16 * np.arctan2(y, z))
 
 
 def angular_detail(
@@ -142,14 +98,21 @@ def angular_detail(
     pixels, total, spread = by_cell(1.0), by_cell(residual[inside]), by_cell(variance[inside])
     harmonics = Harmonics(_HIGHEST_ORDER, odd, sines=True)
     m = np.concatenate([harmonics.orders, harmonics.orders[1:]])
-    ascending = np.argsort(m, kind="stable")
+    # On a quarter of an image sines can pass for cosines, so those that should be empty come last.
     angles = np.arange(_SECTORS) * (2 * np.pi / _SECTORS)
+    quarter = abs(np.sum(pixels @ np.sin(2 * angles))) > 0.2 * pixels.sum()
+    ascending = np.arange(len(m)) if quarter and not sines else np.argsort(m, kind="stable")
     waves = harmonics.at(np.sin(angles), np.cos(angles))[ascending]
     gram = (waves * pixels[:, None]) @ waves.T
     gram += (1e-4 * gram[:, :1, :1] + 1e-9) * np.eye(len(waves))
     orthogonal = np.linalg.inv(np.linalg.cholesky(gram)) @ waves
     amplitude = np.einsum("rhs,rs->rh", orthogonal, total)
     noise = np.einsum("rhs,rs->rh", orthogonal**2, spread)
+    # A harmonic needs about four pixels to a period.
+    amplitude *= (
+        m[ascending]
+        <= np.pi / 2 * np.arange(1, rings + 2)[:, None] * r_max / rings / view.frame.pitch
+    )
     if less is not None:
         # A ring that chanced to get few ions would otherwise seem to be known too well.
         expected = by_cell(view.noise.slope * np.abs(less[inside]))

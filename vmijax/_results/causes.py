@@ -1,0 +1,108 @@
+"""The likeliest cause of a fit that went wrong, with its remedy. `{image}` stands for its name."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from vmijax._data.measurement import Measurement
+from vmijax._data.view import View
+from vmijax._inference.estimate import Estimate
+from vmijax._model.detector import is_shared
+from vmijax._setup.blocks import SURE, Blocks
+from vmijax._setup.centre import find_centre
+from vmijax._setup.mirror_line import DECISIVE, find_tilt, upright
+from vmijax._setup.shells import Shells
+
+_HARMLESS_TILT = 3.0
+"""Degrees, which lower beta_2 by under 1%."""
+_HOLLOW = 0.1
+"""The share of negative ions beyond which an image is no projection."""
+
+
+def misplaced_centre(view: View) -> str | None:
+    """For a centre that was given."""
+    frame, detector = view.frame, view.detector
+    if "row" in view.free:
+        return None
+    # An efficiency that was estimated about a wrong centre has taken up part of the error.
+    blocks = Blocks.of(replace(frame, gain=None), view.noise)
+    found = frame.origin + frame.pitch * find_centre(blocks)
+    if math.dist(found, (detector.row, detector.column)) < frame.pitch / 2:
+        return None
+    return (
+        f"The centre found from {{image}} is row {found[0]:.1f}, column {found[1]:.1f}. Give that, "
+        "or leave the centre out."
+    )
+
+
+def wrong_kind_of_image(measurement: Measurement, r_max: float, alone: bool) -> str | None:
+    """A negative, a slice, or an image about another axis, any of which can be fitted well.
+
+    An image that is not `alone` in its fit has its axis from the others if need be.
+    """
+    view, arrangement = measurement.view, measurement.arrangement
+    if measurement.annuli.harmonics.sines:  # an oblique probe leaves no mirror line
+        return None
+    cylindrical = arrangement.isotropic or arrangement.probing.omega % 180 == 0
+    tilt, axis = find_tilt(view), view.detector.axis
+    tilted = "axis" not in view.free and abs(tilt.angle - axis) > _HARMLESS_TILT + 3 * tilt.error
+    line = tilt.angle if tilted else axis
+    shells = Shells.of(replace(view, detector=replace(view.detector, axis=line)), r_max)
+    odds, hollow = shells.odds_for_turning(cylindrical), shells.negative_share.min()
+    if hollow > 0 and _is_darker_inside(view):
+        return (
+            "{Image} is darker where the ions should be than around them. If it is a negative, "
+            "dark on white, subtract it from its highest value."
+        )
+    if hollow > _HOLLOW and cylindrical:
+        return (
+            "{Image} is too dark inside its rings to be a projection. If it is a slice, or was "
+            "inverted already, it needs no inversion; otherwise too much background was taken off."
+        )
+    if "axis" in view.free:
+        if alone and odds > -DECISIVE / 2 and tilt.error < _HARMLESS_TILT:
+            return (
+                f"{{Image}} fits an axis of {upright(axis + 90):z.0f} degrees as well as the "
+                f"{axis:z.0f} that was taken. Give the axis."
+            )
+    elif tilted or odds > DECISIVE:
+        preferred = upright(line + 90 * (odds > DECISIVE / 2))
+        option = "probe_axis" if arrangement.isotropic else "axis"
+        return (
+            f"{{Image}} prefers an axis of {preferred:z.0f} degrees to the {axis:g} that was used. "
+            f'Set {option} to that, or to "auto".'
+        )
+    return None
+
+
+def _is_darker_inside(view: View) -> bool:
+    used = view.frame.used
+    values, radius = view.frame.corrected[used], view.radius[used]
+    outer = values[radius >= np.quantile(radius[:: 1 + len(radius) // 10_000], 0.9)]
+    return bool(outer.mean() - values.mean() > SURE * outer.std() / math.sqrt(len(outer)))
+
+
+def best_remedy(estimate: Estimate, measurement: Measurement) -> str | None:
+    """Of the detector's fields that were held, the one that would take most from the residuals."""
+    view = measurement.view
+    remedies = {
+        ("stretch", "shear"): 'Its rings seem to be elliptical: set ellipse="auto".',
+        ("ripple_cos3", "ripple_sin3", "ripple_cos4", "ripple_sin4"): (
+            'Its rings seem to be out of round: set distortion="auto".'
+        ),
+        ("axis",): 'Its axis seems to be tilted: set axis="auto".',
+        ("background",): 'It seems to lie on a background: set background="auto".',
+    }
+    fitted = {name for each in estimate.measurements for name in each.view.free if is_shared(name)}
+    held = [names for names in remedies if names[0] not in fitted | set(view.free)]
+    mean = estimate.mean(measurement)
+    weights, residual = measurement.likelihood(mean).weights(mean), measurement.data - mean
+    cloud = measurement.arrangement.cloud(estimate.parameters)
+    excess = np.sum(weights * (residual**2 - measurement.variance(mean)))
+    gains: dict[str | None, float] = {None: max(excess, 0.0) / 10}
+    for names in held:
+        slopes = measurement.detector_slopes(names, cloud).reshape(len(names), -1)
+        score, information = slopes @ (weights * residual).ravel(), slopes**2 @ weights.ravel()
+        gains[remedies[names]] = np.sum(score**2 / (information + 1e-300)) - SURE**2
+    return max(gains, key=lambda remedy: gains[remedy])

@@ -1,0 +1,121 @@
+"""Faults of the camera, which show without any geometry: saturation, and bad rows and columns."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
+
+from vmijax._data.filters import blur
+from vmijax._data.frame import Frame
+from vmijax._data.noise import Noise
+from vmijax._setup.blocks import SURE, UNEVEN, Blocks
+from vmijax._setup.scatter import choose_noise
+
+_NEIGHBOURS = 7
+"""The lines on each side, or the values below, with which one is compared."""
+_PIECES = 48
+"""Into which a line is cut."""
+
+
+def find_saturation(frame: Frame) -> float | None:
+    """The highest value, if the values end there abruptly where noise would let them tail off."""
+    values = frame.values[frame.used]
+    top = values.max()
+    piled = np.count_nonzero(values == top)
+    if piled < SURE**2:
+        return None
+    levels, counts = (a[-_NEIGHBOURS:] for a in np.unique(values[values < top], return_counts=True))
+    if len(levels) < 2:
+        return None
+    # Where a crest without noise is rounded to whole numbers, its top step can be twice the next.
+    usual = 2 * counts.max()
+    if piled > usual + SURE * np.sqrt(usual):
+        return float(top)
+    next_up = piled * min(piled / counts[-1], 1.0)
+    scatter = choose_noise(frame, "gaussian").variance(top) if next_up > SURE**2 else 0.0
+    return float(top) if scatter > (top - levels[-1]) ** 2 and piled > counts[-1] / 2 else None
+
+
+def near_saturation(frame: Frame, level: float, noise: Noise) -> np.ndarray:
+    """The pixels that are clipped, and those that noise might have clipped.
+
+    To leave out only the first would keep just the low draws beside them, a bias. So a pixel is
+    judged by its neighbours, whose noise is not its own.
+    """
+    clipped = frame.values >= level
+    around = blur(np.minimum(frame.values, level), 1.0)
+    at_risk = around > level - 2.5 * np.sqrt(noise.variance(np.array(level)))
+    return frame.used & (clipped | (at_risk & ndimage.maximum_filter(clipped, _NEIGHBOURS)))
+
+
+def find_bad_lines(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows, and which columns, differ from their neighbours all along their length."""
+    arrays = blocks.signal, blocks.variance, blocks.pixels
+    rows, columns = (
+        _bad_rows(*(_pieces(a) for a in turned), event=blocks.event)
+        for turned in (arrays, [a.T for a in arrays])
+    )
+    return rows, columns
+
+
+def _pieces(image: np.ndarray, count: int = _PIECES) -> np.ndarray:
+    length = -(-image.shape[1] // count) if count < _PIECES else max(image.shape[1] // count, 4)
+    return np.add.reduceat(image, np.arange(0, image.shape[1], length), axis=1)
+
+
+def _bad_rows(
+    signal: np.ndarray, variance: np.ndarray, pixels: np.ndarray, *, event: float
+) -> np.ndarray:
+    """The arrays hold sums over the pieces of each row."""
+
+    def nearby(image: np.ndarray) -> np.ndarray:
+        return ndimage.uniform_filter1d(image, 2 * _NEIGHBOURS + 1, axis=0)
+
+    # Missing pixels are filled from the rows around, or a masked row would seem dead.
+    usual = nearby(signal) / np.maximum(nearby(pixels), 1e-9)
+    filled = signal + usual * (pixels.max(axis=0) - pixels)
+    totals = filled.sum(axis=1)
+    windows = sliding_window_view(np.pad(totals, _NEIGHBOURS, "reflect"), 2 * _NEIGHBOURS + 1)
+    typical = np.median(windows, axis=1)
+    spread = 1.5 * np.median(np.abs(windows - typical[:, None]), axis=1)
+    noise = np.maximum(variance.sum(axis=1), ndimage.median_filter(variance.sum(axis=1), 5))
+    # A row must stand out from how its neighbours differ, or else be off by a factor of two.
+    lowest, highest = (
+        pick(windows[:, _NEIGHBOURS + np.array([-2, -1, 1, 2])], axis=1)
+        for pick in (np.min, np.max)
+    )
+    glaring = (totals > 2 * np.abs(highest)) | (totals < lowest / 2)
+    least = SURE * np.sqrt(np.maximum(noise + event**2, ~glaring * spread**2))
+    bad = np.zeros(len(totals), bool)
+    for row in np.flatnonzero(np.abs(totals - typical) > least):
+        others = filled[max(row - _NEIGHBOURS, 0) : row + _NEIGHBOURS + 1]
+        others = others[np.argsort(others.sum(axis=1))[len(others) // 4 : -(len(others) // 4)]]
+        excess = np.sign(totals[row] - typical[row]) * (filled[row] - others.mean(axis=0))
+        # A spot, or the top of a ring, lies in a few pieces.
+        rest = np.sort(excess)[:-3].sum()
+        bad[row] = rest > max(excess.sum() / 2, 0.8 * least[row])
+    for flip in (slice(None), slice(None, None, -1)):
+        good = [(a * ~bad[:, None])[flip] for a in (signal, variance, pixels)]
+        bad[flip][: _edge_band(*good, event=event)] = True
+    return bad & pixels.any(axis=1)
+
+
+def _edge_band(
+    signal: np.ndarray, variance: np.ndarray, pixels: np.ndarray, *, event: float
+) -> int:
+    """How many of the first rows are on a level of their own, as where a sensor's edge glows."""
+    widths = np.arange(1, len(signal) // 10 + 1)
+    edges = np.stack([0 * widths, widths, 2 * widths, 3 * widths])
+    total, spread, count = (
+        np.diff(np.pad(_pieces(a, 6), ((1, 0), (0, 0))).cumsum(axis=0)[edges], axis=0)
+        for a in (signal, variance, pixels)
+    )
+    count = np.where(count > 0, count, np.nan)
+    level, noise = total / count, (spread + event**2) / count**2
+    step, trend = level[0] - level[1], level[1] - level[2]
+    noise = np.sqrt(noise[0] + noise[1] + (UNEVEN * (level[1] - level[2])) ** 2) + 1e-300
+    # The step must stand out from the image's own slope, along the whole edge.
+    clear = np.nan_to_num((np.abs(step) - 2 * np.abs(trend)) / noise)
+    clear *= np.sign(step) == np.sign(np.nansum(step, axis=1, keepdims=True))
+    score = np.sort(clear, axis=1)[:, 0] * np.sqrt(clear.shape[1])
+    sharpness = (score > SURE) * np.nansum(np.abs(step) / noise, axis=1)
+    return int(widths[np.argmax(sharpness)]) if sharpness.any() else 0
