@@ -280,3 +280,28 @@ def test_l_max_suits_one_aligned_frame_among_many():
     scan = vmijax.invert(frames(truths, 2e4), method="svd", r_max=44, channels=[OUTER])
     assert scan.basis.l_max >= 14
     assert scan.channel(*OUTER).cos2[37] == pytest.approx(0.92, abs=0.005)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "svd"}, {"max_steps": 50}], ids=str)
+def test_recoil_is_taken_out_of_every_frame(options, tmp_path):
+    def seen(cos2, count, geometry, seed):
+        pairs = zip(rings(cos2, probed=True), (15.0, 7.0), strict=True)
+        blurred = [replace(ring, recoil=angle) for ring, angle in pairs]
+        blurred = blurred if geometry else simulate.probe_only(blurred)
+        ions = simulate.ions(blurred, count, geometry=geometry, seed=seed)
+        return simulate.image(ions, SHAPE, CENTRE)
+
+    truths, recoil = np.array([0.4, 0.65]), dict(zip(WINDOWS, (15, 7), strict=True))
+    stack = [seen(cos2, 1e5, "perpendicular", seed) for seed, cos2 in enumerate(truths)]
+    options = options | BASIS | {"geometry": "perpendicular", "channels": WINDOWS}
+    probe, output = seen(0.5, 3e5, None, 9), tmp_path / "scan.h5"
+    ignored = vmijax.align(stack, probe, **options)
+    assert ignored.channels()[0].cos2[1] < truths[1] - 0.04
+    scan = vmijax.align(stack, probe, recoil=recoil, output=output, **options)
+    for found in (scan, vmijax.align(stack, ignored.probe, recoil=recoil, **options)):
+        for channel in found.channels():
+            assert np.all(np.abs(channel.cos2 - truths) < np.minimum(3.5 * channel.cos2_err, 0.015))
+    assert ignored._plan.probe.blurred and not scan._plan.probe.blurred
+    assert_same(scan, vmijax.load(output))
+    with pytest.raises(vmijax.InputError, match="another recoil"):
+        vmijax.align(stack, probe, recoil=10, output=output, **options)

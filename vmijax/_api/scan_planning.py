@@ -68,7 +68,6 @@ def make_plan(
         if name in EFFECTS and (odd or not EFFECTS[name].odd)
     }
     names, places = tuple(moving), [*moving.values()]
-    known = probe if isinstance(probe, KnownProbe) else reference._known_probe
     plan = Plan(
         view,
         replace(
@@ -77,7 +76,7 @@ def make_plan(
             arrangements=(first,),
             detector_names=names + own_background,
         ),
-        known and KnownProbe(known.radii, known.orders, known.beta, known.covariance),
+        _probe(probe, reference, settings),
         reference._covariance.total[np.ix_(places, places)],
         shared_noise=False,
         settings=settings,
@@ -110,6 +109,15 @@ def _fit_mean(frame: Frame, probe: Any, request: Request, report: Callable[[str]
         return Fit(solve(preparation, settings), settings)
     # For the detector and the channels, the first fit is enough.
     return Fit(starting_point(preparation, settings), settings)
+
+
+def _probe(given: Any, reference: Fit, settings: Settings) -> KnownProbe | None:
+    layout, vector = reference._estimate.layout, reference._estimate.vector
+    if isinstance(given, KnownProbe):
+        return KnownProbe._of(given)._under(settings.given_recoil)
+    if len(layout.probing.orders) == 1:
+        return None
+    return KnownProbe._fitted(layout, vector, reference._covariance.total)
 
 
 def _for_one_frame(fitted: View, mean: Frame, patchy: np.ndarray, placement: Placement) -> Frame:

@@ -2,7 +2,7 @@
 
 import hashlib
 import time
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -90,9 +90,11 @@ def fingerprint(options: dict[str, Any], plan: Plan, checksums: list[int]) -> Fi
 
 def digests(options: dict[str, Any], plan: Plan) -> dict[str, str]:
     values = {name: value for name, value in options.items() if name not in _NO_EFFECT}
+    recoil = plan.settings.given_recoil
     values |= {
         "regulariser": _regulariser_values(plan),
         "optimiser": _optimiser_steps(plan.settings.optimiser),
+        "recoil": np.c_[recoil.channels, recoil.squares] if recoil.channels else None,
         "version of vmijax": __version__,
     }
     return {name: _digest(value) for name, value in values.items() if value is not None}
@@ -104,7 +106,7 @@ def _digest(value: Any) -> str:
         for chunk in value.chunks():
             digest.update(chunk.tobytes())
     elif isinstance(value, KnownProbe):
-        parts = value.radii, value.orders, value.beta, value.covariance
+        parts = [getattr(value, item.name) for item in fields(value)]
         digest.update("".join(map(_digest, parts)).encode())
     elif isinstance(value, str | Calibration | None):
         digest.update(repr(value).encode())

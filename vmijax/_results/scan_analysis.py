@@ -144,7 +144,8 @@ class ScanAnalysis:
         self._find_covariances([w for w in dict.fromkeys(windows) if w not in self._covariances])
         plan, fits, channels = self._plan, self._fits, []
         coefficients = np.array([fit.coefficients for fit in fits])
-        parameters = replace(plan.layout.unravel(plan.vector(fits[0])), coefficients=coefficients)
+        parameters = plan.layout.unravel(plan.vector(coefficients[0]))
+        parameters = replace(parameters, coefficients=coefficients)
         one_ion = np.array([fit.noise.slope for fit in fits])
         for window in windows:
             covariances, in_2d = self._covariances[window], flat.of_frames(plan, fits, window)

@@ -131,7 +131,8 @@ class Fitter:
         pilot = self.pilot(self._screen.masked(image), noise)
         if not plan.shared_noise and (better := refined(pilot).noise) != noise:
             noise, pilot = better, self.pilot(self._screen.masked(image), better)
-        estimate = solve(Preparation((pilot,), plan.probe), plan.settings)
+        preparation = Preparation((pilot,), plan.probe, plan.settings.given_recoil)
+        estimate = solve(preparation, plan.settings)
         coefficients = estimate.parameters.coefficients
         solution = Solution(
             coefficients,

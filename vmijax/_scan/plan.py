@@ -101,7 +101,7 @@ class Plan:
         """What the frames share of it; the coefficients are zero."""
         basis = self.layout.basis
         beta = np.ones((basis.shape[0], 1)) if self.probe is None else self.probe.at(basis)
-        return Cloud(np.zeros(basis.shape), beta)
+        return Cloud(np.zeros(basis.shape), beta, self.settings.given_recoil.at(basis.radii))
 
     @functools.cached_property
     def derivatives(self) -> Derivatives:
@@ -150,20 +150,20 @@ class Plan:
         measurement = self.seeing(self.view.frame, self.view.noise, background)
         return measurement.image(measurement.mean(self.cloud._replace(coefficients=coefficients)))
 
-    def vector(self, fit: FrameFit) -> np.ndarray:
-        detector = replace(self.view.detector, background=fit.background)
+    def vector(self, coefficients: np.ndarray, background: float = 0.0) -> np.ndarray:
+        detector = replace(self.view.detector, background=background)
         return self.layout.join(
             {
-                "coefficients": fit.coefficients,
+                "coefficients": coefficients,
                 "probe_beta": self.cloud.beta[:, 1:],
                 "detector": [detector[name] for name in self.layout.detector_names],
+                "recoil_squared": self.settings.given_recoil.squares,
             }
         )
 
     def totals_slopes(self, window: Window) -> TotalsSlopes:
         if window not in self._totals_slopes:
-            vector = np.zeros(self.layout.size)
-            vector[self.layout.places("probe_beta")] = self.cloud.beta[:, 1:].ravel()
+            vector = self.vector(self.cloud.coefficients)
             self._totals_slopes[window] = TotalsSlopes.of(self.layout, vector, window)
         return self._totals_slopes[window]
 
@@ -187,16 +187,17 @@ class Plan:
         )
         penalty, detector = fit.whole_penalty, self.detector_covariance_of(fit)
         penalty.resize(layout.size, layout.size)
+        exact = np.zeros((len(layout.recoil_channels),) * 2)
         return Estimate(
             layout,
-            self.vector(fit),
+            self.vector(fit.coefficients, fit.background),
             scale=1.0,
             views=(measurement.view,),
             method=self.settings.method,
             joint=False,
             penalty=penalty,
-            held=layout.places("probe_beta", "detector"),
-            held_covariance=linalg.block_diag(self.probe_covariance, detector),
+            held=layout.places("probe_beta", "detector", "recoil_squared"),
+            held_covariance=linalg.block_diag(self.probe_covariance, detector, exact),
             converged=fit.converged,
             steps=fit.steps,
             cutoff=self.settings.least_singular_value,
