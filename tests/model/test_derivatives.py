@@ -73,7 +73,7 @@ def test_the_gradient_of_the_objective(likelihood):
     penalty = Penalty(LAYOUT, np.diag(RNG.random(LAYOUT.size)), 1.0)
     objective = Objective(measurements, likelihoods, penalty, BLOCKS)
     expected = jax.jit(jax.grad(Objective.__call__, 1))(objective, VECTOR)
-    np.testing.assert_allclose(objective.expand(VECTOR)[0], expected, rtol=1e-6)
+    np.testing.assert_allclose(objective.value_and_gradient(VECTOR)[1], expected, rtol=1e-6)
 
 
 def test_the_detectors_slopes():

@@ -13,6 +13,7 @@ from vmijax._data.view import View
 from vmijax._errors import InputError
 from vmijax._model.detection import GEOMETRIES
 from vmijax._model.harmonics import Harmonics
+from vmijax._options.regularisers import as_of_now
 from vmijax._options.settings import Settings, check_number
 from vmijax._results.calibration import Calibration
 from vmijax._setup.first_look import first_view
@@ -30,6 +31,7 @@ class Request:
     @classmethod
     def of(cls, keywords: dict[str, Any], angles: tuple[float, float] = (0.0, 0.0)) -> "Request":
         names = {field.name for field in fields(Settings)}
+        keywords = keywords | {"regulariser": as_of_now(keywords["regulariser"])}
         settings = Settings(**{name: value for name, value in keywords.items() if name in names})
         # The probe image takes the sample's options, unless it has its own.
         own = {

@@ -62,7 +62,8 @@ def _with_smoothing(
     places = layout.places("probe_beta")
     penalty.precision[np.ix_(places, places)] = 0.0
     objective = objective_of(estimate, estimate.stages[0], penalty)
-    gradient, curvature = objective.expand(estimate.vector)
+    _, gradient = objective.value_and_gradient(estimate.vector)
+    curvature = objective.misfit_curvature(estimate.vector) + penalty.precision
     others = np.setdiff1d(layout.places(*objective.blocks), places)
     coupling, rest = curvature[np.ix_(others, places)], curvature[np.ix_(others, others)]
     rest += np.diag(1e-10 * np.diag(rest) + 1e-300)

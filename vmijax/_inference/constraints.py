@@ -90,44 +90,44 @@ class NewtonStep(NamedTuple):
     """The Lagrange multiplier of each inequality."""
 
 
-def newton_step(
-    vector: np.ndarray,
-    gradient: np.ndarray,
-    curvature: np.ndarray,
-    free: np.ndarray,
-    inequalities: Inequalities,
-) -> NewtonStep:
-    """Minimise the local quadratic model over the `free` parameters, within the inequalities."""
-    hessian = curvature[np.ix_(free, free)]
-    np.einsum("ii->i", hessian)[:] = np.diag(hessian) * (1 + 1e-11) + 1e-300
-    root, _ = _factor(hessian)
+class Metric:
+    """A curvature, factorised over the `free` parameters, from which Newton's steps are taken."""
 
-    def whiten(vectors: np.ndarray, trans: str = "N") -> np.ndarray:
-        return linalg.solve_triangular(root, vectors, trans=trans, lower=True, check_finite=False)
+    def __init__(self, curvature: np.ndarray, free: np.ndarray, inequalities: Inequalities) -> None:
+        self._free, self._inequalities = free, inequalities
+        hessian = curvature[free].take(free, axis=1)
+        np.einsum("ii->i", hessian)[:] = np.diag(hessian) * (1 + 1e-11) + 1e-300
+        self._root, _ = _factor(hessian)
 
-    downhill = -whiten(gradient[free])
-    whitened, step = downhill, np.zeros_like(vector)
-    step[free] = whiten(whitened, "T")
-    unbounded = inequalities.slack(vector + step)
-    forces, hard = np.zeros_like(unbounded), inequalities.give == 0
-    working = np.zeros_like(hard)
-    # Solve for the forces of the rows that are broken, and add rows until none is.
-    while (broken := (inequalities.slack(vector + step) < 0) & ~working).any():
-        working |= broken | (hard & broken[hard].any())
-        normals = whiten(inequalities.matrix[working][:, free].toarray().T)
-        compliance = normals.T @ normals + np.diag(inequalities.give[working])
-        forces[working] = _least_forces(compliance, unbounded[working])
-        whitened = downhill + normals @ forces[working]
+    def _whiten(self, vectors: np.ndarray, trans: str = "N") -> np.ndarray:
+        return linalg.solve_triangular(self._root, vectors, trans, lower=True, check_finite=False)
+
+    def step(self, vector: np.ndarray, gradient: np.ndarray) -> NewtonStep:
+        """To the minimum of the local quadratic model within the inequalities."""
+        free, inequalities, whiten = self._free, self._inequalities, self._whiten
+        downhill = -whiten(gradient[free])
+        whitened, step = downhill, np.zeros_like(vector)
         step[free] = whiten(whitened, "T")
-    fall = whitened @ (downhill - whitened / 2)
-    gain = fall + inequalities.cost(vector) - inequalities.cost(vector + step)
-    # Only a row that has run out of slack is pressed; the other forces are rounding.
-    pressed = np.zeros_like(hard)
-    if working.any():
-        pressed[working] = (
-            forces[working] * np.diag(compliance) > inequalities.slack(vector + step)[working]
-        )
-    return NewtonStep(step, gain, forces * pressed)
+        unbounded = inequalities.slack(vector + step)
+        forces, hard = np.zeros_like(unbounded), inequalities.give == 0
+        working = np.zeros_like(hard)
+        # Solve for the forces of the rows that are broken, and add rows until none is.
+        while (broken := (inequalities.slack(vector + step) < 0) & ~working).any():
+            working |= broken | (hard & broken[hard].any())
+            normals = whiten(inequalities.matrix[working][:, free].toarray().T)
+            compliance = normals.T @ normals + np.diag(inequalities.give[working])
+            forces[working] = _least_forces(compliance, unbounded[working])
+            whitened = downhill + normals @ forces[working]
+            step[free] = whiten(whitened, "T")
+        fall = whitened @ (downhill - whitened / 2)
+        gain = fall + inequalities.cost(vector) - inequalities.cost(vector + step)
+        # Only a row that has run out of slack is pressed; the other forces are rounding.
+        pressed = np.zeros_like(hard)
+        if working.any():
+            pressed[working] = (
+                forces[working] * np.diag(compliance) > inequalities.slack(vector + step)[working]
+            )
+        return NewtonStep(step, gain, forces * pressed)
 
 
 def _factor(matrix: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -17,7 +17,7 @@ from vmijax._inference.optimise import Problem, minimise
 from vmijax._model.arrays import Array
 from vmijax._options.regularisers import Term
 from vmijax._setup.equations import NormalEquations
-from vmijax._setup.strength import StrengthCurve
+from vmijax._setup.strength import IDLE, StrengthCurve
 
 _RELATIVE_STRENGTHS = np.logspace(-6, 3, 13)
 
@@ -38,17 +38,20 @@ class _Quadratic:
     def __call__(self, vector: Array) -> Array:
         return self.misfit(vector) + self.penalty(vector)
 
-    def expand(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (gradient, curvature), size = self.penalty.expand(vector), len(self.score)
+    def value_and_gradient(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
+        (value, gradient), size = self.penalty.value_and_gradient(vector), len(self.score)
         gradient[:size] += self.fisher @ vector[:size] - self.score
-        curvature[:size, :size] += self.fisher
-        return gradient, curvature
+        return value + self.misfit(vector), gradient
+
+    def misfit_curvature(self, vector: np.ndarray) -> np.ndarray:
+        return np.pad(self.fisher, (0, len(vector) - len(self.score)))
 
 
 def choose_strengths(
     penalty: Penalty,
     terms: Sequence[Term],
     start: np.ndarray,
+    free: np.ndarray,
     equations: NormalEquations,
     positivity: str,
 ) -> tuple[Penalty, dict[str, StrengthCurve]]:
@@ -60,10 +63,15 @@ def choose_strengths(
         alone = replace(
             penalty, precision=0 * penalty.precision, strengths=np.eye(len(terms))[index]
         )
-        stiffness = _stiffness(alone, term, start)
+        _check(alone, term, start)
+        diagonal = np.diag(alone.curvature(start))
+        stiffness = diagonal[: equations.size].sum()
         name = term.name if term.name not in curves else f"{term.name} {index + 1}"
         if term.strength is not None:
-            curves[name] = StrengthCurve("fixed", np.zeros(0), np.zeros(0), term.strength)
+            acts = diagonal[free].any() or alone.value_and_gradient(start)[1][free].any()
+            curves[name] = StrengthCurve(
+                "fixed" if acts else IDLE, np.zeros(0), np.zeros(0), term.strength
+            )
             continue
         if not stiffness > 0:
             raise InputError(
@@ -84,18 +92,19 @@ def choose_strengths(
     return penalty, curves
 
 
-def _stiffness(penalty: Penalty, term: Term, vector: np.ndarray) -> float:
-    """The trace of a term's curvature in C, once it is known to be a usable function."""
+def _check(penalty: Penalty, term: Term, vector: np.ndarray) -> None:
     parameters = penalty.layout.unravel(vector, penalty.scale)
     value, slope = jax.jit(jax.value_and_grad(lambda p: term.function(p).sum()))(parameters)
     if np.ndim(jax.eval_shape(term.function, parameters)):
         raise InputError(f"The regulariser {term.name} returns an array. Sum it to one number.")
-    if not (np.isfinite(value) and np.isfinite(slope.coefficients).all()):
+    if not (
+        np.isfinite(value)
+        and all(np.isfinite(a).all() for a in (slope.coefficients, slope.probe_beta))
+    ):
         raise InputError(
             f"The regulariser {term.name} or its gradient is not finite at the first estimate. "
             "Coefficients can be zero or negative: guard logarithms and roots."
         )
-    return float(np.diag(penalty.expand(vector)[1])[penalty.layout.places("coefficients")].sum())
 
 
 def _prediction_error(
@@ -105,7 +114,8 @@ def _prediction_error(
     free = layout.places("coefficients")
     bounded = "none" if positivity == "none" else "projected"
     optimum = minimise(Problem(quadratic, layout, free, bounded), start)
-    curvature = (quadratic.expand(optimum.vector)[1] + optimum.bounds)[np.ix_(free, free)]
+    penalty = quadratic.penalty.curvature(optimum.vector) + optimum.bounds
+    curvature = quadratic.fisher + penalty[np.ix_(free, free)]
     curvature += np.diag(1e-11 * np.diag(curvature) + 1e-300)
     freedom = np.trace(np.linalg.solve(curvature, quadratic.fisher))
     return optimum.vector, float(2 * quadratic.misfit(optimum.vector) + 2 * freedom)

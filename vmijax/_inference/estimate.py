@@ -43,6 +43,8 @@ class Estimate:
     steps: int
     settled: bool = True
     """Whether the search for the detector came to rest."""
+    stalled: bool = False
+    """Whether it stopped for lack of progress. Its warning is stored, and this is not."""
     cutoff: float = 0.0
     strengths: dict[str, StrengthCurve] = field(default_factory=dict)
     kept: tuple[Measurement, ...] = ()

@@ -23,21 +23,27 @@ _LANDWEBER_STEPS = 60_000
 def solve(preparation: Preparation, settings: Settings) -> Estimate:
     """Fit from the pilots' solution, holding the detector where they found it."""
     estimate = starting_point(preparation, settings)
-    *earlier, last = estimate.stages
-    for stage in earlier:
-        estimate = descend(
-            estimate, stage, quadratic_penalty(estimate), Settings(positivity="none")
-        )
-    if last.method != "gradient":
-        return _solve_linearly(estimate, settings)
+    equations, (*earlier, last) = preparation.pooled[0].equations, estimate.stages
     penalty = quadratic_penalty(estimate)
     if terms := [term for term in settings.terms if not is_adaptive(term)]:
-        equations = preparation.pooled[0].equations
+        free = np.setdiff1d(np.arange(estimate.layout.size), estimate.held)
         penalty, curves = choose_strengths(
-            penalty, terms, estimate.vector, equations, settings.positivity
+            penalty, terms, estimate.vector, free, equations, settings.positivity
         )
         estimate = replace(estimate, strengths=estimate.strengths | curves)
-    return descend(estimate, last, penalty, settings)
+    bounds = sparse.csr_array(estimate.penalty.shape)
+    for stage in earlier:
+        estimate, bounds = descend(estimate, stage, penalty, Settings(positivity="none"))
+    if last.method == "gradient":
+        # The pilot's Fisher matrix serves if nothing but C is fitted.
+        spare = (0, estimate.layout.size - equations.size)
+        fisher = np.pad(equations.normal, spare) if last.blocks == ("coefficients",) else None
+        estimate, more = descend(estimate, last, penalty, settings, fisher)
+        bounds = bounds + more
+    else:
+        estimate = _solve_linearly(estimate, settings)
+    curvature = sparse.csr_array(penalty.curvature(estimate.vector)) if terms else estimate.penalty
+    return replace(estimate, penalty=sparse.csr_array(curvature + bounds))
 
 
 def quadratic_penalty(estimate: Estimate) -> Penalty:
@@ -51,19 +57,22 @@ def objective_of(estimate: Estimate, stage: Stage, penalty: Penalty) -> Objectiv
     return Objective(measurements, likelihoods, penalty, stage.blocks)
 
 
-def descend(estimate: Estimate, stage: Stage, penalty: Penalty, settings: Settings) -> Estimate:
-    objective = objective_of(estimate, stage, penalty)
-    layout = estimate.layout
+def descend(
+    estimate: Estimate,
+    stage: Stage,
+    penalty: Penalty,
+    settings: Settings,
+    fisher: np.ndarray | None = None,
+) -> tuple[Estimate, sparse.csr_array]:
+    """The estimate after a stage, and the curvature that stands for its active bounds."""
+    layout, objective = estimate.layout, objective_of(estimate, stage, penalty)
     problem = Problem(objective, layout, layout.places(*stage.blocks), settings.positivity)
-    optimum = minimise(problem, estimate.vector, settings.optimiser, settings.max_steps)
-    curvature = penalty.expand(optimum.vector)[1] if penalty.functions else estimate.penalty
-    return replace(
-        estimate,
-        vector=optimum.vector,
-        penalty=sparse.csr_array(sparse.csr_array(curvature) + optimum.bounds),
-        converged=estimate.converged and optimum.converged,
-        steps=optimum.steps,
+    optimum = minimise(
+        problem, estimate.vector, settings.optimiser, settings.max_steps, fisher=fisher
     )
+    converged = estimate.converged and optimum.converged
+    estimate = replace(estimate, vector=optimum.vector, steps=optimum.steps, converged=converged)
+    return replace(estimate, stalled=estimate.stalled or optimum.stalled), optimum.bounds
 
 
 def _solve_linearly(estimate: Estimate, settings: Settings) -> Estimate:

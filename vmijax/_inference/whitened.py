@@ -7,7 +7,7 @@ the optimum lies about 1 away, so ordinary learning rates work whatever the imag
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -95,40 +95,60 @@ class Round(NamedTuple):
     best: Array
     best_step: Array
     steps: Array
+    state: Any
 
 
 @functools.partial(jax.jit, static_argnames="optimiser")
 def descend(
-    optimiser: optax.GradientTransformation,
+    optimiser: optax.GradientTransformationExtraArgs,
     objective: Callable[[Array], Array],
     floor: DetectionFloor | None,
     coordinates: Coordinates,
     unit: Array,
     goal: Array,
     steps: Array,
+    earlier: Any,
 ) -> Round:
-    """Step until the objective is below `goal`. A step of 1 covers `unit` error bars."""
-    optimiser = optax.with_extra_args_support(optimiser)
+    """Step until the objective is below `goal`. A step of 1 covers `unit` error bars.
+
+    `earlier` is the optimiser's state after the round before.
+    """
 
     def loss(u: Array) -> Array:
         vector = coordinates(unit * u)
         return (objective(vector) + (0.0 if floor is None else floor(vector)) - goal) / unit**2
 
     def step(carry: tuple) -> tuple:
-        u, state, lowest, (best, best_step, count) = carry
+        u, lowest, (best, best_step, count, state) = carry
         value, gradient = jax.value_and_grad(loss)(u)
         best, best_step = optax.tree.where(value < lowest, (u, count), (best, best_step))
-        update, state = optimiser.update(
-            gradient, state, u, value=value, grad=gradient, value_fn=loss
-        )
-        progress = Round(best, best_step, count + 1)
-        return optax.apply_updates(u, update), state, jnp.fmin(value, lowest), progress
+        extra = {"value": value, "grad": gradient, "value_fn": loss, "obj_fn": loss}
+        update, state = optimiser.update(gradient, state, u, **extra)
+        progress = Round(best, best_step, count + 1, state)
+        return optax.apply_updates(u, update), jnp.fmin(value, lowest), progress
 
     def unfinished(carry: tuple) -> Array:
-        *_, lowest, progress = carry
+        _, lowest, progress = carry
         return (progress.steps < steps) & ((lowest > 0) | (progress.steps < 2))
 
     start = jnp.zeros(coordinates.axes.shape[1])
-    first = (start, optimiser.init(start), jnp.inf, Round(start, 0, 0))
-    *_, last = jax.lax.while_loop(unfinished, step, first)
+    state = _keeping_time(optimiser.init(start), earlier)
+    *_, last = jax.lax.while_loop(unfinished, step, (start, jnp.inf, Round(start, 0, 0, state)))
     return last._replace(best=coordinates(unit * last.best))
+
+
+def _keeping_time(fresh: Any, earlier: Any) -> Any:
+    """A state for new coordinates, in which schedules go on counting.
+
+    Moments and memories start afresh, and so does a count that belongs with them.
+    """
+
+    def has_count(node: Any) -> bool:
+        return "count" in getattr(node, "_fields", ())
+
+    def merged(new: Any, old: Any) -> Any:
+        if not has_count(new) or any(getattr(field, "ndim", 0) for field in new):
+            return new
+        return type(new)(*map(_keeping_time, new, old))._replace(count=old.count)
+
+    return jax.tree.map(merged, fresh, earlier, is_leaf=has_count)

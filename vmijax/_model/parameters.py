@@ -59,6 +59,8 @@ class Parameters:
             raise InputError(f"The channel {low:g}:{high:g} is empty. Give 0 <= low < high.")
         weights = observables.channel_weights(self.basis, low, high)
         values = observables.of_totals(totals(self, weights), self.basis.orders)
+        if 2 not in self.basis.orders:  # isotropy was assumed, not measured
+            values = values._replace(cos2=values.cos2 * math.nan)
         xp, squared = namespace(self.coefficients, self.recoil_squared), 0.0
         if self.recoil_squared is not None:
             squared = weights[0] @ (self.coefficients[:, 0] * self.recoil_squared) / values.counts

@@ -1,9 +1,11 @@
 """Regularisers that add and scale, and the ones that are built in."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -155,6 +157,23 @@ def terms_of(regulariser: Any) -> tuple[Term, ...]:
         if name in NAMED:
             return NAMED[name]()._terms
     return Regulariser(regulariser)._terms
+
+
+def as_of_now(regulariser: Any) -> Any:
+    """With a user's functions tied to the values that they read when a fit first calls them.
+
+    JAX knows a compiled function by its identity, so it would otherwise reuse an earlier fit's.
+    """
+    terms, built_in = terms_of(regulariser), [make()._terms[0].function for make in NAMED.values()]
+    if all(term.function in built_in for term in terms):
+        return regulariser
+
+    def tied(function: Penalty) -> Penalty:
+        return function if function in built_in else jax.jit(functools.partial(function))
+
+    return Regulariser(regulariser)._with(
+        tuple(t._replace(function=tied(t.function)) for t in terms)
+    )
 
 
 def is_adaptive(term: Term) -> bool:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+IDLE = "fixed, on nothing that is fitted"
+
 
 @dataclass(frozen=True, eq=False)
 class StrengthCurve:
