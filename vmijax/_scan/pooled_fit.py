@@ -19,7 +19,7 @@ from vmijax._options.settings import Settings
 from vmijax._scan.cells import Pooled
 from vmijax._scan.plan import FrameFit, Plan
 from vmijax._setup.equations import NormalEquations
-from vmijax._setup.pilot import _equations as equations
+from vmijax._setup.pilot import equations_for
 from vmijax._setup.prior import AdaptivePrior
 
 _LESSONS = 5, 1
@@ -79,7 +79,7 @@ def _learn(plan: Plan, frame: Pooled) -> tuple[NormalEquations, np.ndarray, Adap
     names, mean, prior = ("background",) * plan.fits_background, frame.smoothed(), None
     for stage, lessons in enumerate(_LESSONS, start=1):
         last = stage == len(_LESSONS)
-        system = equations(frame if last else frame.rough, mean, plan.cloud, names)
+        system = equations_for(frame if last else frame.rough, mean, plan.cloud, names)
         for _ in range(lessons):
             prior = system.learn(factor := system.factor(prior))
         if not last:

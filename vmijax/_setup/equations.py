@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
+from vmijax._model import cholesky
 from vmijax._model.basis import Basis
 from vmijax._setup.prior import AdaptivePrior, smooth
 from vmijax._setup.strength import StrengthCurve
@@ -47,7 +47,7 @@ class NormalEquations:
 
     def solve(self, factor: Factor) -> tuple[np.ndarray, np.ndarray]:
         """C, and the columns' amplitudes."""
-        solution = linalg.cho_solve(factor, self.score, check_finite=False)
+        solution = cholesky.solve(factor[0], self.score)
         return solution[: self.size].reshape(self.basis.shape), solution[self.size :]
 
     def covariance(self, factor: Factor, count: int) -> np.ndarray:
@@ -66,13 +66,13 @@ class NormalEquations:
             prior.add_to(matrix, self.basis)
         diagonal[size:] += self.damping
         diagonal *= 1 + 1e-11
-        return linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+        return cholesky.factorise(matrix), True
 
     def learn(self, factor: Factor) -> AdaptivePrior:
         (count, width), size = self.basis.shape, self.size
         profile = np.zeros((len(self.score), count), order="F")
         profile[:size:width] = smooth(np.eye(count)).T
-        root = linalg.solve_triangular(factor[0], profile, lower=True, check_finite=False)
+        root = cholesky.whiten(factor[0], profile)
         coefficients, fisher = self.solve(factor)[0], self.normal[:size, :size]
         variance = np.sum(root**2, 0)
         return AdaptivePrior.learn(self.basis, coefficients, variance, fisher, FIRM, self.ceiling)
@@ -85,7 +85,7 @@ class NormalEquations:
     def _cost(self, prior: AdaptivePrior) -> float:
         """Minus twice the log of the evidence."""
         factor = self.factor(prior)
-        explained = self.score @ linalg.cho_solve(factor, self.score, check_finite=False)
+        explained = np.sum(cholesky.whiten(factor[0], self.score) ** 2)
         return 2 * np.log(np.diag(factor[0])).sum() - prior.log_determinant - explained
 
 

@@ -52,7 +52,7 @@ def fit_pilot(
     pending: dict[str, float] = {}
     for done in range(1, most + 1):
         names = free if done > 1 else tuple(name for name in free if name in SHAPES)
-        system = _equations(measurement, mean, cloud, names)
+        system = equations_for(measurement, mean, cloud, names)
         prior = system.learn(system.factor(prior or system.learn(system.factor(None))))
         factor = system.factor(prior)
         if len(system.damping) > len(names) and not _is_lopsided(system, factor):
@@ -87,7 +87,7 @@ def fit_pilot(
     return Pilot(measurement, cloud, prior, curve, covariance, settled, system)
 
 
-def _equations(
+def equations_for(
     measurement: Measurement, mean: np.ndarray, cloud: Cloud, names: tuple[str, ...]
 ) -> NormalEquations:
     """Weighted for the image `mean`, and linear in the detector's `names` about the fit."""

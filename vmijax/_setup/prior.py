@@ -5,7 +5,6 @@ shape beta_l(r) changes slowly within a ring but is free to jump in the gap betw
 linearised about a first fit, so the penalty is a quadratic form in C and the fit stays convex.
 """
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -78,12 +77,13 @@ class AdaptivePrior:
 
         # The ratio C[k, l] / C[k, 0], weighted by its precision and smoothed as the prior says.
         weight, ratios = per_amplitude * smoothed[:, 0], np.ones_like(beta)
-        for order, stiffness in enumerate(prior.stiffness.T, start=1):
-            above = np.append(0.0, stiffness)
-            diagonal = weight * smoothed[:, 0] + 1e-3 + above + np.append(stiffness, 0.0)
-            ratios[:, order] = linalg.solveh_banded(
-                [-above, diagonal], weight * smoothed[:, order], check_finite=False
-            )
+        if width > 1:  # one tridiagonal system, with one order after the other
+            steps = np.zeros((width - 1, count + 1))
+            steps[:, 1:-1] = prior.stiffness.T
+            diagonal = weight * smoothed[:, 0] + 1e-3 + steps[:, :-1] + steps[:, 1:]
+            banded, pull = [-steps[:, :-1].ravel(), diagonal.ravel()], weight * smoothed[:, 1:].T
+            solution = linalg.solveh_banded(banded, pull.ravel(), check_finite=False)
+            ratios[:, 1:] = solution.reshape(-1, count).T
         return replace(prior, beta=ratios)
 
     def for_shape(self, beta: np.ndarray, orders: tuple[int, ...]) -> "AdaptivePrior":
@@ -111,7 +111,8 @@ class AdaptivePrior:
     @property
     def _rigidity(self) -> np.ndarray:
         """The precision of the difference between two successive steps."""
-        return self.persistence**2 * np.minimum(self.stiffness[1:], self.stiffness[:-1])
+        stiffness = self.stiffness
+        return self.persistence**2 * np.minimum(stiffness[1:], stiffness[:-1])
 
     def _shape_terms(self, stiffness: np.ndarray) -> Iterator[list[tuple[slice, np.ndarray]]]:
         """Sums over neighbouring Gaussians of weights times beta_l / sqrt(2l + 1)."""
@@ -163,15 +164,14 @@ class AdaptivePrior:
         count, width = basis.shape
         scale = 2 * np.array(basis.orders) + 1.0
         index = np.arange(count * width).reshape(count, width)
-        terms = []
+        terms, first = [], index[:, :1].repeat(width - 1, axis=1)
         for sides in self._shape_terms(self.stiffness):
             # A change of C_l / envelope, less the part that only follows a change of C_0.
-            beta = np.mean([self.beta[side, 1:] for side, _ in sides], axis=0)
+            beta = sum(self.beta[side, 1:] for side, _ in sides) / len(sides)
             change: _Terms = []
             for side, weight in sides:
                 factor = weight / np.sqrt(scale[1:]) / self.envelope[side, None]
-                first = np.broadcast_to(index[side, :1], beta.shape)
-                change += [(index[side, 1:], factor), (first, -factor * beta)]
+                change += [(index[side, 1:], factor), (first[side], -factor * beta)]
             terms.append(change)
         # |beta_l| <= 2l + 1 for any distribution; this only settles what no pixel sees.
         bounded = [(index, 1 / (count**0.5 * np.outer(self.envelope, scale)))]
@@ -181,9 +181,9 @@ class AdaptivePrior:
     def log_determinant(self) -> float:
         """Of `precision`, up to a term that does not depend on the strength."""
         # That of the steps is tridiagonal, with one order after the other.
-        before, after = (
-            np.pad(self._rigidity, (side, (0, 0))).T.ravel() for side in ((1, 0), (0, 1))
-        )
+        rigidity = np.zeros((len(self.activity), len(self.envelope)))
+        rigidity[:, 1:-1] = self._rigidity.T
+        before, after = rigidity[:, :-1].ravel(), rigidity[:, 1:].ravel()
         banded = np.array([-before, self.stiffness.T.ravel() + before + after])
         return 2 * float(np.log(linalg.cholesky_banded(banded)[1]).sum()) if banded.size else 0.0
 
@@ -226,8 +226,11 @@ def smooth(rows: np.ndarray) -> np.ndarray:
 
 def _squares(sums: list[_Terms]) -> _Entries:
     """The quadratic form that adds up the squares of these sums."""
-    pairs = [pair for terms in sums for pair in itertools.product(terms, repeat=2)]
-    entries = [(np.ravel(i), np.ravel(j), np.ravel(a * b)) for (i, a), (j, b) in pairs]
+    entries = []
+    for terms in sums:
+        places, weights = (np.reshape(part, (len(terms), -1)) for part in zip(*terms, strict=True))
+        rows, columns = places.repeat(len(terms), axis=0), np.concatenate([places] * len(terms))
+        entries.append((rows.ravel(), columns.ravel(), (weights[:, None] * weights).ravel()))
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
     return rows, columns, values
 
