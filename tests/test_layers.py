@@ -14,7 +14,7 @@ LAYERS = [
     {"_options", "_data"},
     {"_setup"},
     {"_inference"},
-    {"_scan"},
+    {"_scan", "_parametric"},
     {"_results", "regularisers"},
     {"_io", "plots", "polar"},
     {"_api"},

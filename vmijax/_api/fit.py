@@ -1,15 +1,20 @@
 """The objects that users get back: the numbers, and the means to show and keep them."""
 
+import contextlib
 import copy
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 import h5py
 
+from vmijax._api.lines import Lines, line_table
 from vmijax._data.probe import KnownProbe
 from vmijax._errors import InputError
-from vmijax._io import export, image_file, result_estimate, result_setup
+from vmijax._io import export, image_file, result_estimate, result_parametric, result_setup
 from vmijax._io.atomic import check_output
 from vmijax._io.result_file import FilePath, create_result, read_attributes, write_attributes
+from vmijax._parametric.line_table import LineTable
+from vmijax._results.analysis import issue
 from vmijax._results.calibration import Calibration
 from vmijax._results.channel import Channel, Channels, windows_of
 from vmijax._results.summary import summarise
@@ -42,6 +47,8 @@ class Fit(UncertainAnalysis):
     method takes `channels`, they are pairs of radii, and by default those that `channels()` finds.
     """
 
+    _line_table: LineTable | None = None
+
     @property
     def probe(self) -> Probe:
         """The detection function with its uncertainty, to use with other images."""
@@ -57,6 +64,18 @@ class Fit(UncertainAnalysis):
         vars(other).pop("_spectrum", None)
         return other
 
+    def lines(self, radii: Sequence[float] | None = None) -> Lines:
+        """Gaussian lines near these radii, in the order given, fitted to the pixels.
+
+        Without `radii` they are found from the spectrum. All else in the image stays free, and
+        in an alignment fit each line has its own detection function. Doubts are issued as
+        warnings. The fit keeps its latest lines, and saves them with itself.
+        """
+        self._line_table = line_table(self, radii, self._line_table)
+        lines = Lines(self, self._line_table)
+        issue(lines.warnings)
+        return lines
+
     def summary(self, channels: Channels = None) -> str:
         """What was chosen, a line for each channel, and the warnings."""
         return summarise(self, self._measured(channels)).text()
@@ -69,13 +88,8 @@ class Fit(UncertainAnalysis):
 
     def save(self, path: FilePath) -> None:
         """Write an HDF5 file from which `vmijax.load` gives the same fit, images included."""
-        check_output(path, [self.source])
-        with create_result(path, "fit") as file:
-            write_attributes(file, source=self.source, warnings=self.warnings)
-            result_setup.write_settings(file, self._settings)
-            result_setup.write_calibration(file, self.calibration)
-            result_estimate.write_estimate(file, self._estimate)
-            result_estimate.write_covariance(file, self._covariance)
+        with self._saving(path, self._line_table):
+            pass
 
     def to_csv(self, path: FilePath, channels: Channels = None) -> None:
         """Write a table with a row for each channel."""
@@ -119,10 +133,25 @@ class Fit(UncertainAnalysis):
         ranges = self._ranges if channels is None else windows_of(channels)
         return [self._channel(*window) for window in ranges]
 
+    @contextlib.contextmanager
+    def _saving(self, path: FilePath, lines: LineTable | None) -> Iterator[h5py.File]:
+        """Yield the fit's file, for what was made from the fit to add itself."""
+        check_output(path, [self.source])
+        with create_result(path, "fit") as file:
+            write_attributes(file, source=self.source, warnings=self.warnings)
+            result_setup.write_settings(file, self._settings)
+            result_setup.write_calibration(file, self.calibration)
+            result_estimate.write_estimate(file, self._estimate)
+            result_estimate.write_covariance(file, self._covariance)
+            if lines is not None:
+                result_parametric.write_lines(file, lines, self.basis.orders)
+            yield file
+
     @classmethod
-    def _read(cls, file: h5py.File) -> "Fit":
+    def _read(cls, file: h5py.File) -> Any:
+        """The fit, or whatever was made from it and wrote the file."""
         header, estimate = read_attributes(file), result_estimate.read_estimate(file)
-        return cls(
+        fit = cls(
             estimate,
             result_setup.read_settings(file),
             result_setup.read_calibration(file),
@@ -130,3 +159,7 @@ class Fit(UncertainAnalysis):
             result_estimate.read_covariance(file, estimate.layout.size),
             header["warnings"],
         )
+        fit._line_table = result_parametric.read_lines(file)
+        if header.get("result") == "lines" and fit._line_table is not None:
+            return Lines(fit, fit._line_table)
+        return fit

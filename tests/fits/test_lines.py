@@ -1,0 +1,160 @@
+"""Gaussian lines, against ions that were drawn one by one."""
+
+import csv
+import functools
+import math
+import warnings
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from scene import CENTRE, KNOWN, PROBES, doubted, draw
+
+import vmijax
+from vmijax import simulate
+from vmijax._io.result_parametric import line_records
+from vmijax._model.basis import gaussian
+from vmijax._model.harmonics import Harmonics
+from vmijax._parametric.grid import Grid
+from vmijax._parametric.line_kernel import line_kernel
+
+
+def ring(radius, width, beta, share=1.0):
+    return simulate.Ring(radius, width, share, simulate.anisotropy({2: beta}))
+
+
+PAIR = [ring(36, 1.5, 1.5), ring(39, 1.5, -0.6)]
+
+
+@functools.cache
+def blend():
+    """Two lines two widths apart, and a third four widths on."""
+    return vmijax.invert(draw([*PAIR, ring(45, 1.5, 0.5)], 6e5))
+
+
+@functools.cache
+def lone():
+    return vmijax.invert(draw([ring(40, 2, 1.0)], 1e5), centre=CENTRE, r_max=60)
+
+
+def assert_line(line, ring, beta, counts=None):
+    found = [line.radius, line.width, line.beta[2], line.counts]
+    errors = [line.radius_err, line.width_err, line.beta_err[2], line.counts_err]
+    truth = [ring.radius, ring.width, beta, counts or line.counts]
+    assert np.all(np.abs(np.subtract(found, truth)) < 3.5 * np.array(errors)), (found, errors)
+
+
+def test_the_kernel_holds_one_ion_and_its_own_slopes():
+    def profile(radius, sigma, term=0):
+        return 2 * line_kernel(radius, sigma, 0.5, 80, 4, False)[term, ::4, 0]
+
+    middles = (np.arange(80) + 0.5) * 0.5
+    x = np.linspace(-40, 40, 8001)[:, None]
+    r = np.hypot(x, middles)
+    exact = np.sum(gaussian(r - 20, 1.2) / (4 * np.pi * r**2), axis=0) * 0.01
+    assert profile(20.0, 1.2) == pytest.approx(exact, abs=1e-3 * exact.max())
+    for term, step in ((1, (0.02, 0)), (2, (0, 0.02))):
+        slope = (profile(*np.add((20, 1.2), step)) - profile(*np.subtract((20, 1.2), step))) / 0.04
+        assert profile(20.0, 1.2, term) / 1.2 == pytest.approx(slope, abs=1e-3 * exact.max())
+
+
+@pytest.mark.parametrize("split", [1, 3])
+def test_finer_annuli_give_the_measurements_own_sums(split):
+    measurement = lone()._estimate.measurements[0]
+    grid = Grid.of(measurement, split, Harmonics(12, odd=True))
+    (sums,) = grid.coarsened(grid.sums(measurement.data)[..., None])
+    assert sums == pytest.approx(measurement.annuli.sums(measurement.data), abs=1e-7)
+
+
+def test_overlapping_lines_beside_one_that_is_not_listed():
+    lines = blend().lines([39.4, 35.6])
+    assert lines.converged
+    assert_line(lines[1], PAIR[0], 1.5, 2e5)
+    assert_line(lines[0], PAIR[1], -0.6, 2e5)
+    assert max(line.radius_err for line in lines) < 0.08
+    assert [round(line.radius) for line in lines.unlisted] == [45]
+    at = [lines.names.index(f"counts[{line}]") for line in (0, 1)]
+    errors = [line.counts_err for line in lines]
+    assert np.sqrt(lines.covariance[at, at]) == pytest.approx(errors)
+    assert lines.covariance[*at] < 0
+
+
+def test_lines_are_found_where_the_spectrum_shows_one_peak():
+    assert [line.radius for line in blend().lines()] == pytest.approx([36, 39, 45], abs=0.2)
+
+
+def test_a_line_on_a_continuum_with_another_beta():
+    sample = [ring(35, 1.5, 2.0), ring(30, 9, -0.8, share=4)]
+    (line,) = vmijax.invert(draw(sample, 5e5, seed=1), centre=CENTRE).lines([35])
+    assert_line(line, sample[0], 2.0, 1e5)
+    assert line.beta_err[2] < 0.1
+
+
+def test_a_line_narrower_than_the_basis_and_the_pixel():
+    narrow = ring(40.3, 0.4, 1.0)
+    with warnings.catch_warnings(action="ignore", category=vmijax.FitWarning):
+        fit = vmijax.invert(draw([narrow], 5e4), centre=CENTRE, r_max=60, k_max=30)
+    (line,) = fit.lines(40)
+    assert_line(line, narrow, 1.0, 5e4)
+    assert line.width_err < 0.04
+
+
+def test_each_line_has_its_own_detection():
+    sample = [
+        simulate.Ring(radius, 4.5, axes=simulate.aligned(cos2), probe=probe)
+        for radius, cos2, probe in zip((30, 41), (0.5, 0.75), PROBES, strict=True)
+    ]
+    images = draw(sample, 4e5, 1, "perpendicular"), draw(simulate.probe_only(sample), 4e5, 2)
+    fit = vmijax.align(*images, geometry="perpendicular", **KNOWN | {"l_max": 12})
+    for line, cos2 in zip(fit.lines([30, 41]), (0.5, 0.75), strict=True):
+        assert line.cos2 == pytest.approx(cos2, abs=3.5 * line.cos2_err)
+        assert line.cos2_err < 0.008
+
+
+def test_lines_that_cannot_be_parted_have_no_numbers():
+    lines = doubted("cannot part", lone().lines, [39.7, 40.3])
+    assert all(math.isnan(line.radius) and math.isnan(line.beta[2]) for line in lines)
+
+
+def test_a_radius_without_a_line_spoils_no_other():
+    nothing, line = doubted("no significant line at r = 20", lone().lines, [20, 41])
+    assert math.isnan(nothing.counts)
+    assert_line(line, ring(40, 2, 1.0), 1.0, 1e5)
+
+
+def test_a_line_that_is_no_gaussian_says_so():
+    sample = [ring(40, 1, 1.0), ring(40, 2.2, 1.0)]
+    doubted("do not describe", vmijax.invert(draw(sample, 1e6), centre=CENTRE).lines, [40])
+
+
+@pytest.mark.parametrize("radii", [[], [40, 40], [0], [900], [np.nan], "40", [[30, 40]], [True]])
+def test_bad_radii(radii):
+    with pytest.raises(vmijax.InputError):
+        lone().lines(radii)
+
+
+def test_tables_files_and_figure(tmp_path):
+    fit = lone().calibrated(vmijax.Calibration(1e-3))
+    lines = fit.lines([40])
+    (line,) = lines
+    assert line.energy == pytest.approx(1e-3 * (40**2 + 2**2), abs=3.5 * line.energy_err)
+    assert "energy/eV" in lines.summary()
+    assert line_records(lines)[0]["beta"][2] == line.beta[2]
+    lines.to_csv(tmp_path / "lines.csv")
+    with (tmp_path / "lines.csv").open(encoding="utf-8-sig") as file:
+        (row,) = csv.DictReader(file)
+    assert float(row["width_err"]) == pytest.approx(line.width_err)
+
+    lines.save(tmp_path / "lines.h5")
+    fit.save(tmp_path / "fit.h5")
+    for loaded in (
+        vmijax.load(tmp_path / "lines.h5"),
+        vmijax.load(tmp_path / "fit.h5").lines([40]),
+    ):
+        assert loaded.summary() == lines.summary()
+        assert np.array_equal(loaded.covariance, lines.covariance)
+
+    figure = lines.plot()
+    radii, total = figure.axes[0].lines[-1].get_data()
+    pyplot.close(figure)
+    assert np.sum(total) * (radii[1] - radii[0]) == pytest.approx(1e5, rel=0.02)

@@ -1,0 +1,302 @@
+"""Fitting lines, and the search for whatever else lies beneath them."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from vmijax._inference.estimate import Estimate
+from vmijax._inference.linear import inverse
+from vmijax._parametric.descent import Solution, marquardt, settle
+from vmijax._parametric.line_model import LineModel
+from vmijax._parametric.line_start import DISTINCT, SOUGHT, find_bumps
+from vmijax._parametric.line_surroundings import (
+    REACH,
+    SMOOTHING,
+    Cluster,
+    clusters_of,
+    surroundings,
+)
+from vmijax._parametric.linearised import Linearised
+from vmijax._parametric.nuisance import Nuisance, apparatus, density_places, density_room
+from vmijax._parametric.profile import Excess, Profile, excess
+
+CLEAR = 3.0
+"""Error bars by which the counts of a line must exceed zero."""
+_MOST_PASSES = 5
+_MOST_BENDS = 3
+_ROUGH = 0.5, 10
+"""The tolerance and the steps of a fit that only has to show what is missing."""
+_NEW_BEND = 2.5
+"""The significance that a bend in the continuum needs. A needless one costs little."""
+_EXPLAINED = 0.75
+_BROAD = 3.0
+"""An unlisted line that is this much wider than a listed one is a continuum to it."""
+
+
+class LineFit(NamedTuple):
+    """The listed lines come first. `misfits` holds the test of each line's cluster."""
+
+    model: LineModel
+    solution: Solution
+    misfits: list[Excess]
+
+
+@dataclass(frozen=True, eq=False)
+class _Scene:
+    """The lines so far, of which the first are `listed`.
+
+    Attributes:
+        clarity: Each line's counts in error bars.
+        bends: Those of the continuum beneath each listed line.
+        closed: Whether a line that was sought beside it came to nothing.
+    """
+
+    model: LineModel
+    values: np.ndarray
+    clarity: np.ndarray
+    bends: np.ndarray
+    closed: np.ndarray
+
+    @property
+    def listed(self) -> int:
+        return len(self.bends)
+
+    @property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """The radii and the widths."""
+        return self.model.columns(self.values).radius, self.model.sigmas(self.values)
+
+    @property
+    def clusters(self) -> list[Cluster]:
+        bends = np.pad(self.bends, (0, len(self.model.radii) - self.listed))
+        # A line that is lost in the noise may stray anywhere, and must not take its cluster along.
+        held = self.model.radii, np.clip(self.places[1], self.model.widths, 2 * self.model.widths)
+        radii, sigmas = np.where(self.clarity > CLEAR, self.places, held)
+        return clusters_of(self.model.estimate.layout.basis, radii, sigmas, bends)
+
+    def with_lines(self, radii: np.ndarray, widths: np.ndarray) -> "_Scene":
+        model = self.model
+        model = replace(model, radii=np.r_[model.radii, radii], widths=np.r_[model.widths, widths])
+        values = np.r_[self.values, model.prior[0][len(self.values) :]]
+        return replace(self, model=model, values=values, clarity=np.r_[self.clarity, 0 * radii])
+
+    def with_found(self, line: tuple[float, float]) -> "_Scene":
+        """One that is found within a line of like width splits it, about the same moments."""
+        (radius, width), (radii, sigmas) = line, self.places
+        host = np.argmin(np.abs(radii - radius) / sigmas)
+        if abs(radii[host] - radius) > DISTINCT * sigmas[host] or width > DISTINCT * sigmas[host]:
+            return self.with_lines(np.array([radius]), np.array([width]))
+        half = sigmas[host] / np.sqrt(2)
+        step = np.copysign(half, radius - radii[host])
+        scene = self.with_lines(radii[[host]] + step, np.array([half]))
+        lines = scene.model.columns(scene.values)
+        lines.radius[host] -= step
+        lines.log_width[host] = np.log(half)
+        return scene
+
+    def keeping(self, lines: np.ndarray) -> "_Scene":
+        """These lines, in this order. The priors of the unlisted ones follow them."""
+        count, model = self.listed, self.model
+        radii, widths = (each[lines[count:]] for each in self.places)
+        values = self.values.reshape(len(model.radii), -1)[lines].ravel()
+        radii, widths = np.r_[model.radii[:count], radii], np.r_[model.widths[:count], widths]
+        model = replace(model, radii=radii, widths=widths)
+        return replace(self, model=model, values=values, clarity=self.clarity[lines])
+
+    def matching(self) -> np.ndarray:
+        """The order that gives each listed line the fitted one that is most like its start."""
+        radii, sigmas = self.places
+        start, width = self.model.radii[: self.listed, None], self.model.widths[: self.listed, None]
+        unlike = ((radii - start) / width) ** 2 + np.log(sigmas / width) ** 2 / 2
+        chosen = optimize.linear_sum_assignment(unlike)[1]
+        return np.r_[chosen, np.setdiff1d(np.arange(len(radii)), chosen)]
+
+
+def fit_lines(estimate: Estimate, covariance: np.ndarray, radii: np.ndarray) -> LineFit:
+    """Fit lines that start at these radii, given the free fit and its covariance."""
+    scene = _first_scene(estimate, covariance, radii)
+    search = _Search(estimate, covariance, scene.model)
+    scene, solution = search.pruned(scene)
+    scene = replace(scene, closed=np.zeros_like(scene.closed))
+    for _ in range(_MOST_PASSES):
+        if (amended := search.amended(scene, solution)) is None:
+            break
+        scene, solution = search.pruned(amended)
+    scene = scene.keeping(scene.matching())
+
+    def renew(values: np.ndarray) -> tuple[LineModel, Nuisance]:
+        model = scene.model.resolving(scene.model.sigmas(values))
+        return model, search.nuisance(scene, with_fitted_probe=True)
+
+    solution = settle(search.about, scene.values, solution.point.vector, renew)
+    misfits: dict[int, Excess] = {}
+    for cluster, score, fisher in search.leftovers(scene, solution):
+        test = excess(score, fisher, search.room[cluster.rows].ravel())
+        misfits |= dict.fromkeys(cluster.lines.tolist(), test)
+    return LineFit(scene.model, solution, [misfits[line] for line in sorted(misfits)])
+
+
+def _first_scene(estimate: Estimate, covariance: np.ndarray, radii: np.ndarray) -> _Scene:
+    """The listed lines, and the other bumps of the spectrum that reach beneath them."""
+    basis, bumps = estimate.layout.basis, find_bumps(estimate, covariance)
+    # A blend looks wider than its parts. One that starts too wide tends to swallow its neighbour.
+    gaps = np.abs(radii[:, None] - radii) + np.diag(np.full(len(radii), np.inf))
+    widths = bumps.widths_at(radii, 2 * basis.sigma)
+    widths = np.minimum(widths, np.maximum(gaps.min(axis=1) / 2, widths / 3))
+    model = LineModel(estimate, radii, widths).resolving(widths / 1.5)
+    others, spreads = (each[:, None] for each in bumps.single())
+    apart = np.abs(others - radii)
+    near = np.any(apart < REACH * widths + 3 * spreads + 2 * basis.sigma, axis=1)
+    unlisted = near & np.all(apart > DISTINCT * spreads, axis=1)
+    nothing = np.zeros(len(radii), bool)
+    scene = _Scene(model, model.prior[0], 0 * radii, nothing.astype(int), nothing)
+    return scene.with_lines(others[unlisted, 0], spreads[unlisted, 0])
+
+
+class _Search:
+    """Rough fits at the free fit's weights. Its fitted D stays, until the lines have their own."""
+
+    def __init__(self, estimate: Estimate, covariance: np.ndarray, model: LineModel) -> None:
+        self.estimate, self.basis = estimate, estimate.layout.basis
+        self.places, self.room = density_places(estimate.layout), density_room(estimate, covariance)
+        self.smooth = density_room(estimate, covariance, SMOOTHING)
+        blocks = [b for b in estimate.layout.shapes if b != "probe_beta" or not model.has_own_probe]
+        self.about = Linearised(estimate, model, None, estimate.vector, blocks)
+        self.apparatus = apparatus(estimate, with_fitted_probe=False)
+
+    def nuisance(self, scene: _Scene, with_fitted_probe: bool = False) -> Nuisance:
+        rest = surroundings(self.basis, scene.clusters, self.places, self.room, self.smooth)
+        others = apparatus(self.estimate) if with_fitted_probe else self.apparatus
+        return Nuisance.of(self.estimate, rest + others)
+
+    def pruned(self, scene: _Scene) -> tuple[_Scene, Solution]:
+        """Solved, and again without the unlisted lines that prove to be no lines of their own."""
+        scene, solution = self.solved(scene)
+        order = scene.matching()
+        radii, sigmas = (each[order, None] for each in scene.places)
+        apart, listed = np.abs(radii - radii[: scene.listed].T), sigmas[: scene.listed].T
+        distinct = (apart > DISTINCT * (sigmas + listed) / 2) | (sigmas > _BROAD * listed)
+        failed = ~((scene.clarity[order] > CLEAR) & distinct.all(axis=1))
+        failed[: scene.listed] = False
+        if not failed.any():
+            return scene, solution
+        # One from each cluster, since a needless line can make a real one look doubtful.
+        kept = np.ones(len(order), bool)
+        for cluster in scene.clusters:
+            if len(doubtful := np.flatnonzero(failed & np.isin(order, cluster.lines))):
+                kept[doubtful[scene.clarity[order[doubtful]].argmin()]] = False
+        closed = scene.closed.copy()
+        closed[apart[~kept].argmin(axis=1)] = True
+        return self.pruned(replace(scene.keeping(order[kept]), closed=closed))
+
+    def solved(self, scene: _Scene) -> tuple[_Scene, Solution]:
+        """The surroundings follow the lines, so a fit that moves them much is made again."""
+        for _ in range(3):
+            profile = Profile(self.about, scene.model, self.nuisance(scene))
+            solution = marquardt(profile, _with_ions(profile, scene), *_ROUGH)
+            values, model = solution.point.values, scene.model
+            clarity = model.columns(values).ions[:, 0] / _count_errors(model, solution)
+            before, scene = scene, replace(scene, values=values, clarity=clarity)
+            old, new = ({k for c in each.clusters for k in c.rows} for each in (before, scene))
+            if max(len(new - old), len(old - new) / 4) <= len(scene.clusters):
+                break
+        return scene, solution
+
+    def leftovers(
+        self, scene: _Scene, solution: Solution
+    ) -> list[tuple[Cluster, np.ndarray, np.ndarray]]:
+        """For each cluster, the data's pull on the density beneath it, and that pull's variance."""
+        places = [self.places[cluster.rows].ravel() for cluster in scene.clusters]
+        fisher = solution.profile.unexplained(solution.expansion, np.concatenate(places))
+        score = solution.profile.remaining(solution.point, solution.expansion)
+        ends = np.cumsum([len(each) for each in places])
+        return [
+            (cluster, score[at], fisher[end - len(at) : end, end - len(at) : end])
+            for cluster, at, end in zip(scene.clusters, places, ends, strict=True)
+        ]
+
+    def amended(self, scene: _Scene, solution: Solution) -> _Scene | None:
+        """With the line or the bend that each cluster's data ask for most; None if all are met."""
+        found, bends = [], scene.bends.copy()
+        errors = _count_errors(scene.model, solution)
+        rest = scene.model.volumes * solution.point.vector[self.places[:, 0]]
+        for cluster, score, fisher in self.leftovers(scene, solution):
+            listed = cluster.lines[cluster.lines < scene.listed]
+            if not len(listed):
+                continue
+            whole = excess(score, fisher, self.room[cluster.rows].ravel())
+            line, line_merit = self._best_line(scene, cluster, score, fisher)
+            bend_merit = self._bend_merit(cluster, score, fisher, whole)
+            # A continuum that is there at all is seldom straight, so it gets one bend untested.
+            present = rest[cluster.rows].sum() > SOUGHT * errors[listed].max()
+            untested = present and not (bends[listed].any() or whole.significant)
+            if line_merit > max(SOUGHT, bend_merit) and not scene.closed[listed].any():
+                found.append(line)
+            elif (bend_merit > _NEW_BEND or untested) and bends[listed].sum() < _MOST_BENDS:
+                bends[listed[0]] += 1
+        if not found and np.array_equal(bends, scene.bends):
+            return None
+        scene = replace(scene.keeping(scene.matching()), bends=bends)
+        return functools.reduce(_Scene.with_found, found, scene)
+
+    def _best_line(
+        self, scene: _Scene, cluster: Cluster, score: np.ndarray, fisher: np.ndarray
+    ) -> tuple[tuple[float, float], float]:
+        """The radius and width of the further line that would gain most, and its significance."""
+        r, typical = self.basis.radii[cluster.rows], np.median(scene.places[1][cluster.lines])
+        stride, low = max(typical / 2, self.basis.spacing), 2 * self.basis.spacing
+        middles = np.arange(max(r[0] - typical, low), max(r[-1] + typical, 2 * low), stride)
+        trials = [(at, factor * typical) for at in middles for factor in (0.5, 1.0, 2.0)]
+        shapes = scene.model.shapes(*np.transpose(trials))[cluster.rows]
+        sizes = self.room[cluster.rows].max(axis=0)
+        chi2, amplitudes = _gains(shapes, sizes, score, fisher)
+        chi2 = chi2 * (amplitudes > 0)
+        return trials[chi2.argmax()], _significance(chi2.max(), len(sizes))
+
+    def _bend_merit(
+        self, cluster: Cluster, score: np.ndarray, fisher: np.ndarray, whole: Excess
+    ) -> float:
+        """Its significance, or zero if it would only hide that a line is no Gaussian.
+
+        Such a bend leaves much unexplained, or is taller than the continuum beside the lines.
+        """
+        bend = cluster.continuum(self.basis, cluster.degree + 1)[:, -1:]
+        sizes = cluster.room(self.smooth)
+        (chi2,), (amplitude,) = _gains(bend, sizes, score, fisher)
+        explains = chi2 > _EXPLAINED * (whole.chi2 - whole.expected - 3 * whole.scatter)
+        return _significance(chi2, len(sizes)) if explains and abs(amplitude) < 1 else 0.0
+
+
+def _significance(chi2: float, freedoms: int) -> float:
+    """In standard deviations of a normal distribution."""
+    chance = special.chdtrc(freedoms, chi2)
+    return float(-special.ndtri(chance) if chance > 0 else np.sqrt(chi2))
+
+
+def _gains(
+    shapes: np.ndarray, sizes: np.ndarray, score: np.ndarray, fisher: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The chi^2 gained by adding each radial shape with any angular one, and its amplitude."""
+    rows, columns = len(shapes), len(sizes)
+    shapes = shapes / np.abs(shapes).max(axis=0)
+    pulls = shapes.T @ score.reshape(rows, columns) * sizes
+    blocks = np.tensordot(shapes.T, fisher.reshape(rows, columns, rows, columns), 1)
+    blocks = np.einsum("tlkm,kt->tlm", blocks, shapes) * np.outer(sizes, sizes) + np.eye(columns)
+    amplitudes = np.linalg.solve(blocks, pulls[..., None])[..., 0]
+    return np.maximum(np.sum(pulls * amplitudes, axis=1), 0.0), amplitudes[:, 0]
+
+
+def _count_errors(model: LineModel, solution: Solution) -> np.ndarray:
+    variances = np.diag(inverse(solution.expansion.curvature, "gradient"))
+    return np.sqrt(model.columns(variances).ions[:, 0])
+
+
+def _with_ions(profile: Profile, scene: _Scene) -> np.ndarray:
+    """The values with the best ions for these radii and widths. The image is linear in them."""
+    values, expansion = scene.values.copy(), profile.expand(profile.at(scene.values))
+    at = scene.model.columns(np.arange(len(values))).ions.ravel()
+    values[at] -= inverse(expansion.curvature[np.ix_(at, at)], "gradient") @ expansion.gradient[at]
+    return values

@@ -1,0 +1,120 @@
+"""From fitted lines to the numbers that are quoted, and the reasons to doubt them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vmijax._inference.estimate import Estimate
+from vmijax._parametric.line_search import CLEAR, LineFit, fit_lines
+
+QUANTITIES = ("counts", "radius", "square_width", "square_radius")
+"""Of each line; its beta_l follow. A squared width may scatter below zero."""
+_CLEAR_IN_A_BLEND = 4.0
+"""Stricter than `CLEAR`, since the errors of a faint blend are far from linear."""
+_BLEND = 2.0
+"""Widths within which two Gaussians make one peak."""
+
+
+@dataclass(frozen=True, eq=False)
+class LineTable:
+    """All that is kept of a fit of lines. Those that were listed come first.
+
+    Attributes:
+        given: The radii that were listed; empty if the lines were found.
+        values: [line, quantity]. NaN for a line that the data do not determine.
+        covariance: Of `values.ravel()`.
+        doubts: One for each line, or an empty text.
+        rest: C[k, 0] of everything else.
+    """
+
+    given: np.ndarray
+    values: np.ndarray
+    covariance: np.ndarray
+    doubts: tuple[str, ...]
+    converged: bool
+    rest: np.ndarray
+
+    @property
+    def listed(self) -> int:
+        return len(self.given) or len(self.values)
+
+
+def measure_lines(
+    estimate: Estimate, covariance: np.ndarray, radii: np.ndarray, given: bool
+) -> LineTable:
+    """Unless the radii were `given`, the lines that turn up beside them are listed too."""
+    fit = fit_lines(estimate, covariance, radii)
+    solution = fit.solution
+    values, jacobian = _quantities(fit)
+    widening = np.sqrt([misfit.ratio if misfit.significant else 1.0 for misfit in fit.misfits])
+    jacobian = (jacobian * widening[:, None, None]).reshape(values.size, -1)
+    scatter = jacobian @ solution.profile.covariance(solution.expansion).total @ jacobian.T
+    counts_err = np.sqrt(np.diag(scatter)).reshape(values.shape)[:, 0]
+
+    failures = _failures(fit, values[:, 0] / counts_err, len(radii), given)
+    doubts = [failures.get(line) or _misfit(fit, line) for line in range(len(values))]
+    order = np.arange(len(values)) if given else np.argsort(values[:, 1])
+    values[list(failures)] = np.nan
+    at = np.arange(values.size).reshape(values.shape)[order].ravel()
+    known = np.where(np.isnan(values), np.nan, 1.0).ravel()
+    return LineTable(
+        radii if given else radii[:0],
+        values[order],
+        (scatter * np.outer(known, known))[np.ix_(at, at)],
+        tuple(doubts[line] for line in order),
+        solution.converged,
+        estimate.layout.split(solution.point.vector)["coefficients"][:, 0],
+    )
+
+
+def _quantities(fit: LineFit) -> tuple[np.ndarray, np.ndarray]:
+    """[line, quantity] and its derivatives, by complex steps: exact, with nothing to compile."""
+    model, orders = fit.model, len(fit.model.estimate.layout.basis.orders)
+
+    def table(values: np.ndarray) -> np.ndarray:
+        ions, (radius, square) = model.columns(values).ions[:, :orders], model.intrinsic(values)
+        return np.column_stack([ions[:, 0], radius, square, radius**2 + square, ions / ions[:, :1]])
+
+    values = fit.solution.point.values
+    steps = 1e-30j * np.eye(len(values))
+    return table(values), np.dstack([table(values + step).imag * 1e30 for step in steps])
+
+
+def _failures(fit: LineFit, clarity: np.ndarray, listed: int, given: bool) -> dict[int, str]:
+    """Why some lines have no numbers. `clarity` is each one's counts in error bars."""
+    model, values = fit.model, fit.solution.point.values
+    starts, radii, sigmas = model.radii, model.columns(values).radius, model.sigmas(values)
+    strayed = given & (np.abs(radii - starts) > (_BLEND + 1) * sigmas + 2 * model.pitch)
+    lost = ~(clarity > CLEAR) | strayed
+    places, widths = np.where(lost, starts, radii), np.where(lost, model.widths, sigmas)
+    failures = {}
+    for line in np.flatnonzero(lost).tolist():
+        found = f"; the nearest is at {radii[line]:.4g}" * bool(clarity[line] > CLEAR)
+        failures[line] = (
+            f"There is no significant line at r = {starts[line]:.4g}{found}. Check the radius "
+            "against the spectrum."
+        )
+    for line in np.flatnonzero(lost | ~(clarity > _CLEAR_IN_A_BLEND)):
+        # A far broader line is a continuum to this one, and does not suffer from it.
+        blended = (np.abs(places - places[line]) < _BLEND * widths) & (widths < 4 * widths[line])
+        blended[line] = True
+        if blended.sum() > 1 and blended[:listed].any():
+            names = " and ".join(f"{r:.4g}" for r in np.sort(starts[blended]))
+            advice = (
+                "List one line in their place" if blended[:listed].sum() > 1 else "Use a channel"
+            )
+            failures |= dict.fromkeys(
+                np.flatnonzero(blended).tolist(),
+                f"The data cannot part the lines at r = {names}. {advice}, or tie their widths "
+                "or their spacing with refit.",
+            )
+    return failures
+
+
+def _misfit(fit: LineFit, line: int) -> str:
+    misfit, radius = fit.misfits[line], fit.model.columns(fit.solution.point.values).radius[line]
+    return misfit.significant * (
+        f"Gaussian lines do not describe the data near r = {radius:.4g}: chi^2 is "
+        f"{misfit.ratio:.3g} times what noise explains, and the error bars are widened to match. "
+        "List any further line there, or give the shape to refit."
+    )

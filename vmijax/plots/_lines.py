@@ -1,0 +1,72 @@
+"""Fitted lines, drawn over the free fit."""
+
+import textwrap
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from vmijax._model.basis import gaussian, radial_functions
+from vmijax._model.observables import speed
+from vmijax._parametric.grid import PIXEL_VARIANCE
+from vmijax._results.lines import LineAnalysis
+from vmijax.plots._images import unit_of
+from vmijax.plots._style import COLOURS, GREY, legend, line_style, literal, new_figure
+
+_MARGIN = 8.0
+"""Widths that are shown beyond the outermost lines."""
+_MOST_WARNINGS = 3
+
+
+def lines_report(lines: LineAnalysis) -> Figure:
+    fit, figure = lines._fit, new_figure()
+    figure.set_size_inches(9, 6)
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 1))
+    known = [line for line in lines if line.counts > 0]
+    reach = [_MARGIN * np.hypot(line.width, fit.basis.sigma) for line in known]
+    low = min((line.radius - far for line, far in zip(known, reach, strict=True)), default=0.0)
+    high = max((line.radius + far for line, far in zip(known, reach, strict=True)), default=np.inf)
+    r = np.linspace(max(low, 0.0), min(high, fit.basis.r_max), 1500)
+    _spectrum(top, lines, r)
+    _anisotropy(bottom, lines, r)
+    bottom.set(xlabel="radius (pixels)", xlim=r[[0, -1]])
+    figure.suptitle(
+        literal(lines._summarise().title) + "   |   NOT CONVERGED" * (not lines.converged)
+    )
+    doubts = [*lines.warnings]
+    if len(doubts) > _MOST_WARNINGS:
+        doubts[_MOST_WARNINGS - 1 :] = [f"There are {len(doubts) - _MOST_WARNINGS + 1} more."]
+    if notes := [part for doubt in doubts for part in textwrap.wrap(f"Warning: {doubt}", 135)]:
+        figure.supxlabel("\n".join(notes), x=0.02, ha="left", fontsize="small", color=COLOURS[1])
+    return figure
+
+
+def _spectrum(ax: Axes, lines: LineAnalysis, r: np.ndarray) -> None:
+    """The lines are blurred by a pixel, as the free fit is."""
+    fit = lines._fit
+    free, blur = fit.spectrum(r), PIXEL_VARIANCE * fit._estimate.views[0].frame.pitch ** 2
+    band = free.speed - free.speed_err, free.speed + free.speed_err
+    ax.fill_between(r, *band, color=GREY, alpha=0.45, linewidth=0.8, label="free fit")
+    curves = [
+        line.counts * gaussian(r - line.radius, np.sqrt(line.width**2 + blur))
+        for line in (*lines, *lines.unlisted)
+    ]
+    rest = speed(radial_functions(fit.basis, r) @ lines._table.rest, r) + sum(curves[len(lines) :])
+    ax.plot(r, rest, color=GREY, linestyle="--", linewidth=1, label="all else")
+    for index, curve in enumerate(curves[: len(lines)]):
+        ax.fill_between(r, curve, color=line_style(index)["color"], alpha=0.4, linewidth=0)
+    ax.plot(r, rest + sum(curves[: len(lines)]), color="black", linewidth=0.9, label="sum")
+    ax.set_ylabel(f"{unit_of(fit)} per pixel of radius")
+    ax.ticklabel_format(axis="y", scilimits=(-3, 4))
+    legend(ax)
+
+
+def _anisotropy(ax: Axes, lines: LineAnalysis, r: np.ndarray) -> None:
+    free = lines._fit.spectrum(r)
+    ax.set_ylabel(r"$\beta_2$")
+    if 2 not in free.beta:
+        return
+    ax.plot(r, np.where(free.beta_err[2] < 0.3, free.beta[2], np.nan), color=GREY)
+    for index, line in enumerate(lines):
+        point = line.radius, line.beta[2], line.beta_err[2], line.radius_err
+        ax.errorbar(*point, fmt="o", color=line_style(index)["color"], markersize=5)
