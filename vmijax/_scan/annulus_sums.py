@@ -36,6 +36,13 @@ _FLAT = [_Term(power, order) for power in range(POWERS) for order in (0, 2, 4)]
 _ASKEW = [_Term(0, 1), _Term(0, 1, sine=True), _Term(0, 2, sine=True)]
 
 
+def _pools(count: int) -> sparse.csr_array:
+    """Sums over runs of annuli, which overlap by half: [pool, annulus]."""
+    runs = [(at, size) for size in _POOLS for at in range(0, count - size + 1, max(size // 2, 1))]
+    (start, size), annulus = np.transpose(runs)[..., None], np.arange(count)
+    return sparse.csr_array((annulus >= start) & (annulus < start + size), dtype=float)
+
+
 class AnnulusSums:
     """The sums to test a fit, and, given its `weights` in tiles, those to make a linear one.
 
@@ -95,7 +102,7 @@ class AnnulusSums:
         tiles = np.arange(len(annuli.annulus))
         self._tiles_to_annuli = sparse.csr_array((np.ones(len(tiles)), (annuli.annulus, tiles)))
 
-        shape = frame.values.shape
+        self._pools, shape = _pools(annuli.count), frame.values.shape
         detector = replace(measurement.view.detector, background=0.0)
         known = np.zeros(shape) + detector.stray(*frame.grid) * frame.pitch**2
         known += 0.0 if frame.background is None else frame.background
@@ -127,31 +134,27 @@ class AnnulusSums:
 
         `sums` are free of the flat `backgrounds`, and `cubics` are the fitted harmonics.
         """
-        flattened = cubics.reshape(*cubics.shape[:2], -1).transpose(1, 2, 0)
-        residual = sums[..., : len(self._tests)] - (self._cross @ flattened).transpose(2, 0, 1)
-        measured = sums[..., 0] + self._known[:, 0] + np.outer(backgrounds, self.of_level[:, 0])
+        count, sums = len(sums), sums.swapaxes(0, 1)  # annuli first, as they lie in memory
+        flattened = cubics.reshape(count, len(sums), -1).swapaxes(0, 1)
+        residual = sums[..., : len(self._tests)] - flattened @ self._cross.mT
+        measured = sums[..., 0].T + self._known[:, 0] + np.outer(backgrounds, self.of_level[:, 0])
         per_pixel = [
             noise.variance(level) if self._given is None else self._given
             for noise, level in zip(noises, measured / self._pixels, strict=True)
         ]
         # In an aligned image the noise gathers where the cosines are largest.
-        gathering = [[1.0 + (0 < term.order <= 4) for term in self._tests]]
-        variance = np.array(per_pixel)[..., None] * (self._squares * gathering)
-        one_count = np.array([noise.slope for noise in noises])[:, None, None] ** 2
-        running = [
-            np.pad(a.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+        squares = self._squares * [[1.0 + (0 < term.order <= 4) for term in self._tests]]
+        variance = np.transpose(per_pixel)[..., None] * squares[:, None]
+        one_count = np.array([noise.slope for noise in noises])[:, None] ** 2
+        excess, spread, allowance = (
+            (self._pools @ a.reshape(len(a), -1)).reshape(-1, count, a.shape[-1])
             for a in (residual, variance, _MODEL_ACCURACY * sums[..., :1])
-        ]
+        )
         # A fit spreads some of the noise of the bright annuli into the empty ones.
-        least = 3 * one_count + 0.05 * variance.mean(axis=1, keepdims=True) + 1e-300
-        worst = np.zeros((len(sums), len(self._tests)))
-        for size in _POOLS:
-            edges = (a[:, :: max(size // 2, 1)] for a in running)
-            span = min(size, 2)
-            excess, spread, allowance = (a[:, span:] - a[:, :-span] for a in edges)
-            chi2 = excess**2 / (spread + allowance**2 + least)
-            worst = np.maximum(worst, chi2.max(axis=1, initial=0.0))
-        return np.sqrt(worst.max(axis=1)), np.sqrt(worst[:, self._higher].max(axis=1))
+        spread += 3 * one_count + 0.05 * variance.mean(axis=0) + 1e-300
+        spread += allowance**2
+        worst = np.sqrt((excess**2 / spread).max(axis=0))
+        return worst.max(axis=1), worst[:, self._higher].max(axis=1)
 
     def _raw(self, images: Sequence[np.ndarray]) -> np.ndarray:
         gathered = np.empty((len(images), *self._pixel.shape), np.float32)
