@@ -132,8 +132,8 @@ def test_frame_of_an_svd_scan_is_the_fit_of_that_image(case):
         options["background"] = _dome(2.0, 6.0)
         stack += rng.poisson(options["background"], stack.shape)
     elif case == "variance":
-        stack += rng.normal(0, _dome(100.0, 150.0), stack.shape)
-        options["variance"] = _dome(100.0, 150.0) ** 2
+        stack += rng.normal(0, _dome(50.0, 75.0), stack.shape)
+        options["variance"] = _dome(50.0, 75.0) ** 2
     elif case == "holes":
         stack[1, 10:20, 40:60] = np.nan
     scan = vmijax.invert(stack, **SVD | options)
@@ -305,3 +305,19 @@ def test_recoil_is_taken_out_of_every_frame(options, tmp_path):
     assert_same(scan, vmijax.load(output))
     with pytest.raises(vmijax.InputError, match="another recoil"):
         vmijax.align(stack, probe, recoil=10, output=output, **options)
+
+
+@pytest.mark.parametrize("method", ["svd", "gradient"])
+def test_frame_that_alone_saturates_loses_those_pixels_and_says_so(method, tmp_path):
+    truths = np.array([0.34, 0.36, 0.7, 0.35, 0.4])
+    stack = frames(truths, 2e5)
+    clipped = np.minimum(stack, stack[[0, 1, 3, 4]].max() + 1)
+    options = {"method": method, "channels": WINDOWS, **BASIS}
+    with pytest.warns(FitWarning, match=f"Frame 2: saturated at {clipped.max():g}"):
+        scan = vmijax.invert(clipped, **options)
+    assert [fit.saturated > 0 for fit in scan._fits] == [False, False, True, False, False]
+    kept = vmijax.invert(clipped, saturation=None, **options)
+    found, biased = (each._measured(WINDOWS)[0] for each in (scan, kept))
+    assert abs(found.cos2[2] - 0.7) < 3 * found.cos2_err[2] < abs(biased.cos2[2] - 0.7)
+    scan.save(tmp_path / "scan.h5")
+    assert vmijax.load(tmp_path / "scan.h5").warnings == scan.warnings

@@ -28,6 +28,7 @@ from vmijax._scan.fitter import Fitter
 from vmijax._scan.plan import Plan
 from vmijax._scan.pooled_fit import can_pool
 from vmijax._scan.survey import Screen, Survey, averaged
+from vmijax._setup.camera_faults import find_saturation
 from vmijax._setup.first_look import Placement
 from vmijax._setup.pilot import Pilot
 from vmijax._setup.preparation import prepare, refined
@@ -83,6 +84,7 @@ def make_plan(
         windows=tuple(windows or reference._ranges),
         warnings=tuple(map(_about_the_mean, reference.warnings)),
         in_cells=can_pool(settings),
+        saturation=_saturation(frame, groups, request.sample.placement),
     )
     report("measuring the noise")
     ranked = survey.by_brightness()
@@ -142,6 +144,17 @@ def _basis(
     if settings.l_max is None:
         views.sort(key=lambda v: -highest_order(angular_detail(v, r_max, settings.odd, sines)))
     return choose_basis([*views, *estimate.views[1:]], replace(settings, r_max=r_max), sines)
+
+
+def _saturation(
+    mean: Frame, groups: Sequence[Sequence[np.ndarray]], placement: Placement
+) -> float | None:
+    """The mean blurs the level at which the camera clips, but the extreme frames reach it."""
+    if not isinstance(placement.saturation, str):
+        return placement.saturation
+    screen = Screen(mean)
+    found = [find_saturation(screen.masked(image)) for group in groups for image in group]
+    return max((x for x in (*found, mean.flaws.saturation) if x is not None), default=None)
 
 
 def _with_noise(plan: Plan, frames: Sequence[Frame]) -> Plan:

@@ -33,6 +33,7 @@ _COLUMNS = (
     "higher_orders",
     "converged",
     "steps",
+    "saturated",
 )
 _NOISE = ("slope", "constant", "base", "unit")
 
@@ -103,7 +104,9 @@ def _write_plan(file: h5py.File, plan: Plan) -> None:
         result_setup.write_probe(file, plan.probe)
     write_view(file.create_group("mean_image"), plan.view)
     shared = file.create_group("shared")
-    write_attributes(shared, noise=plan.shared_noise, cells=plan.in_cells)
+    write_attributes(
+        shared, noise=plan.shared_noise, cells=plan.in_cells, saturation=plan.saturation
+    )
     write_arrays(
         shared, channels=np.array(plan.windows), detector_covariance=plan.detector_covariance
     )
@@ -121,6 +124,7 @@ def _read_plan(file: h5py.File) -> Plan:
         windows=tuple((low, high) for low, high in read_array(shared, "channels").tolist()),
         warnings=read_attributes(file)["warnings"],
         in_cells=read_attributes(shared).get("cells", False),
+        saturation=read_attributes(shared).get("saturation"),
     )
 
 
@@ -149,7 +153,8 @@ def _write_fits(group: h5py.Group, fits: Sequence[FrameFit]) -> None:
 
 
 def _read_fits(group: h5py.Group, plan: Plan, count: int) -> list[FrameFit]:
-    columns = {name: read_array(group, name) for name in _COLUMNS}
+    absent = {"saturated"}.difference(group)  # as in format version 1
+    columns = {name: read_array(group, name) for name in _COLUMNS if name not in absent}
     noise = [read_array(group, f"noise_{name}", (count,)).tolist() for name in _NOISE]
     likelihoods = np.where(read_array(group, "poisson", (count,)), "poisson", "gaussian").tolist()
     fits = [

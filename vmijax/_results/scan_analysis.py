@@ -131,6 +131,11 @@ class ScanAnalysis:
             return
         if not fit.converged:
             yield "the fit did not converge. Raise max_steps, or use the default optimiser."
+        if fit.saturated:
+            yield (
+                f"saturated at {self._plan.saturation:g}. The pixels at or near that value were "
+                "left out, so the fit stands in for the brightest parts. Take a shorter exposure."
+            )
         if fit.higher_orders > SUSPECT:
             yield f"l_max = {self.basis.l_max} is too low for the angular structure. Raise it."
         elif fit.misfit > SUSPECT:

@@ -21,6 +21,8 @@ from vmijax._scan.errors import frame_covariances
 from vmijax._scan.plan import FrameFit, Outcome, Plan
 from vmijax._scan.pooled_fit import Solution, fit_pooled, pooled_covariances
 from vmijax._scan.survey import Item, Screen
+from vmijax._setup.first_look import Placement
+from vmijax._setup.first_look import _without_saturation as without_saturation
 from vmijax._setup.pilot import Pilot, fit_pilot
 from vmijax._setup.preparation import Preparation, refined
 from vmijax._setup.scatter import choose_noise, refine_noise
@@ -54,10 +56,26 @@ class Fitter:
 
     @with_64_bits
     def __call__(self, items: Sequence[Item]) -> list[Outcome]:
-        screened = [self._screen(item) for item in items]
-        images = [item for item in screened if not isinstance(item, str)]
+        pairs = [self._unclipped(self._screen(item)) for item in items]
+        images = [item for item, _ in pairs if not isinstance(item, str)]
         fits = iter(self._batch(images) if self.solver and images else map(self._alone, images))
-        return [item if isinstance(item, str) else next(fits) for item in screened]
+        outcomes = [item if isinstance(item, str) else next(fits) for item, _ in pairs]
+        for outcome, (_, saturated) in zip(outcomes, pairs, strict=True):
+            if not isinstance(outcome, str):
+                outcome.saturated = saturated
+        return outcomes
+
+    def _unclipped(self, item: Item) -> tuple[Item, int]:
+        """With NaN in the pixels that are saturated or nearly so, and their number."""
+        level = self.plan.saturation
+        if level is None or isinstance(item, str) or not (item >= level).any():
+            return item, 0
+        frame = self._screen.masked(item)
+        try:
+            rest = without_saturation(frame, Placement(saturation=level), self.plan.settings)
+        except InputError as error:
+            return str(error), 0
+        return rest.values, 0 if rest is frame else rest.flaws.saturated
 
     @functools.cached_property
     def _sums(self) -> AnnulusSums:

@@ -33,6 +33,7 @@ class FrameFit:
             angular orders which the basis lacks.
         holes: The flat indices of the pixels that are missing from this frame alone.
         penalty: The upper triangle of the curvature of the regularisers and bounds in C.
+        saturated: How many of them were left out as clipped, or nearly so.
         covariances: Of the `totals` of the plan's windows; None if the frame was solved in a batch.
     """
 
@@ -48,6 +49,7 @@ class FrameFit:
     holes: np.ndarray = field(default_factory=lambda: _NO_HOLES)
     penalty: sparse.coo_array | None = None
     covariances: np.ndarray | None = None
+    saturated: int = 0
 
     @property
     def whole_penalty(self) -> sparse.csr_array:
@@ -76,6 +78,7 @@ class Plan:
         windows: The channels whose errors are found during the run.
         warnings: About the mean image and the probe.
         in_cells: Whether the frames are fitted on their cells, and not pixel by pixel.
+        saturation: The value at which the camera clips, if any frame may reach it.
     """
 
     view: View
@@ -87,6 +90,7 @@ class Plan:
     windows: tuple[Window, ...]
     warnings: tuple[str, ...]
     in_cells: bool = False
+    saturation: float | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The cached arrays are quicker to make than to send."""
