@@ -12,7 +12,7 @@ from vmijax import simulate
 from vmijax._api import scan_run
 from vmijax._scan import cell_renderer
 from vmijax._scan.errors import frame_covariances
-from vmijax._scan.threads import in_threads
+from vmijax._threads import in_threads
 
 DETECTION = vmijax.Detection([1.0, 0.0, 0.8], omega=50.0, alpha=35.0)
 ROWS, COLUMNS = np.indices(SHAPE)

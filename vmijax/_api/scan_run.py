@@ -20,7 +20,7 @@ from vmijax._model.arrays import with_64_bits
 from vmijax._results.channel import windows_of
 from vmijax._scan.fitter import Fitter
 from vmijax._scan.survey import Item, Screen, Survey, checksums_of
-from vmijax._scan.threads import in_threads, thread_count
+from vmijax._threads import in_threads, thread_count
 
 _T = TypeVar("_T")
 _BATCH_FRAMES, _BATCH_PIXELS = 16, 18_000_000

@@ -164,9 +164,9 @@ class Jacobian(NamedTuple):
     separated: Derivatives
     columns: np.ndarray
 
-    def normal(self, weights: np.ndarray) -> np.ndarray:
-        """J^T diag(weights) J."""
-        fisher = self.renderer.fisher(weights, self.separated)
+    def normal(self, weights: np.ndarray, fisher: np.ndarray | None = None) -> np.ndarray:
+        """J^T diag(weights) J. `fisher` is its separated block, if that is known."""
+        fisher = self.renderer.fisher(weights, self.separated) if fisher is None else fisher
         if not len(self.columns):
             return fisher
         cross = self.pull_back(self.columns * weights)

@@ -20,6 +20,8 @@ from vmijax._model.legendre import gauss_legendre
 
 POWERS = 4
 _TILE = 256
+_IN_CACHE = 32
+"""Tiles that are worked on together. Their number is a multiple of this."""
 
 
 def annulus_width(basis: Basis) -> float:
@@ -79,7 +81,7 @@ class Annuli:
         annulus = np.minimum(radius[chosen] / width, count - 1).astype(np.uint16)
         sizes = np.bincount(annulus, minlength=count)
         tiles = np.maximum(-(-sizes // _TILE), 1)
-        tiles[-1] += -tiles.sum() % 32  # so that nearby centres share a compiled program
+        tiles[-1] += -tiles.sum() % _IN_CACHE  # nearby centres then share a compiled program too
         padding_before = np.cumsum(tiles * _TILE - sizes) - (tiles * _TILE - sizes)
         pixel = np.full(tiles.sum() * _TILE, -1)
         slots = np.arange(len(chosen)) + np.repeat(padding_before, sizes)
@@ -134,12 +136,15 @@ class Annuli:
 
     def sums(self, values: np.ndarray, powers: int = POWERS) -> np.ndarray:
         """The adjoint of `evaluate`: sums of value offset^power harmonic, [annulus, power, h]."""
-        weighted = np.empty((len(values), powers, _TILE))
-        weighted[:, 0] = values
-        for power in range(1, powers):
-            np.multiply(weighted[:, power - 1], self.offset, out=weighted[:, power])
-        first_tiles = np.searchsorted(self.annulus, np.arange(self.count))
-        return np.add.reduceat(weighted @ self.waves.transpose(0, 2, 1), first_tiles)
+        by_tile = np.empty((len(values), powers, self.harmonics.count))
+        weighted = np.empty((powers, _IN_CACHE, _TILE))
+        for start in range(0, len(values), _IN_CACHE):
+            tiles = slice(start, start + _IN_CACHE)
+            weighted[0] = values[tiles]
+            for power in range(1, powers):
+                np.multiply(weighted[power - 1], self.offset[tiles], out=weighted[power])
+            np.matmul(weighted.swapaxes(0, 1), self.waves[tiles].mT, out=by_tile[tiles])
+        return np.add.reduceat(by_tile, np.searchsorted(self.annulus, np.arange(self.count)))
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """Weighted sums of products of two (power, h) terms: [annulus, power x h, power x h].

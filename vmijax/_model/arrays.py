@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vmijax._errors import InputError
+from vmijax._threads import one_blas_thread
 
 Array: TypeAlias = Any
 """A NumPy array, a JAX array or a tracer."""
@@ -53,11 +54,11 @@ def in_64_bits(function: Callable[_P, Array]) -> Callable[_P, Array]:
 
 
 def with_64_bits(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """For calls that are never traced: switch JAX to 64 bits for the length of the call."""
+    """For calls that are never traced: for their length, JAX has 64 bits and BLAS one thread."""
 
     @functools.wraps(function)
     def switched(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), one_blas_thread():
             return function(*args, **kwargs)
 
     return switched

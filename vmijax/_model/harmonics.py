@@ -109,19 +109,31 @@ def radial_kernel(
 
     Each term has a further factor, Hermite's He_term((r - r_k) / sigma).
     """
-    count = 22 + harmonics.degree // 3
+    sigma, count = basis.sigma, 22 + harmonics.degree // 3
     kernel = np.zeros((len(radii), basis.k_max + 1, terms, len(harmonics.orders)))
-    for k, centre in enumerate(basis.radii):
-        inside = radii < centre + KERNEL_REACH * basis.sigma
-        x, weights = line_of_sight_nodes(radii[inside], centre, basis.sigma, count, KERNEL_REACH)
-        r = np.sqrt(x**2 + radii[inside] ** 2)
-        s = radii[inside] / r
+    offsets, shares = np.polynomial.hermite_e.hermegauss(7)
+
+    def integrals(radii: np.ndarray, r: np.ndarray, weights: np.ndarray, centre: float) -> Array:
+        s = radii / r
         # T_2j(s) = T_j(2 s^2 - 1), so even degrees have a recurrence of their own.
         argument = s if harmonics.odd else 2 * s**2 - 1
-        hermite = np.polynomial.hermite_e.hermevander((r - centre) / basis.sigma, terms - 1)
-        current = weights * gaussian(r - centre, basis.sigma) * np.moveaxis(hermite, -1, 0)
-        previous, twice = argument * current, 2 * argument
-        for n in range(kernel.shape[-1]):
-            kernel[inside, k, :, n] = current.sum(axis=1).T
+        hermite = np.polynomial.hermite_e.hermevander((r - centre) / sigma, terms - 1)
+        current = weights * np.moveaxis(hermite, -1, 0)
+        previous, twice, sums = argument * current, 2 * argument, []
+        for _ in harmonics.orders:
+            sums.append(current.sum(axis=1))
             previous, current = current, twice * current - previous
+        return np.transpose(sums)
+
+    for k, centre in enumerate(basis.radii):
+        # Well inside a shell the rest of the integrand is smooth, and few nodes in r will do.
+        depth = np.sqrt(np.maximum(centre**2 - radii**2, 0.0))
+        far = (radii < centre - 8 * sigma) & (harmonics.degree * sigma * radii <= centre * depth)
+        near = ~far & (radii < centre + KERNEL_REACH * sigma)
+        r = (centre + sigma * offsets)[:, None]
+        weights = shares[:, None] / shares.sum() * r / np.sqrt(r**2 - radii[far] ** 2)
+        kernel[far, k] = integrals(radii[far], r, weights, centre)
+        x, weights = line_of_sight_nodes(radii[near], centre, sigma, count, KERNEL_REACH)
+        r = np.sqrt(x**2 + radii[near] ** 2)
+        kernel[near, k] = integrals(radii[near], r, weights * gaussian(r - centre, sigma), centre)
     return kernel.reshape(*kernel.shape[:2], -1)

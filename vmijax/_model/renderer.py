@@ -13,6 +13,10 @@ from vmijax._model.basis import Basis
 from vmijax._model.harmonics import KERNEL_REACH, Harmonics
 from vmijax._model.probing import Probing
 from vmijax._model.recoil import blurred
+from vmijax._threads import in_threads, thread_count
+
+_WORTH_THREADS = 1e9
+"""Products in a Fisher matrix."""
 
 
 class Cloud(NamedTuple):
@@ -165,14 +169,20 @@ class Renderer:
         fisher = np.zeros((gaussians * width,) * 2)
         # An annulus sees only the Gaussians around and outside it, and the beta' around those.
         reach = KERNEL_REACH * self.basis.sigma * (1 if along.probe is None else 3)
-        at_once = math.ceil(self.annuli.count / max(6, gram[..., 0].size * len(fisher) / 6e6))
-        for start in range(0, self.annuli.count, at_once):
-            first = max(0, math.floor((start * self.annuli.width - reach) / self.basis.spacing))
-            if first >= gaussians:
-                break
-            design = self._design(slice(start, start + at_once), first, along)
+        at_once = math.ceil(self.annuli.count / max(6, gram[..., 0].size * len(fisher) / 4e6))
+
+        def part(start: int) -> np.ndarray:
+            first = math.floor((start * self.annuli.width - reach) / self.basis.spacing)
+            design = self._design(
+                slice(start, start + at_once), np.clip(first, 0, gaussians - 1), along
+            )
             whitened = (roots[start : start + at_once] @ design).reshape(-1, design.shape[-1])
-            fisher[first * width :, first * width :] += whitened.T @ whitened
+            return whitened.T @ whitened
+
+        large = gram[..., 0].size * fisher.size > _WORTH_THREADS
+        threads = thread_count(3 * fisher.nbytes + 1e8) if large else 1
+        for outer in in_threads(part, range(0, self.annuli.count, at_once), threads):
+            fisher[-len(outer) :, -len(outer) :] += outer
         if along.probe is None:
             return fisher
         index = np.arange(len(fisher)).reshape(gaussians, width)

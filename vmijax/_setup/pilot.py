@@ -39,20 +39,34 @@ class Pilot:
 
 
 def fit_pilot(
-    measurement: Measurement, cloud: Cloud, strength: float | None = None, rough: bool = False
+    measurement: Measurement,
+    cloud: Cloud,
+    strength: float | None = None,
+    rough: bool = False,
+    earlier: Pilot | None = None,
 ) -> Pilot:
     """Fit the coefficients of the `cloud`, choosing the prior's strength unless it is given.
 
-    A `rough` fit is only good for measuring the noise on its residuals.
+    A `rough` fit is only good for measuring the noise on its residuals. An `earlier` fit of the
+    same cloud saves the first round.
     """
     basis, frame, free = measurement.renderer.basis, measurement.view.frame, measurement.view.free
     least, most = (2, 2) if rough else (_LEAST_ROUNDS, _MOST_ROUNDS)
-    mean = measurement.annuli.gather(blur(frame.values, 1.5 * basis.spacing / frame.pitch + 2))
-    prior = None
+    if earlier is not None and earlier.equations.basis == basis:
+        cloud = cloud._replace(coefficients=earlier.cloud.coefficients)
+        first, mean, prior = (
+            2,
+            measurement.mean(cloud),
+            replace(earlier.prior, strength=FIRM, persistence=0.0),
+        )
+    else:
+        first, prior = 1, None
+        mean = measurement.annuli.gather(blur(frame.values, 1.5 * basis.spacing / frame.pitch + 2))
     pending: dict[str, float] = {}
-    for done in range(1, most + 1):
+    fisher = None
+    for done in range(first, most + 1):
         names = free if done > 1 else tuple(name for name in free if name in SHAPES)
-        system = equations_for(measurement, mean, cloud, names)
+        system = equations_for(measurement, mean, cloud, names, fisher)
         prior = system.learn(system.factor(prior or system.learn(system.factor(None))))
         factor = system.factor(prior)
         if len(system.damping) > len(names) and not _is_lopsided(system, factor):
@@ -74,7 +88,11 @@ def fit_pilot(
         stray = {name: step for name, step in pending.items() if name in SHAPES}
         fitted = _moved(measurement, stray).mean(cloud)
         # Halfway, since weights that chase the fit oscillate when counts are few.
-        mean = fitted if far or done == 1 else (mean + fitted) / 2
+        after = fitted if far or done == 1 else (mean + fitted) / 2
+        kept = not far and done > 1 and _weigh_alike(measurement, mean, after)
+        mean, fisher = (
+            (mean, system.normal[: system.size, : system.size]) if kept else (after, None)
+        )
         prior = system.learn(factor)
 
     assert prior is not None
@@ -88,7 +106,11 @@ def fit_pilot(
 
 
 def equations_for(
-    measurement: Measurement, mean: np.ndarray, cloud: Cloud, names: tuple[str, ...]
+    measurement: Measurement,
+    mean: np.ndarray,
+    cloud: Cloud,
+    names: tuple[str, ...],
+    fisher: np.ndarray | None = None,
 ) -> NormalEquations:
     """Weighted for the image `mean`, and linear in the detector's `names` about the fit."""
     renderer, columns = measurement.renderer, measurement.detector_slopes(names, cloud)
@@ -101,7 +123,16 @@ def equations_for(
     damping = np.ones(len(columns))
     damping[: len(names)] = 1 / (10 * _scales(measurement, names)) ** 2
     ceiling = ceiling_of(measurement, cloud)
-    return NormalEquations(renderer.basis, jacobian.normal(weights), score, damping, ceiling)
+    return NormalEquations(
+        renderer.basis, jacobian.normal(weights, fisher), score, damping, ceiling
+    )
+
+
+def _weigh_alike(measurement: Measurement, *means: np.ndarray) -> bool:
+    """Weights that are a tenth off cost a hundredth of the information, and cause no bias."""
+    before, after = (measurement.likelihood(mean).weights(mean) for mean in means)
+    live = measurement.live > 0
+    return bool(np.mean(np.log(after[live] / before[live]) ** 2) < 0.1**2)
 
 
 def _scales(measurement: Measurement, names: tuple[str, ...]) -> np.ndarray:

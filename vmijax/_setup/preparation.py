@@ -68,6 +68,7 @@ def prepare(
     sines = probe is not None and any(Harmonics.of((0,), lowest, *a).sines for _, a in samples)
     recoil, stepwise = settings.given_recoil, isinstance(probe, KnownProbe) and probe._stepwise
     probe = probe._under(recoil) if isinstance(probe, KnownProbe) else probe
+    pilots: list[Pilot] = []
     for done in range(_MOST_PASSES):
         coarse = search and done == 0 and any(is_shared(n) for view in views for n in view.free)
         report("choosing the basis")
@@ -76,6 +77,7 @@ def prepare(
         )
         costly = done == 0 and not coarse and math.prod(basis.shape) > _COSTLY
         rough = costly and not all(view.exact_noise for view in views)
+        earlier = pilots or [None] * len(views)
         pilots, squares = [], recoil.at(basis.radii)
         orders, beta = Probing().orders, np.ones((basis.shape[0], 1))
         if isinstance(probe, KnownProbe):
@@ -84,7 +86,7 @@ def prepare(
             orders, beta = probe.orders, beta * np.eye(len(probe.orders))[:1]
         elif probe is not None:
             report("first fit of the probe image")
-            pilots.append(_fit_probe(views[-1], basis, settings))
+            pilots.append(_fit_probe(views[-1], basis, settings, rough, earlier[-1]))
             orders = pilots[0].measurement.renderer.basis.orders
             beta = pilots[0].prior.beta * (1.0 if squares is None else sharpening(squares, orders))
             beta = _positive(beta, orders)
@@ -93,7 +95,7 @@ def prepare(
         for number, (view, (_, angles)) in enumerate(zip(views, samples, strict=False)):
             arrangement = Arrangement(Probing(orders, *angles, stepwise), number=number)
             measurement = Measurement.of(_sharing(view, pilots), basis, arrangement)
-            pilots.insert(number, fit_pilot(measurement, cloud, strength, rough))
+            pilots.insert(number, fit_pilot(measurement, cloud, strength, rough, earlier[number]))
         before, views = views, [refined(pilot) for pilot in pilots]
         alike = all(_alike(a, b, basis) for a, b in zip(before, views, strict=True))
         if alike and not (coarse or rough):
@@ -125,7 +127,9 @@ def _sharpest_first(views: list[View], samples: int, settings: Settings, sines: 
     return [sharpest, *(view for view in views if view is not sharpest)]
 
 
-def _fit_probe(view: View, basis: Basis, settings: Settings) -> Pilot:
+def _fit_probe(
+    view: View, basis: Basis, settings: Settings, rough: bool, earlier: Pilot | None
+) -> Pilot:
     l_max = settings.probe_l_max
     if l_max is None:
         detail = angular_detail(view, basis.r_max, settings.probe_odd, sines=False)
@@ -133,7 +137,13 @@ def _fit_probe(view: View, basis: Basis, settings: Settings) -> Pilot:
         l_max = min(max(highest + highest % 2 + 2, 4), 24)
     basis = replace(basis, l_max=l_max, odd=settings.probe_odd)
     uniform = Cloud(np.zeros(basis.shape), np.ones((basis.shape[0], 1)))
-    return fit_pilot(Measurement.of(view, basis, Arrangement()), uniform, settings.probe_smoothness)
+    return fit_pilot(
+        Measurement.of(view, basis, Arrangement()),
+        uniform,
+        settings.probe_smoothness,
+        rough,
+        earlier,
+    )
 
 
 def _positive(beta: np.ndarray, orders: tuple[int, ...]) -> np.ndarray:

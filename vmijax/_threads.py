@@ -1,10 +1,20 @@
-"""Use every core across frames. Each task stands alone, so the results ignore the thread count."""
+"""The cores that a call may use. Each task stands alone, so results ignore the number of threads.
+
+BLAS is held to one thread for the length of a call. Its own threads spin while they wait, which
+slows matrices of these sizes, and other processes even more.
+"""
 
 import collections
+import contextlib
+import functools
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
+
+import scipy.linalg  # noqa: F401  # its BLAS must be loaded to be found
+from threadpoolctl import ThreadpoolController
 
 from vmijax._limits import available_memory
 
@@ -12,10 +22,30 @@ _A = TypeVar("_A")
 _T = TypeVar("_T")
 _MOST_THREADS = 8
 """Part of each task holds Python's lock, so more would only wait."""
+_NAME = "vmijax"
+_lock = threading.Lock()
+_callers: list[Any] = []
+_controller = functools.cache(ThreadpoolController)
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The limit is the process's, so the first caller sets it and the last one lifts it."""
+    with _lock:
+        _callers.append(_callers[0] if _callers else _controller().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            limit = _callers.pop()
+            if not _callers:
+                limit.restore_original_limits()
 
 
 def thread_count(bytes_each: float) -> int:
     """One for each core that this process may use, as far as half the free memory goes."""
+    if threading.current_thread().name.startswith(_NAME):  # the cores are taken already
+        return 1
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
     return max(1, int(min(cores, _MOST_THREADS, available_memory() / 2 / bytes_each)))
@@ -27,7 +57,7 @@ def in_threads(function: Callable[[_A], _T], tasks: Iterable[_A], threads: int) 
         yield from map(function, tasks)
         return
     pending: collections.deque[Future[_T]] = collections.deque()
-    pool = ThreadPoolExecutor(threads, "vmijax")
+    pool = ThreadPoolExecutor(threads, _NAME)
     try:
         for task in tasks:
             pending.append(pool.submit(function, task))
