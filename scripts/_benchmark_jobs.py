@@ -8,6 +8,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import _benchmark_scenes as scenes
@@ -87,15 +88,45 @@ def rbasex_stack(folder: Path, order: int, count: int, truth: float) -> dict:
     return found
 
 
-def align_process(folder: Path, side: int, geometry: str, truth: float) -> dict:
-    """The whole command, with its compilation cache in the folder."""
-    command = [sys.executable, "-m", "vmijax", "align", "aligned.npy", "--probe", "probe.npy"]
-    command += ["--geometry", geometry, "--json"]
-    command += [f"--channel={low}:{high}" for low, high in scenes.windows(side)]
+def _commands(folder: Path, *commands: list) -> tuple[float, list[bytes]]:
+    """The time of these commands of vmijax, run at once with their cache in the folder."""
     environment = os.environ | {"VMIJAX_CACHE": str(folder / "cache")}
-    options = {"cwd": folder, "env": environment, "stdout": subprocess.PIPE, "check": True}
-    seconds, finished = timed(subprocess.run, command, **options)
-    (frame,) = json.loads(finished.stdout)["frames"]
+    options = {"cwd": folder, "env": environment, "capture_output": True}
+
+    def run(command: list) -> bytes:
+        finished = subprocess.run([sys.executable, "-m", "vmijax", *command], **options)
+        if not finished.stdout:
+            raise RuntimeError(finished.stderr.decode())
+        return finished.stdout
+
+    with ThreadPoolExecutor(len(commands)) as pool:
+        start = clock()
+        outputs = list(pool.map(run, commands))
+        return clock() - start, outputs
+
+
+def invert_process(folder: Path, path: Path) -> float:
+    """The second run, when the cache is warm."""
+    _commands(folder, ["invert", path])
+    return _commands(folder, ["invert", path])[0]
+
+
+def pyabel_process(folder: Path, path: Path) -> float:
+    """The quicker of two runs, since the first may read PyAbel from the disk."""
+    command = [sys.executable, _peers.__file__, path]
+    return min(timed(subprocess.run, command, check=True, capture_output=True)[0] for _ in range(2))
+
+
+def own_probe_process(folder: Path, path: Path) -> dict:
+    seconds, _ = _commands(folder, ["align", path, "--probe", path, "--geometry", "parallel"])
+    return {"seconds": seconds, "memory": megabytes(resource.getrusage(resource.RUSAGE_CHILDREN))}
+
+
+def align_processes(folder: Path, side: int, geometry: str, truth: float, count: int) -> dict:
+    command = ["align", "aligned.npy", "--probe", "probe.npy", "--geometry", geometry, "--json"]
+    command += [f"--channel={low}:{high}" for low, high in scenes.windows(side)]
+    seconds, outputs = _commands(folder, *[command] * count)
+    (frame,) = json.loads(outputs[0])["frames"]
     return {
         "seconds": seconds,
         "error": rms([channel["cos2"] for channel in frame["channels"]], truth),
@@ -111,29 +142,74 @@ def pbasex_basis(folder: Path, radius: int, truth: float) -> dict:
     return {"seconds": seconds, "error": rms(cos2, truth), "memory": megabytes()}
 
 
-def gradient_scan(folder: Path, geometry: str, truths: list[float]) -> dict:
-    import vmijax
+def gradient_scan(folder: Path, geometry: str, truths: list[float], repeats: int) -> dict:
+    frames, probe = list(np.load(folder / "aligned.npy")), np.load(folder / "probe.npy")
 
-    frames, probe = vmijax.read(folder / "aligned.npy"), np.load(folder / "probe.npy")
+    def run(frames: list[np.ndarray]) -> list:
+        import vmijax
 
-    def run(frames) -> list:
         windows = scenes.windows(len(probe))
         return vmijax.align(frames, probe, geometry=geometry, channels=windows).channels()
 
     # The most aligned frame sets the basis, so alone it is fitted as it is in the scan.
-    best = int(np.argmax(truths))
-    cold, _ = timed(run, frames[best : best + 1])
-    warm, _ = timed(run, frames[best : best + 1])
+    best = frames[int(np.argmax(truths))]
+    cold, warm = (timed(run, [best])[0] for _ in range(2))
+    if repeats > 1:
+        run(frames[::10])  # whatever else a scan of several frames compiles
     whole, channels = timed(run, frames)
-    return {
-        "cold": cold,
-        "warm": warm,
+    found = {"cold": cold, "warm": warm, "whole": whole, "memory": megabytes()}
+    if repeats > 1:
+        run(frames * repeats)
+    return found | {
         "further": (whole - warm) / (len(frames) - 1),
         "error": rms([channel.cos2 for channel in channels], truths),
         "error bar": rms([channel.cos2_err for channel in channels], 0),
         "flat": rms([channel.cos2_2d for channel in channels], truths),
-        "memory": megabytes(),
+        "longer memory": megabytes(),
     }
+
+
+def rbasex_frame(folder: Path) -> float:
+    """The transform alone, at order 4, with its basis in memory."""
+    from abel.rbasex import rbasex_transform
+
+    frames = np.load(folder / "aligned.npy").astype(float)
+    side = frames.shape[1]
+
+    def transform() -> None:
+        for frame in frames:
+            rbasex_transform(frame, scenes.centre(side), side // 2, 4, out=None)
+
+    with warnings.catch_warnings(action="ignore"):  # of ill-conditioning at the centre
+        return min(timed(transform)[0] for _ in range(3)) / len(frames)
+
+
+def render_and_project(folder: Path, side: int) -> dict:
+    """`project` is timed on a sample of the pixels, since its cost is the same for each."""
+    import jax
+
+    import vmijax
+
+    basis = vmijax.Basis(r_max=side / 2, k_max=side // 4, l_max=8, sigma=1.5)
+    profile = np.exp(-0.5 * ((basis.radii - 0.3 * side) / 5) ** 2)
+    coefficients = np.outer(profile, [1.0, 1.5, 0.8, 0.3, 0.1])
+    detection, centre = vmijax.Detection([1.0, 0.0, 0.8], omega=90.0), (side / 2 - 0.3,) * 2
+    pixels = np.random.default_rng(0).choice(side**2, side**2 // 64, replace=False)
+    rows, columns = np.divmod(pixels, side)
+    y, z = columns - centre[1], centre[0] - rows
+    functions = {
+        "render": (lambda c: vmijax.render(c, basis, (side, side), centre, detection), 10),
+        "project": (lambda c: vmijax.project(c, basis, y, z, detection), 2),
+    }
+    found, images = {}, {}
+    with jax.enable_x64(True):
+        for name, (function, runs) in functions.items():
+            call = jax.jit(function)
+            images[name] = np.asarray(call(coefficients))
+            times = [timed(lambda f=call: np.asarray(f(coefficients)))[0] for _ in range(runs)]
+            found[name] = min(times) * side**2 / images[name].size
+    difference = np.abs(images["render"].flat[pixels] - images["project"]).max()
+    return found | {"difference": difference / images["render"].max()}
 
 
 def stack_on_disk(folder: Path) -> dict:

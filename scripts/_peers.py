@@ -2,9 +2,12 @@
 
 Both give the radii, and the Legendre moments of the speed distribution as [r, order]: the first
 column is ions per pixel of radius, and the others are that times beta_2, beta_4, ...
+
+Run on an image file, this is the whole process that a user of PyAbel would wait for.
 """
 
 import contextlib
+import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -66,3 +69,22 @@ def _pbasex() -> Iterator[Any]:
         import pbasex as package
 
         yield package
+
+
+def _invert_file(path: Path) -> None:
+    """Load an image, find its centre by convolution, and run rBasex to order 4."""
+    import abel
+
+    if path.suffix == ".tif":
+        import tifffile
+
+        image = tifffile.imread(path).astype(float)
+    else:
+        image = np.loadtxt(path)
+    origin = abel.tools.center.find_origin(image, method="convolution")
+    whole = tuple(round(coordinate) for coordinate in origin)
+    print(abel.rbasex.rbasex_transform(image, origin=whole, order=4, out=None)[1].rIbeta())
+
+
+if __name__ == "__main__":
+    _invert_file(Path(sys.argv[1]))

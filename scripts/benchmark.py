@@ -1,13 +1,15 @@
-"""Time vmijax beside PyAbel's rBasex and pbasex, on the same simulated ions, in a table.
+"""Time vmijax beside PyAbel's rBasex and pbasex, in a table.
 
-Every job has a fresh process, so that cold times and peak memory are its own. Only ratios within
-one run mean anything, and only on an otherwise idle machine. The peers come with vmijax[peers].
+Every job has a fresh process, so that cold times and peak memory are its own, and none is told how
+many threads to use. Only ratios within one run mean anything, and only on an otherwise idle
+machine. The peers come with vmijax[peers].
 """
 
 import argparse
 import functools
 import multiprocessing
 import os
+import statistics
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -20,7 +22,10 @@ import _benchmark_jobs as jobs
 import _benchmark_scenes as scenes
 import numpy as np
 
-HEADINGS = ("Case", "Measure", "vmijax", "Beside", "Ratio", "Target")
+HEADINGS = ("Case", "Measure", "vmijax", "Beside", "Ratio")
+XENON = "Xenon_ATI_VMI_800_nm_649x519.tif"
+REAL_IMAGES = ("O2-ANU1024.txt.bz2", XENON, "im_example.asc")
+THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 Row = tuple[str, ...]
 
 
@@ -28,6 +33,8 @@ Row = tuple[str, ...]
 class Bench:
     folder: Path
     quick: bool
+    images: Path | None
+    xenon_before: float | None
 
     def run(self, job: Callable, *arguments):
         if self.quick:
@@ -38,23 +45,103 @@ class Bench:
     def size(self, full: int, quick: int) -> int:
         return quick if self.quick else full
 
+    def found(self, *names: str) -> list[Path]:
+        """Those of the experimental images that are at hand."""
+        paths = [self.images.resolve() / name for name in names] if self.images else []
+        if not (paths := [path for path in paths if path.exists()]):
+            print(f"Skipped: --images holds none of {', '.join(names)}.", file=sys.stderr)
+        return paths
+
 
 def seconds(value: float) -> str:
     return f"{value:.3g} s" if value >= 0.1 else f"{1e3 * value:.3g} ms"
 
 
-def times(ratio: float, target: str = "", met: bool = True) -> tuple[str, str]:
-    return f"{ratio:.2g}" if ratio < 10 else f"{ratio:.0f}", target + ", **missed**" * (not met)
+def figure(ratio: float) -> str:
+    return f"{ratio:.2g}" if ratio < 10 else f"{ratio:,.0f}"
+
+
+def as_long(ratio: float) -> str:
+    return f"{figure(ratio)} times as long" if ratio >= 1 else f"{figure(1 / ratio)} times as fast"
+
+
+def timing(measure: str, ours: float, name: str, theirs: float) -> Row:
+    return measure, seconds(ours), f"{name} {seconds(theirs)}", as_long(ours / theirs)
+
+
+def memory(ours: dict, name: str = "", theirs: dict | None = None) -> Row:
+    beside = f"{name} {theirs['memory']:.0f} MB" if theirs else ""
+    return "peak memory", f"{ours['memory']:.0f} MB", beside, ""
 
 
 def errors_and_memory(ours: dict, peer: dict, name: str) -> Iterator[Row]:
-    yield "rms error of cos2", f"{ours['error']:.4f}", f"{name} {peer['error']:.4f}", "", ""
-    yield "peak memory", f"{ours['memory']:.0f} MB", f"{name} {peer['memory']:.0f} MB", "", ""
+    yield "rms error of cos2", f"{ours['error']:.4f}", f"{name} {peer['error']:.4f}", ""
+    yield memory(ours, name, peer)
+
+
+def real(bench: Bench) -> Iterator[Row]:
+    if not (paths := bench.found(*REAL_IMAGES)):
+        return
+    yield ("Whole `vmijax invert`, experimental images, warm cache",)
+    ratios = []
+    for path in paths:
+        ours, peer = (bench.run(job, path) for job in (jobs.invert_process, jobs.pyabel_process))
+        ratios.append(ours / peer)
+        yield timing(path.name, ours, "PyAbel", peer)
+    yield "geometric mean", "", "", as_long(statistics.geometric_mean(ratios))
+
+
+def xenon(bench: Bench) -> Iterator[Row]:
+    for path in bench.found(XENON):
+        found = bench.run(jobs.own_probe_process, path)
+        yield ("Whole `vmijax align`, the xenon image as its own probe",)
+        if bench.xenon_before:
+            yield timing("time", found["seconds"], "the first release", bench.xenon_before)
+        else:
+            yield "time", seconds(found["seconds"]), "", ""
+        yield memory(found)
+
+
+def align(bench: Bench) -> Iterator[Row]:
+    side, geometry, truth = bench.size(513, 97), "parallel", 0.58
+    bench.run(scenes.alignment, side, [truth], 1e6, geometry)
+    peer = bench.run(jobs.pbasex_basis, side // 2, truth)
+    yield (f"Whole `vmijax align`, {side}², 1e6 ions",)
+    for cache in ("empty", "warm")[: bench.size(2, 1)]:
+        ours = bench.run(jobs.align_processes, side, geometry, truth, 1)
+        yield timing(f"{cache} cache", ours["seconds"], "pbasex's basis", peer["seconds"])
+    yield from errors_and_memory(ours, peer, "pbasex (no probe)")
+
+
+def pair(bench: Bench) -> Iterator[Row]:
+    side, geometry, truth = bench.size(513, 97), "parallel", 0.58
+    bench.run(scenes.alignment, side, [truth], 1e6, geometry)
+    _, one, two = (bench.run(jobs.align_processes, side, geometry, truth, n) for n in (1, 1, 2))
+    yield (f"Two `vmijax align` processes at once, {side}²",)
+    yield timing("time, warm cache", two["seconds"], "one", one["seconds"])
+
+
+def revival(count: int) -> list[float]:
+    t = np.linspace(-3, 3, count)
+    return (0.36 + np.exp(-(t**2)) * (0.17 + 0.37 * np.sin(2.5 * t))).tolist()
+
+
+def gradient(bench: Bench) -> Iterator[Row]:
+    side, count, geometry = bench.size(513, 97), bench.size(60, 3), "perpendicular"
+    truths = revival(count)
+    bench.run(scenes.alignment, side, truths, 3e4, geometry)
+    found = bench.run(jobs.gradient_scan, geometry, truths, bench.size(5, 1))
+    yield (f"Default `align` scan, {side}², 30,000 ions a frame",)
+    yield timing("each further frame", found["further"], "rBasex", bench.run(jobs.rbasex_frame))
+    yield timing(f"{count} frames", found["whole"], "one", found["warm"])
+    yield "one frame, cold, with import", seconds(found["cold"]), "", ""
+    beside = f"its error bars {found['error bar']:.4f}; the 2D value {found['flat']:.2f}"
+    yield "rms error of cos2", f"{found['error']:.4f}", beside, ""
+    yield memory(found, "with five times the frames,", {"memory": found["longer memory"]})
 
 
 def stack(bench: Bench, side: int, order: int, count: int) -> Iterator[Row]:
-    targeted = (side, order) == (513, 4)
-    side, count = bench.size(side, 129), bench.size(count, 640)
+    side, count = bench.size(side, 129), bench.size(count, 400)
     truth = bench.run(scenes.stack, side, order, bench.size(scenes.POOL, 8))
     ours, peer = (bench.run(j, order, count, truth) for j in (jobs.svd_stack, jobs.rbasex_stack))
     yield (f"SVD stack, {side}², order {order}",)
@@ -63,53 +150,21 @@ def stack(bench: Bench, side: int, order: int, count: int) -> Iterator[Row]:
         ("each further frame, float64", "float64"),
         ("first frames, cold, with import", "cold"),
     ):
-        ratio = peer[key] / ours[key]
-        target = ("at least 1.5", ratio >= 1.5) if targeted and key != "cold" else ()
-        yield measure, seconds(ours[key]), f"rBasex {seconds(peer[key])}", *times(ratio, *target)
+        yield timing(measure, ours[key], "rBasex", peer[key])
     yield from errors_and_memory(ours, peer, "rBasex")
 
 
-def align(bench: Bench) -> Iterator[Row]:
-    side, geometry, truth = bench.size(513, 97), "parallel", 0.58
-    bench.run(scenes.alignment, side, [truth], 1e6, geometry)
-    peer = bench.run(jobs.pbasex_basis, side // 2, truth)
-    yield (f"Whole `vmijax align`, {side}², 1e6 ions",)
-    for cache, least in (("empty", 6), ("warm", 20))[: bench.size(2, 1)]:
-        ours = bench.run(jobs.align_process, side, geometry, truth)
-        ratio = peer["seconds"] / ours["seconds"]
-        verdict = times(
-            ratio, f"{'at least' if cache == 'empty' else 'aim'} {least}", ratio >= least
-        )
-        beside = f"pbasex's basis {seconds(peer['seconds'])}"
-        yield f"{cache} cache", seconds(ours["seconds"]), beside, *verdict
-    yield from errors_and_memory(ours, peer, "pbasex (no probe)")
+def render(bench: Bench) -> Iterator[Row]:
+    side = bench.size(512, 64)
+    found = bench.run(jobs.render_and_project, side)
+    yield (f"`vmijax.render`, {side}², order 8, probed",)
+    yield timing("a frame, compiled", found["render"], "`project`", found["project"])
+    yield "largest difference", f"{found['difference']:.0e} of the peak", "", ""
 
 
-def gradient(bench: Bench) -> Iterator[Row]:
-    side, count, geometry = bench.size(513, 97), bench.size(60, 6), "perpendicular"
-    t = np.linspace(-3, 3, count)
-    truths = (0.36 + np.exp(-(t**2)) * (0.17 + 0.37 * np.sin(2.5 * t))).tolist()
-    bench.run(scenes.alignment, side, truths, 3e4, geometry)
-    found = bench.run(jobs.gradient_scan, geometry, truths)
-    yield (f"Gradient scan, {side}², {count} frames of 30,000 ions",)
-    for state in ("cold", "warm"):
-        share = found["further"] / found[state]
-        verdict = times(share, *(("under 0.1", share < 0.1) if state == "cold" else ()))
-        beside = f"the first, {state}, {seconds(found[state])}"
-        yield "each further frame", seconds(found["further"]), beside, *verdict
-    beside = f"its error bars {found['error bar']:.4f}; the 2D value {found['flat']:.2f}"
-    _, verdict = times(0, "under 0.01", found["error"] < 0.01)
-    yield "rms error of cos2", f"{found['error']:.4f}", beside, "", verdict
-    yield "peak memory", f"{found['memory']:.0f} MB", "", "", ""
-
-
-def tenfold(small: dict, large: dict, memory_target: bool = False) -> Iterator[Row]:
-    ratio = large["seconds"] / small["seconds"]
-    verdict = times(ratio, "about 10 at most", ratio < 11)
-    yield "time", seconds(large["seconds"]), f"a tenth: {seconds(small['seconds'])}", *verdict
-    ratio = large["memory"] / small["memory"]
-    verdict = times(ratio, *(("1.5 at most", ratio <= 1.5) if memory_target else ()))
-    yield "peak memory", f"{large['memory']:.0f} MB", f"a tenth: {small['memory']:.0f} MB", *verdict
+def tenfold(small: dict, large: dict) -> Iterator[Row]:
+    yield timing("time", large["seconds"], "a tenth", small["seconds"])
+    yield memory(large, "a tenth", small)
 
 
 def on_disk(bench: Bench, side: int, count: int) -> dict:
@@ -120,7 +175,7 @@ def on_disk(bench: Bench, side: int, count: int) -> dict:
 def frames(bench: Bench) -> Iterator[Row]:
     side, count = bench.size(257, 129), bench.size(2000, 80)
     yield (f"SVD stack from disk, {side}², {count:,} frames",)
-    yield from tenfold(*(on_disk(bench, side, n) for n in (count // 10, count)), True)
+    yield from tenfold(*(on_disk(bench, side, n) for n in (count // 10, count)))
 
 
 def pixels(bench: Bench) -> Iterator[Row]:
@@ -142,32 +197,28 @@ def large(bench: Bench) -> Iterator[Row]:
     side = bench.size(2048, 128)
     found = bench.run(jobs.narrow_rings, bench.run(scenes.narrow_rings, side))
     yield (f"One {side}² image, order 4, rings 2 pixels wide",)
-    yield "time, cold", seconds(found["seconds"]), "", "", ""
-    _, verdict = times(0, "under 4 GB", found["memory"] < 4000)
-    yield "peak memory", f"{found['memory']:.0f} MB", "", "", verdict
-    yield "widest ring found", f"{found['width']:.2f} pixels", "the truth 2.00", "", ""
-    _, verdict = times(0, "resolved", found["valley"] < 0.5)
-    yield (
-        "valley between rings 6 pixels apart",
-        f"{found['valley']:.0%} of the peak",
-        "",
-        "",
-        verdict,
-    )
+    yield "time, cold", seconds(found["seconds"]), "", ""
+    yield memory(found)
+    yield "widest ring found", f"{found['width']:.2f} pixels", "the truth 2.00", ""
+    yield "valley between rings 6 pixels apart", f"{found['valley']:.0%} of the peak", "", ""
 
 
 CASES = {
-    "stack": functools.partial(stack, side=513, order=4, count=4000),
-    "stack-1025": functools.partial(stack, side=1025, order=4, count=1000),
-    "stack-order-20": functools.partial(stack, side=513, order=20, count=2000),
-    "align": align,
+    "real": real,
     "gradient": gradient,
+    "align": align,
+    "xenon": xenon,
+    "pair": pair,
+    "large": large,
+    "render": render,
+    "stack": functools.partial(stack, side=513, order=4, count=4000),
+    "stack-1025": functools.partial(stack, side=1025, order=4, count=640),
+    "stack-order-20": functools.partial(stack, side=513, order=20, count=1280),
     "frames": frames,
     "pixels": pixels,
     "hits": hits,
-    "large": large,
 }
-QUICK_CASES = ("stack", "align", "gradient", "frames", "large")
+QUICK_CASES = ("gradient", "align", "render", "stack")
 
 
 def main() -> None:
@@ -176,15 +227,33 @@ def main() -> None:
         "--case", action="append", choices=CASES, help="run only this; may be repeated"
     )
     parser.add_argument(
+        "--images",
+        type=Path,
+        metavar="FOLDER",
+        help=f"where {', '.join(REAL_IMAGES)} are; the cases that need them are otherwise skipped",
+    )
+    parser.add_argument(
+        "--xenon-before",
+        type=float,
+        metavar="SECONDS",
+        help="what the case xenon took on this machine with the first release, to compare with",
+    )
+    parser.add_argument(
         "--quick",
         action="store_true",
         help="check that the script works, on tiny cases in one process; its figures mean little",
     )
     parser.add_argument(
-        "--clock", choices=("wall", "cpu"), default="wall", help="cpu suits a busy machine"
+        "--clock",
+        choices=("wall", "cpu"),
+        default="wall",
+        help="cpu suits a busy machine, but shows no gain from further cores",
     )
     arguments = parser.parse_args()
     os.environ["VMIJAX_BENCHMARK_CLOCK"] = arguments.clock
+    if arguments.clock == "wall" and not arguments.quick:
+        for name in (*THREAD_VARIABLES, "JAX_COMPILATION_CACHE_DIR"):
+            os.environ.pop(name, None)
     try:
         versions = [f"{n} {metadata.version(n)}" for n in ("vmijax", "jax", "PyAbel", "pbasex")]
     except metadata.PackageNotFoundError as error:
@@ -193,10 +262,10 @@ def main() -> None:
     print("| " + " | ".join(HEADINGS) + " |\n" + "|---" * len(HEADINGS) + "|")
     for name in arguments.case or (QUICK_CASES if arguments.quick else CASES):
         with tempfile.TemporaryDirectory() as folder:
-            (title,), *rows = CASES[name](Bench(Path(folder), arguments.quick))
-        for index, row in enumerate(rows):
-            cells = ["" if index else title, *row[:-1], "" if arguments.quick else row[-1]]
-            print("| " + " | ".join(cells) + " |", flush=True)
+            bench = Bench(Path(folder), arguments.quick, arguments.images, arguments.xenon_before)
+            rows = list(CASES[name](bench))
+        for index, row in enumerate(rows[1:]):
+            print("| " + " | ".join(["" if index else rows[0][0], *row]) + " |", flush=True)
 
 
 if __name__ == "__main__":
