@@ -2,17 +2,22 @@
 
 import contextlib
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import h5py
 
 from vmijax._api.lines import Lines, line_table
+from vmijax._api.refit import Refit
 from vmijax._data.probe import KnownProbe
 from vmijax._errors import InputError
 from vmijax._io import export, image_file, result_estimate, result_parametric, result_setup
 from vmijax._io.atomic import check_output
 from vmijax._io.result_file import FilePath, create_result, read_attributes, write_attributes
+from vmijax._model.arrays import with_64_bits
+from vmijax._options.settings import Settings
+from vmijax._parametric.density import DensityFunction
+from vmijax._parametric.density_fit import fit_density
 from vmijax._parametric.line_table import LineTable
 from vmijax._results.analysis import issue
 from vmijax._results.calibration import Calibration
@@ -34,10 +39,6 @@ class Probe(KnownProbe):
         """Write an HDF5 file for `vmijax.load`."""
         with create_result(path, "probe") as file:
             result_setup.write_probe(file, self)
-
-    @classmethod
-    def _of(cls, known: KnownProbe) -> "Probe":
-        return cls(known.radii, known.orders, known.beta, known.covariance)
 
 
 class Fit(UncertainAnalysis):
@@ -75,6 +76,25 @@ class Fit(UncertainAnalysis):
         lines = Lines(self, self._line_table)
         issue(lines.warnings)
         return lines
+
+    @with_64_bits
+    def refit(
+        self, density: DensityFunction, start: Mapping[str, Any], *, optimiser: Any = None
+    ) -> Refit:
+        """Fit the parameters of your own density to the pixels. Doubts are issued as warnings.
+
+        The images, detector, noise, probe and recoil are this fit's, with their uncertainty.
+
+        Args:
+            density: `density(p, r, cos_theta)` is g at one point, in ions per cubic pixel,
+                written with `jax.numpy`. It must describe all the ions within `basis.r_max`.
+            start: The first `p`: numbers or arrays by name.
+            optimiser: Any optax optimiser; by default Levenberg-Marquardt steps.
+        """
+        Settings(optimiser=optimiser)  # which checks it
+        table = fit_density(self._estimate, self._covariance.total, density, start, optimiser)
+        issue(table.doubts, stacklevel=4)
+        return Refit(self, table)
 
     def summary(self, channels: Channels = None) -> str:
         """What was chosen, a line for each channel, and the warnings."""
@@ -162,4 +182,6 @@ class Fit(UncertainAnalysis):
         fit._line_table = result_parametric.read_lines(file)
         if header.get("result") == "lines" and fit._line_table is not None:
             return Lines(fit, fit._line_table)
+        if header.get("result") == "refit":
+            return Refit(fit, result_parametric.read_refit(file, estimate.layout))
         return fit

@@ -36,7 +36,7 @@ class Lines(LineAnalysis):
 
     def plot(self) -> "Figure":
         """The lines over the free fit's spectrum, and their beta_2 over its beta_2(r)."""
-        from vmijax.plots._lines import lines_report
+        from vmijax.plots._parametric import lines_report
 
         return lines_report(self)
 

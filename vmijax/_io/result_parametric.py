@@ -3,10 +3,18 @@
 from typing import Any
 
 import h5py
+import numpy as np
 
+from vmijax._inference.covariance import Covariance
 from vmijax._io.result_file import read_array, read_attributes, write_arrays, write_attributes
+from vmijax._model.layout import Layout
+from vmijax._parametric.density import names_of
+from vmijax._parametric.density_fit import DensityTable
 from vmijax._parametric.line_table import QUANTITIES, LineTable
 from vmijax._results.lines import MEASURED, Line, LineAnalysis
+from vmijax._results.refit import RefitAnalysis
+
+_VERDICTS = ("misfit", "described", "converged", "doubts")
 
 
 def write_lines(parent: h5py.Group, table: LineTable, orders: tuple[int, ...]) -> None:
@@ -32,6 +40,53 @@ def read_lines(parent: h5py.Group) -> LineTable | None:
         stored["converged"],
         read_array(group, "rest"),
     )
+
+
+def write_refit(parent: h5py.Group, table: DensityTable) -> None:
+    group = parent.create_group("refit")
+    write_attributes(group, **{name: getattr(table, name) for name in _VERDICTS})
+    write_attributes(group, parameters=list(table.shapes), names=names_of(table.shapes))
+    shapes = {str(index): np.array(shape, int) for index, shape in enumerate(table.shapes.values())}
+    write_arrays(group.create_group("shapes"), compress=False, **shapes)
+    write_arrays(
+        group,
+        values=table.values,
+        covariance=table.covariance.total,
+        probe_covariance=table.covariance.probe,
+        trusted=table.trusted,
+        vector=table.vector,
+        slopes=table.slopes,
+    )
+
+
+def read_refit(parent: h5py.Group, layout: Layout) -> DensityTable:
+    group = parent["refit"]
+    stored = read_attributes(group)
+    shapes = {
+        name: tuple(read_array(group["shapes"], str(index)).tolist())
+        for index, name in enumerate(stored["parameters"])
+    }
+    count = len(stored["names"])
+    parts = (read_array(group, name, (count, count)) for name in ("covariance", "probe_covariance"))
+    return DensityTable(
+        shapes=shapes,
+        values=read_array(group, "values", (count,)),
+        covariance=Covariance(*parts),
+        trusted=read_array(group, "trusted", (count,)),
+        vector=read_array(group, "vector", (layout.size,)),
+        slopes=read_array(group, "slopes", (len(layout.places("coefficients")), count)),
+        **{name: stored[name] for name in _VERDICTS},
+    )
+
+
+def value_rows(own: RefitAnalysis) -> list[dict[str, Any]]:
+    """For a CSV file."""
+    verdicts = {name: getattr(own, name) for name in ("converged", "misfit", "describes_data")}
+    verdicts["warnings"] = " ".join(own._fit.warnings + own.warnings)
+    return [
+        {"source": own.source, "parameter": name, "value": value, "value_err": error} | verdicts
+        for name, value, error in zip(own.names, own._table.values, own._errors, strict=True)
+    ]
 
 
 def line_rows(lines: LineAnalysis) -> list[dict[str, Any]]:

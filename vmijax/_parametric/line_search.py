@@ -210,13 +210,11 @@ class _Search:
     ) -> list[tuple[Cluster, np.ndarray, np.ndarray]]:
         """For each cluster, the data's pull on the density beneath it, and that pull's variance."""
         places = [self.places[cluster.rows].ravel() for cluster in scene.clusters]
-        fisher = solution.profile.unexplained(solution.expansion, np.concatenate(places))
-        score = solution.profile.remaining(solution.point, solution.expansion)
-        ends = np.cumsum([len(each) for each in places])
-        return [
-            (cluster, score[at], fisher[end - len(at) : end, end - len(at) : end])
-            for cluster, at, end in zip(scene.clusters, places, ends, strict=True)
-        ]
+        profile, point, expansion, _ = solution
+        score, fisher = profile.leftover(point, expansion, np.concatenate(places))
+        ends = np.cumsum([0, *map(len, places)])
+        parts = map(slice, ends, ends[1:])
+        return [(c, score[at], fisher[at, at]) for c, at in zip(scene.clusters, parts, strict=True)]
 
     def amended(self, scene: _Scene, solution: Solution) -> _Scene | None:
         """With the line or the bend that each cluster's data ask for most; None if all are met."""

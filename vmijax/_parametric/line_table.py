@@ -94,7 +94,7 @@ def _failures(fit: LineFit, clarity: np.ndarray, listed: int, given: bool) -> di
             f"There is no significant line at r = {starts[line]:.4g}{found}. Check the radius "
             "against the spectrum."
         )
-    for line in np.flatnonzero(lost | ~(clarity > _CLEAR_IN_A_BLEND)):
+    for line in np.flatnonzero(lost | ~(clarity > _CLEAR_IN_A_BLEND)).tolist():
         # A far broader line is a continuum to this one, and does not suffer from it.
         blended = (np.abs(places - places[line]) < _BLEND * widths) & (widths < 4 * widths[line])
         blended[line] = True

@@ -12,6 +12,8 @@ from vmijax._inference.linear import column_norms, inverse
 from vmijax._parametric.linearised import Linearised, Metric, Model
 from vmijax._parametric.nuisance import Nuisance
 
+SINGULAR = 3e-5
+"""Singular values this far below 1, with each value scaled to 1, are lost in rounding."""
 _ROUNDING = 1e-11
 """The part of a curvature that its sums may have lost."""
 
@@ -72,6 +74,11 @@ class Profile:
         self._score = linearised.score - normal @ self._shift
         self._offset = -self._shift @ (linearised.score + self._score) / 2
 
+    @property
+    def cost_of_nothing(self) -> float:
+        """The cost without the model, if the images were linearised without it."""
+        return float(self._offset - self._score @ self._solve(self._score) / 2)
+
     def at(self, values: np.ndarray) -> Point:
         about, (centre, precision) = self.linearised, self.model.prior
         if not self.model.allows(values):
@@ -126,25 +133,29 @@ class Profile:
         sample, probe = (answer @ scatter @ answer for scatter in scatters)
         return Covariance(sample + probe, probe)
 
-    def remaining(self, point: Point, expansion: Expansion) -> np.ndarray:
-        """The data's pull on the vector once the values have taken their last step."""
-        step = -inverse(expansion.curvature, "gradient") @ expansion.gradient
-        normal = self.linearised.metric.normal
-        return point.score - expansion.cross @ step - normal @ (expansion.response @ step)
-
-    def unexplained(self, expansion: Expansion, places: np.ndarray) -> np.ndarray:
-        """The Fisher matrix of these places of the vector, were they freed beside all else."""
+    def leftover(
+        self, point: Point, expansion: Expansion, places: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The data's pull on these places of the vector that nothing can meet, and its variance."""
         normal = self.linearised.metric.normal[places]
+        axes = round_axes(expansion.curvature)
+        cross = (expansion.cross[places] + normal @ expansion.response) @ axes
         coupled = self.nuisance.directions.T @ normal.T
         root = linalg.solve_triangular(self._factor[0], coupled, lower=True, check_finite=False)
-        cross = expansion.cross[places] + normal @ expansion.response
-        explained = cross @ inverse(expansion.curvature, "gradient") @ cross.T
-        return normal[:, places] - root.T @ root - explained
+        fisher = normal[:, places] - root.T @ root - cross @ cross.T
+        return point.score[places] + cross @ (expansion.gradient @ axes), fisher
 
     def _solve(self, score: np.ndarray) -> np.ndarray:
         """The move of the vector by which the nuisance answers a pull."""
         directions = self.nuisance.directions
         return directions @ linalg.cho_solve(self._factor, directions.T @ score, check_finite=False)
+
+
+def round_axes(curvature: np.ndarray) -> np.ndarray:
+    """Columns along which a step of 1 is one error bar; none where there is no curvature."""
+    scale = column_norms(curvature)
+    squares, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
+    return vectors * (squares > SINGULAR**2) / np.sqrt(np.abs(squares) + 1e-300) / scale[:, None]
 
 
 def excess(score: np.ndarray, fisher: np.ndarray, room: np.ndarray) -> Excess:

@@ -1,4 +1,4 @@
-"""Fitted lines, drawn over the free fit."""
+"""Fitted lines, or a user's model, drawn over the free fit."""
 
 import textwrap
 
@@ -10,7 +10,8 @@ from vmijax._model.basis import gaussian, radial_functions
 from vmijax._model.observables import speed
 from vmijax._parametric.grid import PIXEL_VARIANCE
 from vmijax._results.lines import LineAnalysis
-from vmijax.plots._images import unit_of
+from vmijax._results.refit import RefitAnalysis
+from vmijax.plots import _images, _radial
 from vmijax.plots._style import COLOURS, GREY, legend, line_style, literal, new_figure
 
 _MARGIN = 8.0
@@ -30,15 +31,34 @@ def lines_report(lines: LineAnalysis) -> Figure:
     _spectrum(top, lines, r)
     _anisotropy(bottom, lines, r)
     bottom.set(xlabel="radius (pixels)", xlim=r[[0, -1]])
-    figure.suptitle(
-        literal(lines._summarise().title) + "   |   NOT CONVERGED" * (not lines.converged)
-    )
-    doubts = [*lines.warnings]
+    _caption(figure, lines._summarise().title, lines.converged, lines.warnings)
+    return figure
+
+
+def refit_report(own: RefitAnalysis) -> Figure:
+    figure = new_figure()
+    figure.set_size_inches(10, 8)
+    (image, residuals), (spectrum, cos2) = figure.subplots(2, 2, height_ratios=(3, 2))
+    _images.data_and_fit(own, image).set_title("Image", fontsize="medium")
+    title = f"Residuals (misfit {own.misfit:.3g})"
+    _images.residuals(own, residuals).set_title(title, fontsize="medium")
+    for result, label in ((own._fit, "free fit"), (own, "model")):
+        _radial.spectrum(result, spectrum, label=label)
+        _radial.cos2(result, cos2, label=label)
+    values = ", ".join(f"{name} = {cell}" for name, cell in own._cells().items())
+    title = f"{own._summarise().title}: {values}"
+    _caption(figure, textwrap.shorten(title, 220), own.converged, own.warnings)
+    return figure
+
+
+def _caption(figure: Figure, title: str, converged: bool, warnings: tuple[str, ...]) -> None:
+    title += "   |   NOT CONVERGED" * (not converged)
+    figure.suptitle("\n".join(map(literal, textwrap.wrap(title, 110))), fontsize="medium")
+    doubts = [*warnings]
     if len(doubts) > _MOST_WARNINGS:
         doubts[_MOST_WARNINGS - 1 :] = [f"There are {len(doubts) - _MOST_WARNINGS + 1} more."]
-    if notes := [part for doubt in doubts for part in textwrap.wrap(f"Warning: {doubt}", 135)]:
+    if notes := [literal(part) for d in doubts for part in textwrap.wrap(f"Warning: {d}", 135)]:
         figure.supxlabel("\n".join(notes), x=0.02, ha="left", fontsize="small", color=COLOURS[1])
-    return figure
 
 
 def _spectrum(ax: Axes, lines: LineAnalysis, r: np.ndarray) -> None:
@@ -56,7 +76,7 @@ def _spectrum(ax: Axes, lines: LineAnalysis, r: np.ndarray) -> None:
     for index, curve in enumerate(curves[: len(lines)]):
         ax.fill_between(r, curve, color=line_style(index)["color"], alpha=0.4, linewidth=0)
     ax.plot(r, rest + sum(curves[: len(lines)]), color="black", linewidth=0.9, label="sum")
-    ax.set_ylabel(f"{unit_of(fit)} per pixel of radius")
+    ax.set_ylabel(f"{_images.unit_of(fit)} per pixel of radius")
     ax.ticklabel_format(axis="y", scilimits=(-3, 4))
     legend(ax)
 
