@@ -9,17 +9,28 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from vmijax._data.measurement import Measurement
 from vmijax._inference.estimate import OF_THE_PROBE, Estimate, Stage
+from vmijax._inference.hidden_modes import pull_back_modes
 from vmijax._inference.linear import inverse
 from vmijax._inference.objective import add_at
+from vmijax._model.efficiency import Efficiency
 
 
 class Covariance(NamedTuple):
     total: np.ndarray
     probe: np.ndarray
-    """The part of `total` that is due to the probe image."""
+    """The part of `total` that is due to the probe image's noise."""
+    detector: np.ndarray | None = None
+    """[parameter, mode]: times its transpose, the part that is due to uneven efficiency."""
+
+    def of(self, jacobian: np.ndarray) -> np.ndarray:
+        """[part, result, result] for a Jacobian's rows: the total, the probe's, the detector's."""
+        moves = jacobian[:, :0] if self.detector is None else jacobian @ self.detector
+        total, probe = (jacobian @ part @ jacobian.T for part in (self.total, self.probe))
+        return np.array([total, probe, moves @ moves.T])
 
 
 class _Linearised(NamedTuple):
@@ -28,6 +39,9 @@ class _Linearised(NamedTuple):
     inverse: np.ndarray
     coupling: np.ndarray
     """The rows of J^T W J at `places`."""
+    earlier: np.ndarray
+    carried: np.ndarray
+    """How the stage answers the parameters at the places `earlier`."""
 
 
 class Response:
@@ -42,25 +56,37 @@ class Response:
             for each, mean in zip(measurements, self.means, strict=True)
         ]
         self.jacobians = [m.linearise(layout, estimate.vector, layout.shapes) for m in measurements]
-        self.stages = [self._linearised(stage) for stage in estimate.stages]
+        self.stages: list[_Linearised] = []
+        self._reusable: dict[int, np.ndarray] = {}
+        earlier = estimate.held
+        for stage in estimate.stages:
+            self.stages.append(self._linearised(stage, earlier))
+            earlier = np.concatenate([earlier, self.stages[-1].places])
 
-    def _normal(self, weights: dict[int, np.ndarray]) -> np.ndarray:
-        """The sum of J^T diag(weights) J over some of the images."""
-        total = np.zeros((self.estimate.layout.size,) * 2)
-        for image, values in weights.items():
-            jacobian, places = self.jacobians[image]
-            add_at(total, places, jacobian.normal(values))
-        return total
+    def _scatter(self, image: int) -> np.ndarray:
+        """The variance of each pixel times its weight."""
+        variance = self.estimate.measurements[image].variance(self.means[image])
+        return self.weights[image] ** 2 * variance
 
-    def _linearised(self, stage: Stage) -> _Linearised:
+    def _linearised(self, stage: Stage, earlier: np.ndarray) -> _Linearised:
         estimate, places = self.estimate, self.estimate.layout.places(*stage.blocks)
-        coupling = self._normal({image: self.weights[image] for image in stage.images})[places]
+        coupling = np.zeros((estimate.layout.size,) * 2)
+        for image in stage.images:
+            jacobian, at = self.jacobians[image]
+            fisher = jacobian.normal(self.weights[image])
+            add_at(coupling, at, fisher)
+            # Where no pixel is faint, the weights are the inverse variances.
+            if np.allclose(self._scatter(image), self.weights[image], rtol=1e-9, atol=0):
+                self._reusable[image] = fisher
+        coupling = coupling[places]
         normal = coupling.take(places, axis=1)
         if stage.method == "gradient":
-            normal += estimate.penalty[places][:, places]
+            penalty = estimate.penalty[places][:, places].tocoo()
+            np.add.at(normal, penalty.coords, penalty.data)
         kept = estimate.vector[places] != 0
         answer = inverse(normal, stage.method, estimate.cutoff, kept, estimate.steps)
-        return _Linearised(places, stage.images, answer, coupling)
+        carried = -answer @ coupling[:, earlier]
+        return _Linearised(places, stage.images, answer, coupling, earlier, carried)
 
     def covariance(self) -> Covariance:
         layout = self.estimate.layout
@@ -70,8 +96,29 @@ class Response:
         # Without a probe image, a beta' that is fitted comes from the sample's images.
         if layout.has_probe_image or np.isin(layout.places("probe_beta"), self.estimate.held).all():
             of_probe[layout.places(*OF_THE_PROBE)] = True
-        sample, probe = self._part(False, ~of_probe), self._part(True, of_probe)
-        return Covariance(sample + probe, probe)
+        total, probe = self._part(False, ~of_probe), self._part(True, of_probe)
+        total += probe
+        if (efficiency := self.estimate.efficiency) is None:
+            return Covariance(total, probe)
+        moves = self.moves(efficiency)
+        total += moves @ moves.T
+        return Covariance(total, probe, moves)
+
+    def moves(self, efficiency: Efficiency) -> np.ndarray:
+        """How far each hidden mode, which all the images share, moves each parameter."""
+        moves = np.zeros((self.estimate.layout.size, len(efficiency.hidden)))
+        for stage in self.stages:
+            score = np.zeros_like(moves)
+            for image in stage.images:
+                measurement, (jacobian, at) = (
+                    self.estimate.measurements[image],
+                    self.jacobians[image],
+                )
+                weighted = self.weights[image] * (self.means[image] - measurement.background)
+                score[at] += pull_back_modes(efficiency, measurement, jacobian, weighted).T
+            own = stage.inverse @ score[stage.places]
+            moves[stage.places] = own + stage.carried @ moves[stage.earlier]
+        return moves
 
     def _part(self, isotropic: bool, owned: np.ndarray) -> np.ndarray:
         """The covariance due to one kind of image, and to the priors on what they `owned`."""
@@ -79,27 +126,29 @@ class Response:
         covariance = np.zeros((estimate.layout.size,) * 2)
         if not owned.any():
             return covariance
-        earlier, mine = estimate.held, owned[estimate.held]
-        covariance[np.ix_(earlier, earlier)] = estimate.held_covariance * np.outer(mine, mine)
+        held, mine = estimate.held, owned[estimate.held]
+        covariance[np.ix_(held, held)] = estimate.held_covariance * np.outer(mine, mine)
         for stage in self.stages:
-            places = stage.places
-            carried = -stage.inverse @ stage.coupling[:, earlier]
-            cross = carried @ covariance[np.ix_(earlier, earlier)]
-            within = cross @ carried.T
-            if scatter := {
-                image: self.weights[image] ** 2 * measurement.variance(self.means[image])
-                for image, measurement in enumerate(estimate.measurements)
-                if image in stage.images and measurement.arrangement.isotropic == isotropic
-            }:
-                # Counting the prior as data makes the error bar cover what it smoothed away.
-                prior = estimate.penalty.multiply(owned[:, None]).multiply(owned[None, :])
-                noise = (self._normal(scatter) + prior)[places].take(places, axis=1)
-                within += stage.inverse @ noise @ stage.inverse
+            places, earlier = stage.places, stage.earlier
+            cross = stage.carried @ covariance[np.ix_(earlier, earlier)]
+            within = cross @ stage.carried.T
+            arrangements = estimate.layout.arrangements
+            if images := [i for i in stage.images if arrangements[i].isotropic == isotropic]:
+                within += _sandwich(stage.inverse, self._noise(images, owned), places)
             add_at(covariance, places, within)
             covariance[np.ix_(places, earlier)] = cross
             covariance[np.ix_(earlier, places)] = cross.T
-            earlier = np.concatenate([earlier, places])
         return covariance
+
+    def _noise(self, images: list[int], owned: np.ndarray) -> np.ndarray:
+        """The covariance of these images' score."""
+        # Counting the prior as data makes the error bar cover what it smoothed away.
+        noise = self.estimate.penalty.multiply(owned[:, None]).multiply(owned[None, :]).toarray()
+        for image in images:
+            jacobian, at = self.jacobians[image]
+            known = self._reusable.pop(image, None)
+            add_at(noise, at, jacobian.normal(self._scatter(image)) if known is None else known)
+        return noise
 
     def shrinkage(self) -> np.ndarray:
         """How far the regularisers of C have moved the parameters: minus a fit to the residuals."""
@@ -139,6 +188,22 @@ class Response:
         for at in map(layout.places, ("coefficients", "probe_profile")):
             sizes[at] = np.abs(self.estimate.vector[at]).max(initial=1e-300)
         return sizes
+
+
+def _sandwich(answer: np.ndarray, noise: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """answer @ noise[places, places] @ answer, through the triangular root of the noise."""
+    rows = np.flatnonzero(np.diag(noise)[places] > 0)
+    if not len(rows):
+        return np.zeros_like(answer)
+    noise = noise[places[rows]].take(places[rows], axis=1)
+    size = np.sqrt(np.diag(noise))
+    noise /= size
+    noise /= size[:, None]
+    root, order, rank, _ = linalg.lapack.dpstrf(noise.T, lower=True, overwrite_a=True)
+    root[rank:, rank:] = 0.0
+    side = answer[rows[order - 1]] * size[order - 1, None]
+    half = linalg.blas.dtrmm(1.0, root, side.T, side=1, lower=True, overwrite_b=True)
+    return half @ half.T
 
 
 def fit_weights(measurement: Measurement, mean: np.ndarray, method: str) -> np.ndarray:

@@ -24,6 +24,6 @@ def totals_jacobian(layout: Layout, vector: np.ndarray, window: Window) -> np.nd
 def totals_covariance(
     layout: Layout, vector: np.ndarray, covariance: Covariance, window: Window
 ) -> np.ndarray:
-    """[part, total, total], for each part of the `covariance`."""
-    jacobian = totals_jacobian(layout, vector, window)
-    return np.array([jacobian @ part @ jacobian.T for part in covariance])
+    """[part, total, total]. The detector's part is left out if the fit has none."""
+    parts = covariance.of(totals_jacobian(layout, vector, window))
+    return parts[:2] if covariance.detector is None else parts

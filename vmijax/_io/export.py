@@ -45,7 +45,11 @@ def channel_columns(channel: Channel, calibration: Calibration | None) -> dict[s
     if calibration:
         columns |= _with_errors(channel, ["energy"]) | {"energy_unit": calibration.unit}
     columns |= _with_errors(channel, ["cos2"]) | {"cos2_probe_err": channel.cos2_probe_err}
-    return columns | _with_errors(channel, ["cos2_2d", "overlap"]) | _beta_columns(channel)
+    columns |= _with_errors(channel, ["cos2_2d", "overlap"]) | _beta_columns(channel)
+    if np.any(channel.recoil + channel.recoil_err > 0):
+        columns |= _with_errors(channel, ["recoil"])
+    shares = {f"{source}_share": share for source, share in channel.budget.items()}
+    return columns | {"cos2_detector_err": channel.cos2_detector_err} | shares
 
 
 def spectrum_rows(spectrum: Spectrum, calibration: Calibration | None) -> list[dict[str, Any]]:

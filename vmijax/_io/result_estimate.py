@@ -15,6 +15,7 @@ from vmijax._io.result_file import (
 )
 from vmijax._io.result_setup import numbered, read_layout, write_layout
 from vmijax._io.result_view import read_view, write_view
+from vmijax._model.efficiency import Efficiency
 from vmijax._model.layout import Layout
 from vmijax._setup.strength import StrengthCurve
 
@@ -27,6 +28,7 @@ def write_estimate(parent: h5py.Group, estimate: Estimate) -> None:
         write_view(parent.create_group(arrangement.name), view)
     _write_parameters(parent.create_group("parameters"), estimate)
     _write_strengths(parent.create_group("strengths"), estimate.strengths)
+    write_efficiency(parent, estimate.efficiency)
     solver, penalty = parent.create_group("solver"), estimate.penalty
     write_attributes(solver, **{name: getattr(estimate, name) for name in _SOLVER})
     write_arrays(
@@ -52,19 +54,45 @@ def read_estimate(parent: h5py.Group) -> Estimate:
         held=held,
         held_covariance=read_array(solver, "held_covariance", (len(held), len(held))),
         strengths=_read_strengths(parent["strengths"]),
+        efficiency=read_efficiency(parent),
         **{name: stored[name] for name in _SOLVER},
     )
 
 
 def write_covariance(parent: h5py.Group, covariance: Covariance) -> None:
     probe = covariance.probe if covariance.probe.any() else None
-    write_arrays(parent.create_group("covariance"), total=covariance.total, probe=probe)
+    group = parent.create_group("covariance")
+    write_arrays(group, total=covariance.total, probe=probe, detector=covariance.detector)
 
 
 def read_covariance(parent: h5py.Group, size: int) -> Covariance:
     total = read_array(parent["covariance"], "total", (size, size))
     probe = read_optional(parent["covariance"], "probe", (size, size))
-    return Covariance(total, np.zeros_like(total) if probe is None else probe)
+    detector = None
+    if "efficiency" in parent:
+        detector = read_array(
+            parent["covariance"], "detector", (size, len(parent["efficiency/hidden"]))
+        )
+    return Covariance(total, np.zeros_like(total) if probe is None else probe, detector)
+
+
+def write_efficiency(parent: h5py.Group, efficiency: Efficiency | None) -> None:
+    if efficiency is not None:
+        group = parent.create_group("efficiency")
+        write_attributes(group, depth=efficiency.depth, length=efficiency.length)
+        arrays = {name: getattr(efficiency, name) for name in ("frequencies", "revealed", "hidden")}
+        write_arrays(group, compress=False, **arrays)
+
+
+def read_efficiency(parent: h5py.Group) -> Efficiency | None:
+    if "efficiency" not in parent:
+        return None
+    group = parent["efficiency"]
+    stored, frequencies = read_attributes(group), read_array(group, "frequencies")
+    table = (2 * len(frequencies) + 1,) * 2
+    revealed = read_array(group, "revealed", table)
+    hidden = read_array(group, "hidden", (len(group["hidden"]), *table))
+    return Efficiency(frequencies, revealed, hidden, stored["depth"], stored["length"])
 
 
 def _write_parameters(group: h5py.Group, estimate: Estimate) -> None:

@@ -22,8 +22,8 @@ class Efficiency:
         revealed: The waves' amplitudes as the images show them. The fit is corrected for these.
         hidden: Fields [mode, wave, wave] that may yet be there, each with a standard normal
             amplitude of its own.
-        depth: The standard deviation of the whole field.
-        length: That of the Gaussian which, smoothing white noise, gives a field of its grain.
+        depth: The standard deviation of the whole field over the ions.
+        length: That of the Gaussian which, smoothing white noise, gives patches of its size.
     """
 
     frequencies: np.ndarray

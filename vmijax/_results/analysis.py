@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from vmijax._data.flaws import Flaws
 from vmijax._errors import FitWarning, InputError
 from vmijax._inference.covariance import Covariance, Response
 from vmijax._inference.estimate import Estimate
@@ -16,6 +17,7 @@ from vmijax._inference.totals import totals_covariance
 from vmijax._model.arrays import Array
 from vmijax._model.basis import Basis, radial_functions
 from vmijax._model.detection import Detection, probe_beta
+from vmijax._model.detector import RIPPLES
 from vmijax._model.legendre import legendre, legendre_series
 from vmijax._model.observables import azimuthal_mean
 from vmijax._model.parameters import Parameters
@@ -23,6 +25,8 @@ from vmijax._options.settings import Settings
 from vmijax._results import diagnostics, flat
 from vmijax._results.calibration import Calibration
 from vmijax._results.channel import Channel, check_range, measure_channel, one_frame, standard_error
+from vmijax._results.detector_doubts import detector_warnings
+from vmijax._results.efficiency_map import EfficiencyMap
 from vmijax._results.goodness import reduced_chi2
 from vmijax._results.peaks import find_ranges
 from vmijax._results.spectrum import Spectrum, measure_spectrum
@@ -116,7 +120,12 @@ class Analysis:
     def warnings(self) -> tuple[str, ...]:
         """Reasons to doubt the fit as a whole. Each channel has its own."""
         if self._doubts is None:
-            self._doubts = tuple(diagnostics.fit_warnings(self._estimate, self._covariance.total))
+            of_detector = tuple(detector_warnings(self._response))
+            found = diagnostics.fit_warnings(self._estimate, self._covariance, lambda: self._ranges)
+            self._doubts = (*found, *of_detector)
+            if self._is_shrunk:
+                _ = self._shrinkage
+            del self._response  # it holds several matrices of the covariance's size
         return self._doubts
 
     @property
@@ -146,9 +155,7 @@ class Analysis:
     @property
     def ellipse_err(self) -> tuple[float, float]:
         ratio, angle = self.ellipse
-        cos, sin = math.cos(2 * math.radians(angle)), math.sin(2 * math.radians(angle))
-        along = self._detector_error({"stretch": cos, "shear": sin})
-        across = self._detector_error({"stretch": -sin, "shear": cos})
+        along, across = self._polar_errors("stretch", "shear", 2 * angle)
         return 2 * ratio * along, min(math.degrees(across / max(math.log(ratio), 1e-300)), 90.0)
 
     @property
@@ -159,6 +166,38 @@ class Analysis:
     @property
     def background_err(self) -> float:
         return self._detector_error({"background": 1.0})
+
+    @property
+    def distortion(self) -> dict[int, tuple[float, float]]:
+        """The fitted harmonics of the radius, {m: (size, angle)}, as `simulate` takes them."""
+        detector, found = self._estimate.views[0].detector, {}
+        for m, wave in (RIPPLES[n] for n in self._estimate.layout.detector_names if n in RIPPLES):
+            if wave == "cos":
+                cos, sin = detector[f"ripple_cos{m}"], detector[f"ripple_sin{m}"]
+                found[m] = math.hypot(cos, sin), math.degrees(math.atan2(sin, cos)) / m
+        return found
+
+    @property
+    def distortion_err(self) -> dict[int, tuple[float, float]]:
+        errors = {}
+        for m, (size, angle) in self.distortion.items():
+            along, across = self._polar_errors(f"ripple_cos{m}", f"ripple_sin{m}", m * angle)
+            errors[m] = along, min(math.degrees(across / max(size, 1e-300)), 180.0) / m
+        return errors
+
+    @property
+    def efficiency(self) -> EfficiencyMap | None:
+        """The detector's unevenness; None if none was seen, or if it was taken to be uniform."""
+        if (field := self._estimate.efficiency) is None:
+            return None
+        first = self._estimate.measurements[0]
+        revealed = first.image(first.annuli.gather(field.map(*first.view.frame.grid)))
+        return EfficiencyMap(revealed, field.depth, field.length)
+
+    @property
+    def flaws(self) -> Flaws:
+        """What was left out of the image, and why."""
+        return self._estimate.views[0].frame.flaws
 
     def channel(self, low: float, high: float) -> Channel:
         """All ions with low <= r <= high in three dimensions. Doubts are issued as warnings."""
@@ -188,6 +227,12 @@ class Analysis:
     def image(self) -> Image:
         """The image, its fit and the residuals."""
         return self._image(0)
+
+    @property
+    def images(self) -> tuple[Image, ...]:
+        """The same for each image of the sample, in the order given."""
+        arrangements = self._estimate.layout.arrangements
+        return tuple(self._image(i) for i, each in enumerate(arrangements) if not each.isotropic)
 
     @property
     def probe_image(self) -> Image | None:
@@ -220,7 +265,7 @@ class Analysis:
     @property
     def _covariance(self) -> Covariance:
         if self._stored_covariance is None:
-            self._stored_covariance = Response(self._estimate).covariance()
+            self._stored_covariance = self._response.covariance()
         return self._stored_covariance
 
     @functools.cached_property
@@ -235,27 +280,32 @@ class Analysis:
         check_range(low, high)
         estimate, window, first = self._estimate, (low, high), self._estimate.measurements[0]
         parameters = estimate.parameters
+        errors = estimate.layout.unravel(standard_error(np.diag(self._covariance.total)))
         trace = measure_channel(
             replace(parameters, coefficients=parameters.coefficients[None]),
             totals_covariance(estimate.layout, estimate.vector, self._covariance, window)[None],
             window,
             np.array([first.view.noise.slope]),
-            flat.of_image(first, first.arrangement.cloud(parameters), window),
+            flat.of_image(first, first.arrangement.cloud(parameters), window, estimate.efficiency),
             self.calibration,
+            0.0 if errors.recoil_squared is None else errors.recoil_squared,
         )
         channel = one_frame(trace, 0)
         radii = np.linspace(low, high, 101)
         covered = np.mean(self._seen(radii) | (radii > self.basis.r_max))
         doubts = [*diagnostics.channel_warnings(estimate, channel, covered)]
-        # The adaptive regulariser follows the signal's own size, and so hardly shrinks it.
-        if set(estimate.strengths) - {"adaptive", "probe"}:
+        if self._is_shrunk:
             doubts += diagnostics.shrinkage_warnings(estimate, channel, self._shrinkage)
         return replace(channel, warnings=tuple(doubts))
 
+    @property
+    def _is_shrunk(self) -> bool:
+        """The adaptive regulariser follows the signal's own size, and so hardly shrinks it."""
+        return bool(set(self._estimate.strengths) - {"adaptive", "probe"})
+
     @functools.cached_property
     def _shrinkage(self) -> np.ndarray:
-        # Not `_response`, which would keep several matrices of the covariance's size alive.
-        return Response(self._estimate).shrinkage()
+        return self._response.shrinkage()
 
     @functools.cached_property
     def _annuli_with_pixels(self) -> np.ndarray:
@@ -279,6 +329,12 @@ class Analysis:
         # Where no count is expected, a stray one is still no infinite surprise.
         sigma = measurement.image(np.sqrt(np.maximum(variance, 0.01 * variance.mean())))
         return Image(frame.values.copy(), fitted, frame.values - fitted, sigma, extent)
+
+    def _polar_errors(self, first: str, second: str, angle: float) -> tuple[float, float]:
+        """Of two fields of the detector, along a direction in their plane and across it."""
+        cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+        error = self._detector_error
+        return error({first: cos, second: sin}), error({first: -sin, second: cos})
 
     def _detector_error(self, weights: dict[str, float]) -> float:
         layout = self._estimate.layout

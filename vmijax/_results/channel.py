@@ -64,6 +64,7 @@ class Channel(AngularMoments):
         energy: The mean kinetic energy; NaN without a calibration.
         cos2: <cos^2 theta> of the molecules.
         cos2_probe_err: The part of `cos2_err`, in quadrature, that is due to the probe image.
+        cos2_detector_err: The part that is due to the detector's uneven efficiency.
         cos2_2d: <cos^2 theta_2D> of the image's own pixels between the same radii. The fit
             stands in for those that are missing.
         overlap: The mean of D over the molecules, over D's maximum.
@@ -90,6 +91,12 @@ class Channel(AngularMoments):
     warnings: tuple[str, ...] = ()
     recoil: Any = 0.0
     recoil_err: Any = 0.0
+    cos2_detector_err: Any = 0.0
+
+    @property
+    def budget(self) -> dict[str, Any]:
+        """The shares of "counting", "probe" and "detector" in the variance of cos2 and beta_2."""
+        return error_budget(self.cos2_err, self.cos2_probe_err, self.cos2_detector_err)
 
 
 Channels: TypeAlias = Iterable[tuple[float, float] | Channel] | None
@@ -98,6 +105,14 @@ Channels: TypeAlias = Iterable[tuple[float, float] | Channel] | None
 def standard_error(variance: Array) -> Any:
     """Rounding can leave a variance of zero just below it."""
     return np.sqrt(np.maximum(variance, 0.0))
+
+
+def error_budget(total: Array, probe: Array, detector: Array) -> dict[str, Any]:
+    """Each source's share of the variance, from the parts of an error bar."""
+    total = total * nan_unless(total > 0)
+    of_probe, of_detector = (probe / total) ** 2, (detector / total) ** 2
+    counting = np.maximum(1 - of_probe - of_detector, 0.0)
+    return {"counting": counting, "probe": of_probe, "detector": of_detector}
 
 
 def check_range(low: float, high: float) -> None:
@@ -138,14 +153,17 @@ def measure_channel(
     one_ion: np.ndarray,
     flat: tuple[np.ndarray, ...],
     calibration: Calibration | None,
+    recoil_squared_err: Array = 0.0,
 ) -> Channel:
     """A channel of arrays over the frames, with errors by autodiff. One image is one frame.
 
     Args:
         parameters: With C[frame, k, l].
-        covariances: Of the channel's totals: [frame, part, total, total].
+        covariances: Of the channel's totals: [frame, part, total, total]. The parts are those of
+            `Covariance.of`; the detector's may be left out.
         one_ion: What an ion adds to each frame.
         flat: <cos^2 theta_2D> and its error.
+        recoil_squared_err: At each Gaussian.
     """
     orders = parameters.basis.orders
     sums = totals(parameters, channel_weights(parameters.basis, *window))
@@ -159,6 +177,8 @@ def measure_channel(
     jacobians = jax.tree.map(np.nan_to_num, jacobians)
 
     def error(jacobian: np.ndarray, part: int = 0) -> np.ndarray:
+        if part == covariances.shape[1]:
+            return np.zeros(jacobian.shape[:-1])
         variance = np.einsum("f...a,fab,f...b->f...", jacobian, covariances[:, part], jacobian)
         return standard_error(variance)
 
@@ -179,6 +199,12 @@ def measure_channel(
     ):
         measured[name] = factor * getattr(values, source)
         measured[f"{name}_err"] = factor * getattr(errors, source)
+    nearest = np.abs(np.nan_to_num(values.radius)[:, None] - parameters.basis.radii).argmin(axis=1)
+    squares = 0.0 if parameters.recoil_squared is None else parameters.recoil_squared
+    square, square_err = (
+        np.broadcast_to(each, parameters.basis.shape[:1])[nearest]
+        for each in (np.maximum(squares, 0.0), recoil_squared_err)
+    )
     beta_covariance = jacobians.beta @ covariances[:, 0] @ jacobians.beta.mT
     return Channel(
         beta=dict(zip(orders, known * values.beta.T, strict=True)),
@@ -186,8 +212,9 @@ def measure_channel(
         _beta_covariance=known[:, None, None] * beta_covariance,
         range=window,
         cos2_probe_err=angular * error(jacobians.cos2, part=1),
-        recoil=known * 0.0,
-        recoil_err=known * 0.0,
+        cos2_detector_err=angular * error(jacobians.cos2, part=2),
+        recoil=known * np.sqrt(square),
+        recoil_err=known * (np.sqrt(square + square_err) - np.sqrt(square)),
         cos2_2d=flat[0],
         cos2_2d_err=flat[1],
         **measured,

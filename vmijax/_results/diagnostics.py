@@ -1,21 +1,27 @@
 """Reasons to doubt a fit or a channel, each with its remedy."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from vmijax._inference.covariance import Covariance
 from vmijax._inference.estimate import Estimate
 from vmijax._model.basis import Basis, shell_integrals
 from vmijax._model.legendre import legendre
 from vmijax._model.observables import azimuthal_mean
+from vmijax._model.recoil import Window
 from vmijax._results.channel import Channel, standard_error
 from vmijax._results.image_doubts import image_warnings
 
 _BARELY_SEEN = 0.1
 
 
-def fit_warnings(estimate: Estimate, covariance: np.ndarray) -> Iterator[str]:
+def fit_warnings(
+    estimate: Estimate, parts: Covariance, ranges: Callable[[], list[Window]]
+) -> Iterator[str]:
+    """`ranges` gives the channels that the spectrum shows."""
+    covariance = parts.total
     if not estimate.converged:
         yield (
             f"The fit did not converge in {estimate.steps} steps. Raise max_steps, or use the "

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.polynomial import legendre, polynomial
 
-from vmijax._data.measurement import Measurement
+from vmijax._data.measurement import Jacobian, Measurement
+from vmijax._inference.hidden_modes import pull_back_modes
 from vmijax._model.annuli import POWERS, Annuli
+from vmijax._model.efficiency import Efficiency
 from vmijax._model.recoil import Window
 from vmijax._model.renderer import Cloud, Renderer
 from vmijax._results.channel import SIGNIFICANT, nan_unless, standard_error
@@ -18,7 +20,9 @@ _POWERS_OF_COS2 = np.array([[8, 0, 0], [4, 4, 0], [3, 4, 1]]) / 8
 """1, cos^2 and cos^4 in terms of 1, cos(2 Theta) and cos(4 Theta)."""
 
 
-def of_image(measurement: Measurement, cloud: Cloud, window: Window) -> tuple[np.ndarray, ...]:
+def of_image(
+    measurement: Measurement, cloud: Cloud, window: Window, efficiency: Efficiency | None
+) -> tuple[np.ndarray, ...]:
     """The value and its error, as arrays of one frame."""
     view, frame = measurement.view, measurement.view.frame
     inside = frame.used & (view.radius >= max(window[0], 1e-9)) & (view.radius <= window[1])
@@ -26,11 +30,19 @@ def of_image(measurement: Measurement, cloud: Cloud, window: Window) -> tuple[np
     signal = frame.corrected - view.detector.stray(*frame.grid) * frame.pitch**2 / gain
     powers = _powers(view.coordinates[1][inside], view.radius[inside])
     variance = view.variance(frame.values) / gain**2
+    moves = np.zeros((2, 1, 0))
+    if efficiency is not None:
+        images = np.zeros((2, 1, *inside.shape))
+        images[:, 0, inside] = powers[:2] * signal[inside]
+        moves = efficiency.loadings(images, *frame.grid)
     signal, spread = (powers @ image[inside, None] for image in (signal, variance))
-    return _mean(signal, spread, _unseen(measurement, cloud, cloud.coefficients[None], window))
+    unseen = _unseen(measurement, cloud, cloud.coefficients[None], window)
+    return _mean(signal, spread, unseen, moves)
 
 
-def of_frames(plan: Plan, fits: Sequence[FrameFit], window: Window) -> tuple[np.ndarray, ...]:
+def of_frames(
+    plan: Plan, fits: Sequence[FrameFit], window: Window, efficiency: Efficiency | None = None
+) -> tuple[np.ndarray, ...]:
     """The same from the sums over annuli, which are all that a scan keeps of its pixels."""
     measurement, frame, annuli = plan.measurement, plan.view.frame, plan.measurement.annuli
     sums = np.array([fit.flat for fit in fits])
@@ -47,7 +59,13 @@ def of_frames(plan: Plan, fits: Sequence[FrameFit], window: Window) -> tuple[np.
         known = np.tensordot(squares, plan.known_background, 2)[:, None]
         spread = slope * (typical * signal + known) + np.outer(squares.sum(axis=(1, 2)), flat)
     coefficients = np.array([fit.coefficients for fit in fits])
-    return _mean(signal, spread, _unseen(measurement, plan.cloud, coefficients, window))
+    moves = np.zeros((2, len(fits), 0))
+    if efficiency is not None:
+        jacobian = Jacobian(measurement.renderer, plan.derivatives, np.zeros((0, *inside.shape)))
+        images = per_gain * _powers(measurement.coordinates[1] * inside, annuli.radius)[:2]
+        slopes = np.array([pull_back_modes(efficiency, measurement, jacobian, i) for i in images])
+        moves = coefficients.reshape(len(fits), -1) @ slopes.mT
+    return _mean(signal, spread, _unseen(measurement, plan.cloud, coefficients, window), moves)
 
 
 def _powers(z: np.ndarray, radius: np.ndarray) -> np.ndarray:
@@ -55,11 +73,17 @@ def _powers(z: np.ndarray, radius: np.ndarray) -> np.ndarray:
     return np.stack([np.ones_like(cos2), cos2, cos2**2])
 
 
-def _mean(signal: np.ndarray, spread: np.ndarray, unseen: np.ndarray) -> tuple[np.ndarray, ...]:
-    """From sums of 1, cos^2 and cos^4 times the signal and its variance: [power, frame]."""
+def _mean(
+    signal: np.ndarray, spread: np.ndarray, unseen: np.ndarray, moves: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """From sums of 1, cos^2 and cos^4 times the signal and its variance: [power, frame].
+
+    `moves` is what the efficiency's hidden modes do to the first two: [power, frame, mode].
+    """
     known = nan_unless(signal[0] > SIGNIFICANT * standard_error(spread[0]))
     mean = (signal[1] + unseen[1]) / (known * (signal[0] + unseen[0]))
     variance = spread[2] - 2 * mean * spread[1] + mean**2 * spread[0]
+    variance = variance + np.sum((moves[1] - mean[:, None] * moves[0]) ** 2, axis=1)
     return mean, standard_error(variance) / (known * signal[0])
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from vmijax._data.filters import block_sums
 from vmijax._data.measurement import Measurement
 from vmijax._inference.estimate import Estimate
+from vmijax._results.detector_doubts import DEEPEST
+from vmijax._setup.contrasts import FAINT
 
 _CELLS = ((1, 48), (2, 16), (5, 16))
 """Annuli and sectors in a cell: fine ones show a missed detail, coarse ones a wrong geometry."""
@@ -25,22 +27,26 @@ def reduced_chi2(estimate: Estimate) -> float:
 
 
 def goodness(estimate: Estimate, measurement: Measurement) -> tuple[float, bool]:
-    """chi^2 over its expectation, on the polar cells that show most, and whether that is poor."""
+    """chi^2 over its expectation, on the polar cells that show most, and whether that is poor.
+
+    The expectation holds all that the error bars do: the noise, and the detector's unevenness.
+    """
     mean, noise = estimate.mean(measurement), measurement.view.noise
     # The model follows a noise-free image only to a few parts in a thousand.
     residual, variance = measurement.data - mean, measurement.variance(mean)
     angle = np.arctan2(*measurement.coordinates) / (2 * np.pi) % 1
-    tests = []
+    tests, covered = [], _covered(estimate, measurement, mean)
     for annuli, sectors in _CELLS:
         cell = (
             measurement.annuli.annulus[:, None] // annuli * sectors
             + (angle * sectors).astype(int) % sectors
         )
         size = (cell.max() // sectors + 1) * sectors
-        excess, spread, level = (
+        excess, spread, level, uneven = (
             np.bincount(cell.ravel(), a.ravel(), size).reshape(-1, sectors)
-            for a in (residual, variance, mean)
+            for a in (residual, variance, mean, covered)
         )
+        spread += uneven**2
         allowance = noise.slope**2 + (3e-3 * level) ** 2 + 1e-3 * spread.mean()
         if estimate.method != "gradient" and not measurement.arrangement.isotropic:
             # An unweighted fit spreads the noise of the bright side all round a ring.
@@ -52,3 +58,16 @@ def goodness(estimate: Estimate, measurement: Measurement) -> tuple[float, bool]
     significance, ratio = max(tests)
     tolerated = 1.15 if measurement.view.exact_noise else 1.5
     return float(ratio), bool(significance > 5.5 and ratio > tolerated)
+
+
+def _covered(estimate: Estimate, measurement: Measurement, mean: np.ndarray) -> np.ndarray:
+    """The misfit of each pixel that does no more harm than the unevenness in the error bars."""
+    if estimate.efficiency is None:
+        return np.zeros_like(mean)
+    signal = np.maximum(mean - measurement.background, 0.0)
+    typical = np.sum(signal**2) / signal.sum()
+    return (
+        min(estimate.efficiency.depth, DEEPEST)
+        * measurement.live
+        * np.maximum(signal, FAINT * typical)
+    )

@@ -13,6 +13,7 @@ from vmijax._model.legendre import cosine_moments
 from vmijax._results.calibration import Calibration
 from vmijax._results.channel import SIGNIFICANT, AngularMoments, standard_error
 
+_RADII_AT_ONCE = 64
 _FAINTEST = 2e-3
 """Below this part of the spectrum's peak, beta(r) is the neighbouring rings' ripple."""
 _VAGUEST = 1.5
@@ -66,6 +67,22 @@ def _values_and_jacobians(layout: Layout, local: Array) -> tuple[dict, dict]:
     return jax.vmap(at_radius)(local), jax.vmap(jax.jacfwd(at_radius))(local)
 
 
+def _local_covariance(
+    weights: np.ndarray, places: np.ndarray, covariance: np.ndarray
+) -> np.ndarray:
+    """[r, q, q] of the sums over k of weights[q, r, k] x parameter at places[k, q]."""
+    blocks = []
+    # A few neighbouring radii meet only a few Gaussians.
+    for start in range(0, weights.shape[1], _RADII_AT_ONCE):
+        some = weights[:, start : start + _RADII_AT_ONCE]
+        near = np.any(some > 1e-12 * some.max(axis=2, keepdims=True), axis=(0, 1))
+        some, at = some[..., near], places[near].T
+        block = covariance[np.ix_(at.ravel(), at.ravel())].reshape(*at.shape, at.size)
+        halfway = (some @ block).reshape(*some.shape[:2], *at.shape)
+        blocks.append(np.einsum("prqk,qrk->rpq", halfway, some))
+    return np.concatenate(blocks)
+
+
 @with_64_bits
 def measure_spectrum(
     layout: Layout,
@@ -89,17 +106,7 @@ def measure_spectrum(
         [radial] * basis.shape[1] + [interpolating] * (len(layout.probing.orders) - 1)
     )
     local = np.einsum("qrk,kq->rq", weights, vector[places])
-    local_covariance = np.stack(
-        [
-            np.einsum(
-                "rkq,qrk->rq",
-                (w @ covariance[rows][:, places.ravel()]).reshape(len(r), *places.shape),
-                weights,
-            )
-            for w, rows in zip(weights, places.T, strict=True)
-        ],
-        axis=1,
-    )
+    local_covariance = _local_covariance(weights, places, covariance)
     values, jacobians = jax.device_get(_values_and_jacobians(layout, local))
     with np.errstate(all="ignore"):  # radii beyond the basis divide by zero, and are masked below
         rows = {name: j.reshape(len(r), -1, j.shape[-1]) for name, j in jacobians.items()}

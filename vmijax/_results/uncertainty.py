@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -20,7 +20,7 @@ from vmijax._model.arrays import Array, in_64_bits, with_64_bits
 from vmijax._model.parameters import Parameters
 from vmijax._options.settings import check_number
 from vmijax._results.analysis import Analysis, issue
-from vmijax._results.channel import standard_error
+from vmijax._results.channel import error_budget, standard_error
 
 Observable = Callable[[Parameters], Array]
 
@@ -33,12 +33,19 @@ class Propagated:
         err: One standard deviation, in the shape of `value`.
         probe_err: The part of `err`, in quadrature, that is due to the probe image.
         covariance: Of `value.ravel()`.
+        detector_err: The part of `err` that is due to the detector's uneven efficiency.
     """
 
     value: Any
     err: Any
     probe_err: Any
     covariance: np.ndarray
+    detector_err: Any = 0.0
+
+    @property
+    def budget(self) -> dict[str, Any]:
+        """The shares of "counting", "probe" and "detector" in the variance of each value."""
+        return error_budget(self.err, self.probe_err, self.detector_err)
 
 
 class UncertainAnalysis(Analysis):
@@ -51,9 +58,9 @@ class UncertainAnalysis(Analysis):
         For example, `fit.propagate(lambda p: p.channel(128, 172).cos2 - p.channel(80, 120).cos2)`.
         """
         value, jacobian = self._linearise(function)
-        total, probe = (jacobian @ part @ jacobian.T for part in self._covariance)
-        err, probe_err = (standard_error(np.diag(c)).reshape(value.shape) for c in (total, probe))
-        return Propagated(value[()], err[()], probe_err[()], total)
+        parts = self._covariance.of(jacobian)
+        errors = standard_error(np.einsum("pii->pi", parts)).reshape(-1, *value.shape)
+        return Propagated(value[()], errors[0], errors[1], parts[0], errors[2])
 
     @with_64_bits
     def sensitivity(self, function: Observable, setting: str) -> Any:
@@ -68,17 +75,21 @@ class UncertainAnalysis(Analysis):
         return np.reshape(answers, value.shape)[()]
 
     @with_64_bits
-    def influence(self, function: Observable, *, probe: bool = False) -> np.ndarray:
+    def influence(self, function: Observable, *, probe: bool = False, image: int = 0) -> np.ndarray:
         """The derivative of `function` with respect to each pixel of the image, or the probe's.
 
-        The image's two axes come last. The detector and the regulariser are held fixed.
+        `image` chooses among several of the sample. The image's two axes come last. The detector
+        and the regulariser are held fixed.
         """
         if probe and not self._estimate.layout.has_probe_image:
             raise InputError("This fit has no probe image. Leave out probe=True.")
+        samples = sum(not each.isotropic for each in self._estimate.layout.arrangements)
+        check_number("image", image, 0, samples - 1, whole=True)
         value, jacobian = self._linearise(function)
-        measurement = self._estimate.measurements[-probe]
+        index = -1 if probe else int(image)
+        measurement = self._estimate.measurements[index]
         maps = np.array(
-            [measurement.image(self._response.influences(row)[-probe]) for row in jacobian]
+            [measurement.image(self._response.influences(row)[index]) for row in jacobian]
         )
         return np.nan_to_num(maps).reshape(value.shape + maps.shape[1:])
 
@@ -95,7 +106,8 @@ class UncertainAnalysis(Analysis):
         estimates = refits(self._estimate, self._settings, known, replicas, seed)
         values, failed = [], 0
         for estimate in tqdm(estimates, "bootstrap", replicas, leave=False, disable=not progress):
-            values.append(np.asarray(function(estimate.parameters), dtype=float))
+            parameters = replace(estimate.parameters, _energy_scale=self.parameters._energy_scale)
+            values.append(np.asarray(function(parameters), dtype=float))
             failed += not estimate.converged
         issue([f"{failed} of the {replicas} replicas did not converge."] * bool(failed), 4)
         return np.array(values)
@@ -107,7 +119,9 @@ class UncertainAnalysis(Analysis):
         It holds no prior. The detector's fields enter to first order about their fitted values.
         """
         total, fitted = 0.0, self.parameters.detector
-        for measurement, likelihood, slopes in self._likelihoods:
+        first = self._probed_as(parameters)
+        for index, (own, likelihood, slopes) in enumerate(self._likelihoods):
+            measurement = own if index else first
             mean = measurement.mean(measurement.arrangement.cloud(parameters))
             for name, slope in slopes.items():
                 mean = mean + (parameters.detector[name] - fitted[name]) * slope
@@ -136,13 +150,7 @@ class UncertainAnalysis(Analysis):
         layout = self._estimate.layout
         if len(layout.probing.orders) == 1:
             return None
-        block = self._covariance.total[
-            np.ix_(layout.places("probe_beta"), layout.places("probe_beta"))
-        ]
-        beta = self.parameters.probe_beta
-        return KnownProbe(
-            self.basis.radii, layout.probing.orders, beta, block if block.any() else None
-        )
+        return KnownProbe._fitted(layout, self._estimate.vector, self._covariance.total)
 
     @functools.cached_property
     def _likelihoods(self) -> list[tuple[Measurement, Likelihood, dict[str, np.ndarray]]]:
@@ -153,6 +161,30 @@ class UncertainAnalysis(Analysis):
             named = dict(zip(map(each.arrangement.detector_name, names), slopes, strict=True))
             found.append((each, each.likelihood(estimate.mean(each)), named))
         return found
+
+    def _probed_as(self, parameters: Parameters) -> Measurement:
+        """The first image's model, with the probe at these parameters' angles."""
+        own, first = self.parameters, self._estimate.measurements[0]
+        shapes = (jax.tree.map(np.shape, jax.tree.leaves(each)) for each in (parameters, own))
+        if (parameters.basis, parameters.probe_orders, next(shapes)) != (
+            own.basis,
+            own.probe_orders,
+            next(shapes),
+        ):
+            raise InputError(
+                "These parameters have another basis or shape than the fit's. Start from "
+                "fit.parameters or fit.unravel; for another basis, use vmijax.render."
+            )
+        angles = {"omega": parameters.omega, "alpha": parameters.alpha}
+        if any(isinstance(angle, jax.core.Tracer) for angle in angles.values()):
+            raise InputError(
+                "log_likelihood cannot be traced along omega or alpha. Give numbers, or build the "
+                "likelihood on vmijax.render, which can."
+            )
+        probing = replace(first.arrangement.probing, **{n: float(a) for n, a in angles.items()})
+        if probing == first.arrangement.probing:
+            return first
+        return Measurement.of(first.view, own.basis, replace(first.arrangement, probing=probing))
 
     def _linearise(self, function: Observable) -> tuple[np.ndarray, np.ndarray]:
         """The value, and the Jacobian of its elements as rows."""

@@ -15,8 +15,12 @@ _MOST_FREQUENCIES = 10
 """The cost grows as the sixth power of this."""
 _RUNG = 1.6
 """The ratio of neighbouring lengths. A mixture of two imitates any length between them."""
-_LONGEST = 0.7
-"""Of the radius. A longer field is a mere slope, which says nothing of what symmetry hides."""
+_LONGEST = 1.0
+"""Of the radius. Such a field is little more than a slope, as is any longer one."""
+_DEEPEST = 0.25
+"""The scale of a prior on the depth. A long field of absurd depth could mimic anything."""
+_DISAGREEMENT = 5.0
+"""chi^2 that part of the observations gains from powers of its own, rarely by chance."""
 _MOST_STEPS = 8
 
 
@@ -47,9 +51,15 @@ class Modes:
         k, width = (np.concatenate([[0.0], each, each]) for each in (frequencies, widths))
         squares, white = np.add.outer(k**2, k**2), np.outer(width, width)
         used = (white > 0) & (squares < 1.1 * k[-1] ** 2)
-        lengths = _RUNG ** np.arange(math.log(_LONGEST * radius * k[-1], _RUNG)) / k[-1]
+        shortest, longest = 1 / k[-1], _LONGEST * radius
+        lengths = np.geomspace(shortest, longest, round(math.log(longest / shortest, _RUNG)) + 1)
         spectra = np.exp(-np.outer(lengths**2, squares[used])) * white[used]
         return cls(frequencies, used, white[used], lengths, 4 * np.pi * (spectra.T * lengths**2).T)
+
+    @property
+    def cell(self) -> float:
+        """The side of a cell, of which four or five fit into the shortest wave."""
+        return 1.4 / float(self.frequencies[-1])
 
     def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """[point, mode]."""
@@ -68,6 +78,7 @@ class Posterior(NamedTuple):
 
     Attributes:
         explained: The degrees of freedom that the field takes from the observations.
+        gain: Twice the logarithm of its odds against no field at all.
         information, slope: Twice the Fisher matrix of the powers, and twice their score.
     """
 
@@ -75,8 +86,17 @@ class Posterior(NamedTuple):
     mean: np.ndarray
     covariance: np.ndarray
     explained: float
+    gain: float
     information: np.ndarray
     slope: np.ndarray
+
+    def widening(self, reach: np.ndarray) -> float:
+        """Student's factor: the variance `reach` @ powers is itself measured on a few patches."""
+        parts = reach * self.powers
+        active = parts > 0.01 * parts.sum()
+        information = self.information[np.ix_(active, active)]
+        freedom = parts.sum() ** 2 / (reach[active] @ np.linalg.solve(information, reach[active]))
+        return math.sqrt(1 + 2 / max(freedom - 2, 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +119,8 @@ class Evidence:
         found, expected = self.spectra @ self.score**2, self.spectra @ np.diag(self.normal)
         spread = np.sum(self.spectra @ self.normal**2 * self.spectra, axis=1)
         chances = special.chdtrc(expected**2 / spread, found * expected / spread)
-        return float(chances.min()), np.maximum(found - expected, 0.0) / spread / len(spread)
+        powers = np.clip((found - expected) / spread, 0.0, _DEEPEST**2) / len(spread)
+        return float(chances.min()), powers
 
     def given(self, powers: np.ndarray) -> Posterior:
         diagonal = np.diag(self.normal)
@@ -107,6 +128,7 @@ class Evidence:
         scale = np.sqrt(np.outer(prior, prior))
         identity = np.eye(len(prior))
         root = linalg.cholesky(identity + scale * self.normal, lower=True, check_finite=False)
+        occam = 2 * np.log(np.diag(root)).sum() + 2 * powers.sum() / _DEEPEST**2
         lower = linalg.lapack.dpotri(root, lower=True, overwrite_c=True)[0]
         left = lower + np.tril(lower, -1).T
         covariance, learnt = scale * left, (identity - left) / scale
@@ -116,13 +138,20 @@ class Evidence:
             mean,
             covariance,
             len(prior) - np.trace(left),
+            mean @ self.score - occam,
             self.spectra @ learnt**2 @ self.spectra.T,
-            self.spectra @ ((mean / prior) ** 2 - np.diag(learnt)),
+            self.spectra @ ((mean / prior) ** 2 - np.diag(learnt)) - 2 / _DEEPEST**2,
         )
 
-    def likeliest(self, powers: np.ndarray, steps: int = _MOST_STEPS) -> Posterior:
-        """Maximise the marginal likelihood by Fisher scoring, with no power below zero."""
-        posterior = self.given(powers)
+    def rejects(self, powers: np.ndarray) -> bool:
+        """Whether these observations ask for other powers."""
+        if not self.normal.any():
+            return False
+        start = self.given(powers)
+        return self.likeliest(start).gain > start.gain + _DISAGREEMENT
+
+    def likeliest(self, posterior: Posterior, steps: int = _MOST_STEPS) -> Posterior:
+        """Maximise the powers' posterior by Fisher scoring, with no power below zero."""
         for _ in range(steps):
             information, powers = posterior.information, posterior.powers
             size = np.sqrt(np.diag(information))

@@ -98,6 +98,8 @@ def _unit(values: np.ndarray) -> float:
     levels = np.unique(np.append(values, 0.0))
     if levels[0] < 0 or len(levels) < 2:
         return 0.0
+    # Sums of scaled counts differ by rounding, at worst in single precision.
+    levels = levels[np.append(True, np.diff(levels) > 3e-7 * levels[1:])]
     step = np.diff(levels).min()
     if levels[-1] > 1e9 * step:
         return 0.0

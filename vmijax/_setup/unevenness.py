@@ -6,6 +6,7 @@ then measured, and tells how large the symmetric part is, which no fit can tell 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -21,7 +22,7 @@ from vmijax._setup.random_field import Evidence, Modes, Posterior
 
 _FALSE_ALARM = 1e-3
 """The chance, at each length, that a flawless detector is taken for an uneven one."""
-_LEFT_OVER = 0.1
+_LEFT_OVER = 0.03
 """One fault that leaves less than this of the asymmetry is its cause, and not the efficiency."""
 _NEGLIGIBLE = 1e-3
 """The part of the hidden variance that is dropped, to keep the modes few."""
@@ -72,35 +73,38 @@ def _corrected(pilot: Pilot, placement: np.ndarray, efficiency: Efficiency) -> P
 class _Witness:
     """One image's cells, with the data's excess over the fit and each mode, as fractions."""
 
+    modes: Modes
     cells: Cells
     excess: np.ndarray
     design: np.ndarray
 
     @classmethod
-    def of(cls, fit: Measurement, mean: np.ndarray, modes: Modes, size: float) -> "_Witness":
-        cells = Cells.of(fit, mean, size)
+    def of(cls, fit: Measurement, mean: np.ndarray, modes: Modes) -> "_Witness":
+        cells = Cells.of(fit, mean, modes.cell)
         middles = (cells.fractions(cells.signal * line) for line in fit.positions)
-        return cls(cells, cells.fractions(fit.data - mean)[:, None], modes.at(*middles))
+        return cls(modes, cells, cells.fractions(fit.data - mean)[:, None], modes.at(*middles))
+
+    def contrasts(self, grain: float = 0.0) -> np.ndarray:
+        """The excess's, and then each mode's."""
+        return self.cells.contrasts(np.hstack([self.excess, self.design]), grain)
 
     def asymmetry(self) -> float:
-        """chi^2 of the contrasts, beyond what noise explains."""
-        contrasts = self.cells.contrasts(self.excess)
-        return float(np.sum(contrasts**2) - len(contrasts))
+        """The score of the field's power, at the shortest length: what noise does not explain."""
+        observed, design = np.hsplit(self.contrasts(), [1])
+        scores = (observed[:, 0] @ design) ** 2 - np.sum(design**2, axis=0)
+        return float(self.modes.spectra[0] @ scores)
 
-    def wary(self, slopes: dict[str, np.ndarray], free: tuple[str, ...]) -> "_Witness":
-        """Blind to a fitted axis, and to orientation or a misplacement if that is all there is."""
+    def wary(self, fit: Measurement, cloud: Cloud, turning: np.ndarray) -> "_Witness":
+        """Discount distortion, a fitted axis, and orientation or a tilt if that is all there is.
 
-        def ignoring(*names: str) -> Cells:
-            return cells.ignoring(np.transpose([cells.fractions(slopes[name]) for name in names]))
-
-        cells = self.cells
-        cells = ignoring("axis") if "axis" in free else cells
-        suspects = [replace(cells, odd=True)] * (not cells.sines)
-        suspects += [
-            ignoring(*names) for names in (("row", "column"), ("axis",)) if names[0] not in free
-        ]
-        trusting, others = replace(self, cells=cells), [replace(self, cells=c) for c in suspects]
-        best = min(others, key=_Witness.asymmetry, default=trusting)
+        `turning` is the image's derivative along the axis, per degree.
+        """
+        cells = self.cells.beside_distortion(fit, cloud)
+        tilted = cells.beside(90 * cells.fractions(turning)[:, None])
+        cells = tilted if "axis" in fit.view.free else cells
+        suspects = [tilted] if cells.sines else [tilted, replace(cells, odd=True)]
+        best = min((replace(self, cells=each) for each in suspects), key=_Witness.asymmetry)
+        trusting = replace(self, cells=cells)
         return best if best.asymmetry() < _LEFT_OVER * trusting.asymmetry() else trusting
 
 
@@ -109,49 +113,57 @@ def _find(fits: Sequence[tuple[Measurement, Cloud]]) -> tuple[Efficiency, list[n
     images = [(measurement, measurement.mean(cloud)) for measurement, cloud in fits]
     radius = max(_reach(*image) for image in images)
     modes = Modes.on_disc(radius, max(each.view.frame.pitch for each, _ in fits))
-    size = 1.4 / modes.frequencies[-1]  # four or five cells to the shortest wave
-    witnesses = [_Witness.of(*image, modes, size) for image in images]
-    if (first := _first_guess(modes, witnesses)) is None:
+    plain = [_Witness.of(*image, modes) for image in images]
+    if _first_guess(plain) is None:
         return None
     slopes = [dict(zip(_PLACEMENT, m.detector_slopes(_PLACEMENT, c), strict=True)) for m, c in fits]
-    before, witnesses = (
-        witnesses,
-        [
-            witness.wary(along, measurement.view.free)
-            for witness, along, (measurement, _) in zip(witnesses, slopes, fits, strict=True)
-        ],
-    )
-    if any(old.cells is not new.cells for old, new in zip(before, witnesses, strict=True)):
-        first = _first_guess(modes, witnesses)
-    if first is None:
+    wary = [w.wary(*fit, along["axis"]) for w, fit, along in zip(plain, fits, slopes, strict=True)]
+    found = _fit(wary)
+    if found is not None and any(w.cells.faint.any() for w in wary):
+        # Stray light is uneven too, and where the signal is faint it would pass for a deep field.
+        bright = [replace(w, cells=w.cells.without(w.cells.faint)) for w in wary]
+        if _evidence(bright, found.grain).rejects(found.posterior.powers):
+            found = _fit(bright)
+    if found is None:
         return None
 
-    evidence, powers = first
-    posterior = evidence.likeliest(powers, steps=2)
-    for _ in range(2):
-        if grain := _grain(witnesses, posterior):
-            evidence = _evidence(modes, witnesses, grain)
-        posterior = evidence.likeliest(posterior.powers)
-
-    ions = [np.isfinite(w.cells.variance) * w.cells.sums(w.cells.signal) for w in witnesses]
-    pairs = zip(ions, witnesses, strict=True)
-    zero = np.mean([n @ w.design / n.sum() for n, w in pairs if n.any()], axis=0)
-    shared = np.vstack([w.cells.shared(w.design) for w in before]) - zero
-    white, powers = grain * size**2 * modes.white, posterior.powers
-    reach = modes.spectra @ np.sum(shared**2, axis=0)
+    posterior, white = found.posterior, found.grain * modes.cell**2 * modes.white
+    design = np.vstack([witness.design for witness in plain])
+    ions = np.concatenate([w.cells.ions / max(w.cells.ions.sum(), 1e-300) for w in plain])
+    zero = np.average(design, axis=0, weights=ions)
+    shared = np.vstack([w.cells.shared(w.design) for w in plain]) - zero
     hidden = _principal(posterior.covariance + np.diag(white), shared)
+    variation = np.sum(((design - zero) @ np.vstack([posterior.mean, hidden]).T) ** 2, axis=1)
+    hidden *= posterior.widening(modes.spectra @ np.sum(shared**2, axis=0))
     efficiency = Efficiency(
         modes.frequencies,
         modes.tables(posterior.mean[None], zero)[0],
-        modes.tables(hidden * _widening(posterior, reach), zero),
-        depth=float(np.sqrt(powers.sum())),
-        length=float(np.exp(np.average(np.log(modes.lengths), weights=powers))),
+        modes.tables(hidden, zero),
+        depth=float(np.sqrt(np.average(variation, weights=ions))),
+        length=float(np.exp(np.average(np.log(modes.lengths), weights=posterior.powers))),
     )
-    prior = powers @ modes.spectra + white
-    return efficiency, [
-        _placement(*image, witness, along, prior)
-        for image, witness, along in zip(images, witnesses, slopes, strict=True)
-    ]
+    prior = posterior.powers @ modes.spectra + white
+    each = zip(images, plain, slopes, strict=True)
+    return efficiency, [_placement(*image, w, along, prior) for image, w, along in each]
+
+
+class _Field(NamedTuple):
+    posterior: Posterior
+    grain: float
+    """The variance from cell to cell that neither the noise nor the smooth field explains."""
+
+
+def _fit(witnesses: Sequence[_Witness]) -> _Field | None:
+    if (first := _first_guess(witnesses)) is None:
+        return None
+    evidence, powers = first
+    posterior = evidence.likeliest(evidence.given(powers), steps=2)
+    for _ in range(2):
+        if grain := _grain(witnesses, posterior):
+            evidence = _evidence(witnesses, grain)
+            posterior = evidence.given(posterior.powers)
+        posterior = evidence.likeliest(posterior)
+    return _Field(posterior, grain)
 
 
 def _reach(measurement: Measurement, mean: np.ndarray) -> float:
@@ -162,14 +174,13 @@ def _reach(measurement: Measurement, mean: np.ndarray) -> float:
     return float(annuli.width * (1 + np.searchsorted(within, 0.999 * within[-1])))
 
 
-def _evidence(modes: Modes, witnesses: Sequence[_Witness], grain: float) -> Evidence:
-    tables = [w.cells.contrasts(np.hstack([w.excess, w.design]), grain) for w in witnesses]
-    table = np.vstack(tables)
-    return Evidence.of(modes, table[:, 1:], table[:, 0])
+def _evidence(witnesses: Sequence[_Witness], grain: float = 0.0) -> Evidence:
+    table = np.vstack([witness.contrasts(grain) for witness in witnesses])
+    return Evidence.of(witnesses[0].modes, table[:, 1:], table[:, 0])
 
 
-def _first_guess(modes: Modes, witnesses: Sequence[_Witness]) -> tuple[Evidence, np.ndarray] | None:
-    evidence = _evidence(modes, witnesses, 0.0)
+def _first_guess(witnesses: Sequence[_Witness]) -> tuple[Evidence, np.ndarray] | None:
+    evidence = _evidence(witnesses)
     if not evidence.normal.any():
         return None
     chance, powers = evidence.first_guess()
@@ -177,7 +188,6 @@ def _first_guess(modes: Modes, witnesses: Sequence[_Witness]) -> tuple[Evidence,
 
 
 def _grain(witnesses: Sequence[_Witness], posterior: Posterior) -> float:
-    """The variance from cell to cell that neither the noise nor the smooth field explains."""
     left = [(w.cells, w.excess - w.design @ posterior.mean[:, None]) for w in witnesses]
 
     def surplus(grain: float) -> float:
@@ -196,15 +206,6 @@ def _principal(covariance: np.ndarray, seen: np.ndarray) -> np.ndarray:
     variances, vectors = np.linalg.eigh(cross @ seen.T)
     kept = np.cumsum(variances) > _NEGLIGIBLE * variances.sum()
     return (vectors[:, kept] / np.sqrt(variances[kept])).T[::-1] @ cross
-
-
-def _widening(posterior: Posterior, reach: np.ndarray) -> float:
-    """Student's factor: the variance `reach` @ powers is itself measured on a few patches only."""
-    parts = reach * posterior.powers
-    active = parts > 0.01 * parts.sum()
-    information = posterior.information[np.ix_(active, active)]
-    freedom = parts.sum() ** 2 / (reach[active] @ np.linalg.solve(information, reach[active]))
-    return float(np.sqrt(1 + 2 / max(freedom - 2, 2)))
 
 
 def _placement(
