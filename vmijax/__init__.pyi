@@ -6,7 +6,9 @@ from ._api.calls import align as align
 from ._api.calls import invert as invert
 from ._api.fit import Fit as Fit
 from ._api.fit import Probe as Probe
+from ._api.lines import Lines as Lines
 from ._api.load import load as load
+from ._api.refit import Refit as Refit
 from ._api.scan import Scan as Scan
 from ._errors import FitWarning as FitWarning
 from ._errors import InputError as InputError

@@ -2,11 +2,14 @@
 
 import contextlib
 import copy
+import functools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import h5py
 
+from vmijax._api.again import Groundwork, solved_again
 from vmijax._api.lines import Lines, line_table
 from vmijax._api.refit import Refit
 from vmijax._data.probe import KnownProbe
@@ -20,6 +23,7 @@ from vmijax._parametric.density import DensityFunction
 from vmijax._parametric.density_fit import fit_density
 from vmijax._parametric.line_table import LineTable
 from vmijax._results.analysis import issue
+from vmijax._results.assumptions import agreement
 from vmijax._results.calibration import Calibration
 from vmijax._results.channel import Channel, Channels, windows_of
 from vmijax._results.summary import summarise
@@ -49,6 +53,7 @@ class Fit(UncertainAnalysis):
     """
 
     _line_table: LineTable | None = None
+    _groundwork: Groundwork | None = None
 
     @property
     def probe(self) -> Probe:
@@ -64,6 +69,26 @@ class Fit(UncertainAnalysis):
         other.calibration = calibration
         vars(other).pop("_spectrum", None)
         return other
+
+    def again(self, **options: Any) -> "Fit":
+        """Solve with other options, reusing the detector, noise, basis and first fit of this one.
+
+        It takes `regulariser`, `positivity`, `optimiser`, `max_steps`, `method`, `cutoff` and
+        `joint`, and gives what the first call would have given with them.
+        """
+        solved = solved_again(self._groundwork, self._settings, options)
+        other = Fit(*solved, self.calibration, self.source)
+        other._groundwork = self._groundwork
+        issue(with_64_bits(lambda: other.warnings)())
+        return other
+
+    @functools.cached_property
+    @with_64_bits
+    def agreement(self) -> float:
+        """The chance that noise alone parts the geometries as far as they are; NaN for one."""
+        if len(self._estimate.layout.places("brightness")) == 0:
+            return math.nan
+        return agreement(self._estimate, self._covariance, self._ranges)
 
     def lines(self, radii: Sequence[float] | None = None) -> Lines:
         """Gaussian lines near these radii, in the order given, fitted to the pixels.

@@ -46,14 +46,7 @@ def require_determined(angles: Sequence[Angles], probe: Any, settings: Settings)
             f"the detection function from the alignment. Add a {other} image, or give the image of "
             "an isotropic sample as probe. For uniform detection use invert."
         )
-    needs_joint = {
-        "Fitting several geometries": len(angles) > 1 and settings.method != "gradient",
-        "A fit with no probe image": probe is None and not settings.joint,
-        "recoil='auto'": settings.fits_recoil
-        and not (settings.joint and settings.method == "gradient"),
-    }
-    for what in (what for what, lacking in needs_joint.items() if lacking):
-        raise InputError(f"{what} takes the joint gradient fit. Leave out method and joint.")
+    settings.require_joint_fit(len(angles), probe is None)
     if settings.fits_recoil and max(tilts) < _DISTINCT:
         raise InputError(
             "A parallel probe cannot determine the recoil: a weaker alignment gives the same "

@@ -7,10 +7,10 @@ from typing import Any
 
 from tqdm import tqdm
 
+from vmijax._api.again import Groundwork
 from vmijax._api.fit import Fit
 from vmijax._api.request import Request, about
 from vmijax._inference.approach import approached
-from vmijax._inference.solve import solve
 from vmijax._inference.start import starting_point
 from vmijax._model.arrays import with_64_bits
 from vmijax._options.settings import Settings
@@ -34,9 +34,9 @@ def fit_images(
         first = prepare(samples, request.probe_of(probe), settings, report)
         report("fitting")
         preparation = approached(first, settings, lambda: _channels(first))
-        preparation, efficiency = allow_for_efficiency(preparation, settings)
-        estimate = replace(solve(preparation, settings), efficiency=efficiency)
-        fit = Fit(estimate, settings, request.calibration)
+        groundwork = Groundwork(*allow_for_efficiency(preparation, settings))
+        fit = Fit(groundwork.solved(settings), settings, request.calibration)
+        fit._groundwork = groundwork
         report("error bars and diagnostics")
         _ = fit.warnings
     return fit

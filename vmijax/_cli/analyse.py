@@ -3,7 +3,7 @@
 import contextlib
 import re
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,14 +11,16 @@ import numpy as np
 
 from vmijax._api.calls import align, invert
 from vmijax._api.fit import Fit
+from vmijax._api.lines import Lines
 from vmijax._api.scan import Scan
 from vmijax._api.scan_input import is_scan
 from vmijax._cli import inputs, outputs
 from vmijax._cli.printing import doubts_about_files, show, wants_progress
 from vmijax._cli.records import fit_record, scan_records
 from vmijax._errors import InputError
+from vmijax._io.result_parametric import line_records
 from vmijax._io.summing import sum_name
-from vmijax._results.channel import check_range
+from vmijax._results.channel import Channel, check_range
 from vmijax._results.summary import summarise
 
 
@@ -26,20 +28,43 @@ def analyse(arguments: Namespace) -> bool:
     """Fit, write and print. Returns whether every fit converged."""
     for window in arguments.ranges or ():
         check_range(*window)
+    if "lines_csv" in arguments and "lines" not in arguments:
+        raise InputError("--lines-csv needs lines to list. Add --lines.")
     inputs.expand_wildcards(arguments)
     with doubts_about_files() as doubts:
         outputs.check_outputs(arguments, inputs.input_files(arguments))
         result = _fit(arguments)
-    channels = result._measured(arguments.ranges)
+    channels, lines = result._measured(arguments.ranges), None
     try:
-        outputs.write_files(result, channels, arguments)
-    finally:  # a full disk must not cost the numbers too
-        if isinstance(result, Fit):
-            summary, frames = summarise(result, channels), [fit_record(result, channels)]
-        else:
-            summary, frames = result._summary(channels), scan_records(result, channels)
-        show(replace(summary, warnings=(*doubts, *summary.warnings)), {"frames": frames}, arguments)
-    return bool(np.all(result.converged))
+        try:
+            if isinstance(result, Fit) and "lines" in arguments:
+                lines = result.lines(arguments.lines)
+        finally:
+            outputs.write_files(result, channels, arguments)
+        if lines is not None and "lines_csv" in arguments:
+            lines.to_csv(arguments.lines_csv)
+    finally:  # a full disk, or a line that cannot be fitted, must not cost the numbers too
+        _show(result, channels, lines, doubts, arguments)
+    return bool(np.all(result.converged)) and (lines is None or lines.converged)
+
+
+def _show(
+    result: Fit | Scan,
+    channels: Sequence[Channel],
+    lines: Lines | None,
+    doubts: Sequence[str],
+    arguments: Namespace,
+) -> None:
+    if isinstance(result, Fit):
+        summary, frames = summarise(result, channels), [fit_record(result, channels)]
+    else:
+        summary, frames = result._summary(channels), scan_records(result, channels)
+    summary = replace(summary, warnings=(*doubts, *summary.warnings))
+    if lines is not None:
+        frames[0]["lines"], table = line_records(lines), lines._summarise()
+        warnings = dict.fromkeys([*summary.warnings, *table.warnings])
+        summary = replace(summary, further=table.rows, warnings=tuple(warnings))
+    show(summary, {"frames": frames}, arguments)
 
 
 def _fit(arguments: Namespace) -> Fit | Scan:
@@ -65,10 +90,10 @@ def _scan_keywords(arguments: Namespace) -> dict[str, Any]:
             "--spectrum-csv is for one image, and this is a scan. Save it with -o, and call "
             "vmijax.load(...).spectrum() in Python."
         )
-    if "fitted" in arguments or "slice" in arguments:
+    for name in {"fitted", "slice", "lines"}.intersection(vars(arguments)):
         raise InputError(
-            "--fitted and --slice are for one image, and this is a scan. Give one frame, or add "
-            "them up with --sum."
+            f"--{name} is for one image, and this is a scan. Give one frame, or add them up with "
+            "--sum."
         )
     given = vars(arguments).get
     return {"channels": arguments.ranges, "output": given("result"), "client": given("scheduler")}

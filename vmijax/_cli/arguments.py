@@ -91,6 +91,15 @@ def _results(add: _Add) -> None:
         metavar="A:B",
         help="the ions between two radii; repeatable; default: the spectrum's peaks",
     )
+    add(
+        "--lines",
+        nargs="?",
+        const=None,
+        type=values.radii,
+        metavar="R,R,...",
+        help="fit Gaussian lines near these radii; default: the spectrum's peaks",
+    )
+    add("--lines-csv", metavar="FILE", help="a table of the lines")
     add("-o", "--output", dest="result", metavar="RESULT.h5", help="save all, for vmijax.load")
     add("--csv", metavar="FILE", help="a table of the channels")
     add("--spectrum-csv", metavar="FILE", help="a table of all that depends on the radius")
@@ -148,7 +157,10 @@ def _detector(add: _Add) -> None:
     add("--mask", type=Path, metavar="FILE", help="leave out the pixels where this is not 0")
     add("--inner-radius", type=float, metavar="R", help="leave out the pixels inside it")
     add("--outer-radius", type=float, metavar="R", help="leave out the pixels outside it")
-    add("--keep-blemishes", action="store_true", help="keep hot and dead patches")
+    add("--rim", type=values.rim, metavar="ROW:COL:R|auto|none", help="the detector's active disc")
+    add("--saturation", **_FOUND, help="the value at which the camera clips")
+    add("--spot", **_FOUND, help="the radius of a spot of ions at rest")
+    add("--keep-blemishes", action="store_true", help="keep hot and dead patches and lines")
 
 
 def _fit(add: _Add) -> None:
@@ -214,6 +226,7 @@ def _scans(add: _Add) -> None:
 
 
 _CENTRE = {"nargs": 2, "type": float, "metavar": ("ROW", "COL")}
+_FOUND = {"type": values.found_or_given, "metavar": "VALUE|auto|none"}
 _AXIS = {"type": values.angle_or_auto, "metavar": "DEG|auto"}
 _BACKGROUND = {"type": values.background, "metavar": "LEVEL|FILE|auto"}
 _VARIANCE = {"type": values.number_or_file, "metavar": "VALUE|FILE"}

@@ -12,7 +12,7 @@ from vmijax._io.image_file import check_image_output
 from vmijax._io.result_file import FilePath, check_replaceable
 from vmijax._results.channel import Channel
 
-_OUTPUTS = ("result", "save_probe", "csv", "spectrum_csv", "plot", "fitted", "slice")
+_OUTPUTS = ("result", "save_probe", "csv", "spectrum_csv", "lines_csv", "plot", "fitted", "slice")
 _FIGURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 
 

@@ -1,13 +1,14 @@
 """The keys of the JSON document. Programs rely on them, so they may be added to but not changed."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 from vmijax._api.fit import Fit
 from vmijax._api.scan import Scan
 from vmijax._results.channel import Channel, one_frame
 
-_MEASURED = ("counts", "radius", "width", "energy", "cos2", "cos2_2d", "overlap")
+_MEASURED = ("counts", "radius", "width", "energy", "cos2", "cos2_2d", "overlap", "recoil")
 _DETECTOR = ("centre", "axis", "ellipse", "background")
 _BASIS = ("l_max", "odd", "r_max", "k_max", "sigma")
 
@@ -17,6 +18,11 @@ def fit_record(fit: Fit, channels: Sequence[Channel]) -> dict[str, Any]:
         "source": fit.source,
         "converged": fit.converged,
         **_with_errors(fit, _DETECTOR),
+        **_with_errors(fit, ["distortion"]),
+        "efficiency": fit.efficiency
+        and {n: getattr(fit.efficiency, n) for n in ("depth", "length")},
+        "flaws": asdict(fit.flaws),
+        "agreement": fit.agreement,
         "likelihood": fit.likelihood,
         "reduced_chi2": fit.reduced_chi2,
         "strengths": {name: curve.chosen for name, curve in fit.strengths.items()},
@@ -52,6 +58,8 @@ def _channel_record(channel: Channel) -> dict[str, Any]:
         "range": channel.range,
         **_with_errors(channel, _MEASURED),
         "cos2_probe_err": channel.cos2_probe_err,
+        "cos2_detector_err": channel.cos2_detector_err,
+        "budget": channel.budget,
         "beta": {l: value for l, value in channel.beta.items() if l},
         "beta_err": {l: error for l, error in channel.beta_err.items() if l},
     }

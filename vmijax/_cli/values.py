@@ -36,6 +36,27 @@ def geometries(text: str) -> list[str | tuple[float, ...]]:
     return [_numbers(part, (2,), form) if ":" in part else part.strip() for part in text.split(",")]
 
 
+def found_or_given(text: str) -> str | float | None:
+    return (
+        {"auto": "auto", "none": None}[text]
+        if text in ("auto", "none")
+        else _numbers(text, (1,), "a number, auto or none")[0]
+    )
+
+
+def rim(text: str) -> str | tuple[float, ...] | float | None:
+    return (
+        _numbers(text, (3,), "ROW:COL:RADIUS, auto or none")
+        if text not in ("auto", "none")
+        else found_or_given(text)
+    )
+
+
+def radii(text: str) -> list[float]:
+    form = "radii such as 99.5,103.7, or nothing; the images come before a bare --lines"
+    return [_numbers(part, (1,), form)[0] for part in text.split(",")]
+
+
 def ellipse(text: str) -> tuple[float, ...] | str:
     return text if text == "auto" else _numbers(text, (2,), "RATIO:DEG such as 1.03:40, or auto")
 

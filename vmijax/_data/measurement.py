@@ -21,6 +21,7 @@ from vmijax._model.renderer import Cloud, Derivatives, Renderer
 FLOOR = 0.05
 """Weights take no pixel to be emptier than this part of the mean."""
 _BACKGROUND_MARGIN = 1.25
+_SECTORS = 6
 
 
 @functools.partial(
@@ -92,6 +93,22 @@ class Measurement:
         """(y, z) of each slot."""
         return self.view.detector.coordinates(*self.positions)
 
+    @functools.cached_property
+    def all_round(self) -> np.ndarray:
+        """Whether each annulus has pixels at every angle to the axis, or at its mirror image."""
+        y, z = np.abs(self.coordinates)
+        sector = np.minimum(np.arctan2(y, z) * (2 * _SECTORS / np.pi), _SECTORS - 1).astype(int)
+        cells = (self.annuli.annulus[:, None] * _SECTORS + sector).ravel()
+        pixels = np.bincount(cells, self.live.ravel(), self.annuli.count * _SECTORS)
+        area = (
+            np.pi
+            * (self.annuli.width / self.view.frame.pitch) ** 2
+            * 2
+            * np.arange(self.annuli.count)
+        )
+        # A small annulus has too few pixels to fill every sector.
+        return pixels.reshape(-1, _SECTORS).all(axis=1) | (area < 20 * _SECTORS)
+
     def image(self, values: np.ndarray) -> np.ndarray:
         """Values in tiles as an image, NaN where the fit has no pixel."""
         return self.annuli.scatter(values, self.view.frame.values.shape, np.nan)
@@ -114,7 +131,9 @@ class Measurement:
     def detector_slopes(self, names: tuple[str, ...], cloud: Cloud) -> np.ndarray:
         """The mean's derivative with respect to each named field of the detector."""
         detector, slopes = self.view.detector, np.empty((len(names), *self.live.shape))
-        if set(names) - set(SHAPES):
+        moving = [name for name in names if name not in SHAPES]
+        motions = detector.motions(moving, *self.positions) if moving else iter(())
+        if moving:
             along_y, along_z = self.renderer.slopes(cloud, *self.coordinates)
         signal = functools.cache(lambda: self.renderer.signal(cloud))
         for slope, name in zip(slopes, names, strict=True):
@@ -122,7 +141,7 @@ class Measurement:
                 shape = SHAPES[name](detector, *self.positions)
                 slope[:] = self.live * self.view.frame.pitch**2 * shape
                 continue
-            dy, dz, growth = detector.motion(name, *self.positions)
+            dy, dz, growth = next(motions)
             slope[:] = along_y * dy + along_z * dz
             if np.ndim(growth):
                 slope -= 2 * growth * signal()

@@ -1,7 +1,7 @@
 """Where the symmetric image lies on the detector, and what the detector adds to it."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -12,7 +12,10 @@ from vmijax._model.arrays import Array, namespace
 from vmijax._model.background import SHAPES
 from vmijax._model.basis import Basis
 
-RIPPLES = {f"ripple_{wave}{m}": (m, wave) for m in range(2, 7) for wave in ("cos", "sin")}
+_HIGHEST_RIPPLE = 6
+RIPPLES = {
+    f"ripple_{wave}{m}": (m, wave) for m in range(2, _HIGHEST_RIPPLE + 1) for wave in ("cos", "sin")
+}
 """Harmonics of a ring's radius. The first is left to the centre, from which one ring cannot be
 told."""
 
@@ -99,27 +102,45 @@ class Detector:
 
     def magnification(self, rows: Array, columns: Array) -> Array:
         """The ripples' factor on the radius. The signal is spread over its square."""
-        return 1 + sum(self[name] * self._wave(name, rows, columns) for name in self._ripples)
+        waves = self._waves(rows, columns) if self._ripples else {}
+        return 1 + sum(self[name] * waves[name] for name in self._ripples)
 
-    def motion(self, name: str, rows: np.ndarray, columns: np.ndarray) -> tuple[Array, ...]:
-        """The derivatives of y, z and the logarithm of the magnification along one field."""
-        step = 1e-5
-        after, before = (self.moved({name: sign * step}) for sign in (1, -1))
-        if not after._ripples:
-            return *_apply((after._affine() - before._affine()) / (2 * step), rows, columns), 0.0
-        ends = (
-            (*end.coordinates(rows, columns), np.log(end.magnification(rows, columns)))
-            for end in (after, before)
-        )
-        return tuple((a - b) / (2 * step) for a, b in zip(*ends, strict=True))
+    def motions(
+        self, names: Sequence[str], rows: np.ndarray, columns: np.ndarray
+    ) -> Iterator[tuple[Array, ...]]:
+        """The derivatives of y, z and the logarithm of the magnification along each field."""
+        if set(names) & set(RIPPLES):
+            (y, z), waves = self.coordinates(rows, columns), self._waves(rows, columns)
+            scale = self.magnification(rows, columns)
+        for name in names:
+            step = 1e-5
+            after, before = (self.moved({name: sign * step}) for sign in (1, -1))
+            if name in RIPPLES:
+                growth = waves[name] / scale
+                yield -y * growth, -z * growth, growth
+            elif self._ripples:
+                ends = (
+                    (*end.coordinates(rows, columns), np.log(end.magnification(rows, columns)))
+                    for end in (after, before)
+                )
+                yield tuple((a - b) / (2 * step) for a, b in zip(*ends, strict=True))
+            else:
+                yield *_apply((after._affine() - before._affine()) / (2 * step), rows, columns), 0.0
 
     @property
     def _ripples(self) -> list[str]:
         return [name for name in self.further if name in RIPPLES]
 
-    def _wave(self, name: str, rows: Array, columns: Array) -> Array:
-        xp, (m, wave) = namespace(*jax.tree.leaves(self)), RIPPLES[name]
-        return getattr(xp, wave)(m * xp.arctan2(columns - self.column, self.row - rows))
+    def _waves(self, rows: Array, columns: Array) -> dict[str, Array]:
+        """Their angle is measured as `axis` is."""
+        turn = (self.row - rows) + 1j * (columns - self.column)
+        powers = [1.0, turn / (abs(turn) + 1e-300)]
+        while len(powers) <= _HIGHEST_RIPPLE:
+            powers.append(powers[-1] * powers[1])
+        return {
+            name: getattr(powers[m], "real" if wave == "cos" else "imag")
+            for name, (m, wave) in RIPPLES.items()
+        }
 
     def _affine(self) -> Array:
         """The matrix that takes (row, column, 1) to (y, z)."""

@@ -97,6 +97,17 @@ class Settings:
                     f"{method} method."
                 )
 
+    def require_joint_fit(self, images: int, no_probe: bool) -> None:
+        """Refuse another method for what only the joint gradient fit can do."""
+        linear = self.method != "gradient"
+        lacking = {
+            "Fitting several geometries": images > 1 and linear,
+            "A fit with no probe image": no_probe and not self.joint,
+            "recoil='auto'": self.fits_recoil and (linear or not self.joint),
+        }
+        for what in filter(lacking.get, lacking):
+            raise InputError(f"{what} takes the joint gradient fit. Leave out method and joint.")
+
     @property
     def terms(self) -> tuple[Term, ...]:
         return terms_of(self.regulariser)

@@ -1,5 +1,6 @@
 """Reasons to doubt a fit or a channel, each with its remedy."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 
@@ -11,10 +12,14 @@ from vmijax._model.basis import Basis, shell_integrals
 from vmijax._model.legendre import legendre
 from vmijax._model.observables import azimuthal_mean
 from vmijax._model.recoil import Window
+from vmijax._results.assumptions import assumption_warnings
 from vmijax._results.channel import Channel, standard_error
 from vmijax._results.image_doubts import image_warnings
+from vmijax._setup.strength import IDLE
 
 _BARELY_SEEN = 0.1
+_BRIGHT_EDGE = 0.05
+"""So bright an edge hides about a hundredth of the ions."""
 
 
 def fit_warnings(
@@ -22,25 +27,58 @@ def fit_warnings(
 ) -> Iterator[str]:
     """`ranges` gives the channels that the spectrum shows."""
     covariance = parts.total
-    if not estimate.converged:
+    if estimate.stalled:
+        yield (
+            f"The fit did not converge: after {estimate.steps} steps it made no more progress. Use "
+            "the default optimiser or another learning rate, and a regulariser that is smooth."
+        )
+    elif not estimate.converged:
         yield (
             f"The fit did not converge in {estimate.steps} steps. Raise max_steps, or use the "
             "default method and optimiser."
         )
+    for name, curve in estimate.strengths.items():
+        if curve.criterion == IDLE and curve.chosen:
+            yield f"The regulariser {name} depends on nothing that is fitted here, and has no effect."
     if not estimate.settled:
         yield "The search for the centre, axis or ellipse did not settle. Give the ones you know."
-    for measurement in estimate.measurements:
-        yield from image_warnings(estimate, measurement)
+    yield from assumption_warnings(estimate, parts, ranges)
+    holes = [_deepest_hole(estimate, covariance)]
+    for measurement, hole in itertools.zip_longest(estimate.measurements, holes):
+        yield from image_warnings(estimate, measurement, hole)
+    if (radius := _cut_short(estimate)) is not None:
+        yield (
+            f"The ions run off the detector at r = {radius:.3g}. Those beyond it project onto all "
+            "that lies inside, and bias it by an amount that the image cannot tell. Lower the "
+            "spectrometer's magnification, or fit a background if that is what they are."
+        )
     if estimate.layout.has_probe_image and (share := _unprobed_share(estimate, covariance)) > 0.03:
         yield (
             f"{share:.0%} of the fitted ions lie at radii where the probe image has none. Check "
             "the geometry, and that both images show the same fragments with the same background."
         )
-    if (radius := _deepest_hole(estimate, covariance)) is not None:
-        yield (
-            f"The fitted density is significantly negative near r = {radius:.3g}. Check the "
-            "geometry, the axis, the centre, the ellipse and the background, or raise l_max."
+
+
+def _cut_short(estimate: Estimate) -> float | None:
+    """The radius of the last pixels, if the image is still bright there."""
+    measurement = estimate.measurements[0]
+    view, annuli = measurement.view, measurement.annuli
+    last = float(view.radius[view.frame.used].max())
+    if last > estimate.layout.basis.r_max + annuli.width:
+        return None
+    excess, variance, pixels = (
+        np.bincount(annuli.annulus, values.sum(axis=1))
+        for values in (
+            measurement.data - measurement.background,
+            measurement.variance(measurement.data),
+            measurement.live,
         )
+    )
+    # The outermost hundredth of the pixels, beside the brightness that a typical ion lands in.
+    edge = np.cumsum(pixels) >= 0.99 * pixels.sum()
+    typical = np.sum(excess**2 / np.maximum(pixels, 1)) / np.abs(excess).sum()
+    bright = excess[edge].sum() > _BRIGHT_EDGE * typical * pixels[edge].sum()
+    return last if bright and excess[edge].sum() > 5 * np.sqrt(variance[edge].sum()) else None
 
 
 def _windows(basis: Basis, edges: np.ndarray, span: int) -> np.ndarray:
@@ -114,6 +152,15 @@ def channel_warnings(estimate: Estimate, channel: Channel, covered: float) -> It
 
     parameters, layout = estimate.parameters, estimate.layout
     ions = np.maximum(shell_integrals(layout.basis, low, high) * parameters.coefficients[:, 0], 0)
+    measurement = estimate.measurements[0]
+    annulus = np.minimum(
+        layout.basis.radii / measurement.annuli.width, measurement.annuli.count - 1
+    )
+    if covered >= 0.9 and ions @ ~measurement.all_round[annulus.astype(int)] > ions.sum() / 2:
+        yield (
+            f"{name} runs off the detector, or is masked, at some angles to the axis. What lies "
+            "there is inferred from the other angles and radii; quote it with care."
+        )
     beta = azimuthal_mean(
         ions @ parameters.probe_beta / ions.sum(),
         layout.probing.orders,

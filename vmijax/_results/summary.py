@@ -20,16 +20,14 @@ class Summary:
     facts: dict[str, str]
     rows: Sequence[dict[str, str]]
     warnings: Sequence[str] = ()
+    further: Sequence[dict[str, str]] = ()
+    """A second table, for plain text."""
 
     def text(self) -> str:
         width = max(map(len, self.facts), default=0)
         facts = [f"  {label:<{width}}  {fact}" for label, fact in self.facts.items()]
-        columns = [
-            [cell.rjust(max(map(len, column))) for cell in column]
-            for column in zip(*self._table(), strict=True)
-        ]
-        table = ["  ".join(line) for line in zip(*columns, strict=True)]
-        blocks = [self.title, *facts], table, [f"Warning: {w}" for w in self.warnings]
+        tables = map(_aligned, (self.rows, self.further))
+        blocks = [self.title, *facts], *tables, [f"Warning: {w}" for w in self.warnings]
         return "\n\n".join("\n".join(block) for block in blocks if block)
 
     def html(self) -> str:
@@ -44,15 +42,24 @@ class Summary:
         )
         table = "".join(
             f"<tr>{tagged('td' if index else 'th', *line)}</tr>"
-            for index, line in enumerate(self._table())
+            for index, line in enumerate(_table(self.rows))
         )
         doubts = tagged("p", *(f"Warning: {w}" for w in self.warnings))
         title = tagged("b", self.title)
         return f"<div>{title}<table>{facts}</table><table>{table}</table>{doubts}</div>"
 
-    def _table(self) -> list[list[str]]:
-        headings = list(dict.fromkeys(heading for row in self.rows for heading in row))
-        return [headings, *([row.get(heading, "-") for heading in headings] for row in self.rows)]
+
+def _table(rows: Sequence[dict[str, str]]) -> list[list[str]]:
+    headings = list(dict.fromkeys(heading for row in rows for heading in row))
+    return [headings, *([row.get(heading, "-") for heading in headings] for row in rows)]
+
+
+def _aligned(rows: Sequence[dict[str, str]]) -> list[str]:
+    columns = [
+        [cell.rjust(max(map(len, column))) for cell in column]
+        for column in zip(*_table(rows), strict=True)
+    ]
+    return ["  ".join(line) for line in zip(*columns, strict=True)]
 
 
 def summarise(fit: Analysis, channels: Sequence[Channel]) -> Summary:
@@ -102,8 +109,11 @@ def channel_cells(
     if probed:
         known = channel.cos2_err > 0
         cells["overlap"] = f"{channel.overlap:.2f}" if known else "-"
-        share = (channel.cos2_probe_err / channel.cos2_err) ** 2 if known else math.nan
-        cells["probe share"] = f"{share:.0%}" if known else "-"
+        cells["probe share"] = f"{channel.budget['probe']:.0%}" if known else "-"
+    if channel.cos2_detector_err > 0:
+        cells["detector share"] = f"{channel.budget['detector']:.0%}"
+    if channel.recoil > 0 or channel.recoil_err > 0:
+        cells["recoil"] = with_error(channel.recoil, channel.recoil_err)
     return cells
 
 
@@ -115,6 +125,8 @@ def _facts(fit: Analysis) -> Iterator[tuple[str, str]]:
         f"reduced chi^2 {fit.reduced_chi2:.2f}",
     )
     yield "detector", ", ".join(_detector(fit))
+    if left_out := "; ".join(fit.flaws.describe()):
+        yield "left out", left_out
     basis = fit.basis
     yield (
         "basis",
@@ -123,7 +135,9 @@ def _facts(fit: Analysis) -> Iterator[tuple[str, str]]:
     )
     if (detection := fit.detection) is not None:
         l_max = detection.beta.shape[-1] - 1
-        yield "probe", f"omega {detection.omega:g}, alpha {detection.alpha:g}, l_max {l_max}"
+        probings = [a.probing for a in fit._estimate.layout.arrangements if not a.isotropic]
+        angles = "; ".join(f"omega {each.omega:g}, alpha {each.alpha:g}" for each in probings)
+        yield "probe", f"{angles}, l_max {l_max}"
     if fit.strengths:
         yield "strengths", ", ".join(f"{n} {c.chosen:.3g}" for n, c in fit.strengths.items())
     if fit.calibration:
@@ -135,5 +149,10 @@ def _detector(fit: Analysis) -> Iterator[str]:
     yield f"axis {with_error(fit.axis, fit.axis_err)}"
     if fit.ellipse[0] != 1:
         yield "ellipse {} at {}".format(*map(with_error, fit.ellipse, fit.ellipse_err))
+    if fit.distortion:
+        m, (size, _) = max(fit.distortion.items(), key=lambda item: item[1][0])
+        yield f"distortion up to {size:.2%}, {m}-fold"
+    if fit.efficiency:
+        yield f"efficiency uneven by {fit.efficiency.depth:.1%} over {fit.efficiency.length:.0f} pixels"
     if fit.background or fit.background_err:
         yield f"background {with_error(fit.background, fit.background_err)}"

@@ -1,0 +1,78 @@
+"""Tests of what an alignment fit assumes: one product g D, and one sample in every geometry."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from vmijax._data.measurement import Measurement
+from vmijax._inference.covariance import Covariance
+from vmijax._inference.estimate import Estimate
+from vmijax._inference.score_test import scores
+from vmijax._model.recoil import Window, nearest_channel
+from vmijax._results.overlap import worst_overlap
+
+_FALSE_ALARM = 1e-3
+_VAGUEST_RECOIL = 5.0
+"""Degrees of error, beyond which a fitted recoil says next to nothing."""
+
+
+def assumption_warnings(
+    estimate: Estimate, covariance: Covariance, channels: Callable[[], Sequence[Window]]
+) -> Iterator[str]:
+    layout = estimate.layout
+    if len(layout.probing.orders) == 1:
+        return
+    fits_recoil = "recoil_squared" in estimate.stages[-1].blocks
+    several = len(layout.places("brightness")) > 0
+    if several and agreement(estimate, covariance, channels()) < _FALSE_ALARM:
+        recoil = (
+            "a recoil of another shape" if fits_recoil else 'non-axial recoil (set recoil="auto")'
+        )
+        yield (
+            "The geometries disagree beyond their noise. "
+            f"A likely cause is {recoil}; else the images are swapped, or of different samples."
+        )
+        return
+    if overlap := worst_overlap(estimate, covariance.total):
+        yield (
+            f"Lines of different alignment and detection overlap near r = {overlap.radius:.3g}. "
+            "Their sum is no product g D, which may bias <cos^2 theta> there by about "
+            f"{overlap.bias:.1g}. Fit them as lines, each with its own g and D."
+        )
+    places = layout.places("recoil_squared")
+    for (low, high), place in zip(layout.recoil_channels, places, strict=True):
+        square, error = estimate.vector[place], np.sqrt(covariance.total[place, place])
+        if np.sqrt(max(square, 0) + error) - np.sqrt(max(square, 0)) > _VAGUEST_RECOIL:
+            yield (
+                f"The images cannot determine the recoil in {low:g}:{high:g}, and the error bars "
+                "there are wide to match. Add a geometry or more ions, or give the recoil."
+            )
+        elif square < -4 * error:
+            yield (
+                f"The fitted recoil in {low:g}:{high:g} sharpens the image, which none can. Check "
+                "the geometries, and that one probe served all the images."
+            )
+
+
+def agreement(estimate: Estimate, covariance: Covariance, channels: Sequence[Window]) -> float:
+    """The chance that noise parts the images of one sample as far as these are.
+
+    In each channel, each further image may want other counts, beta_2 and beta_4 than the rest, and
+    all of them another recoil.
+    """
+    basis, parameters = estimate.layout.basis, estimate.parameters
+    shells = np.equal.outer(np.arange(len(channels)), nearest_channel(channels, basis.radii))
+    orders = np.eye(basis.shape[1])[[i for i, l in enumerate(basis.orders) if l in (0, 2, 4)]]
+    changes = [np.outer(0.1 * parameters.coefficients[:, 0] * s, o) for s in shells for o in orders]
+
+    def patterns(each: Measurement) -> np.ndarray:
+        cloud, signal = each.arrangement.cloud(parameters), each.renderer.signal
+        found = np.zeros((len(parameters.brightness), len(changes), *each.live.shape))  # type: ignore[arg-type]
+        if number := each.arrangement.number:
+            found[number - 1] = [signal(cloud._replace(coefficients=change)) for change in changes]
+        squares = 0.0 if cloud.recoil is None else cloud.recoil
+        blurs = [signal(cloud._replace(recoil=squares + shell)) - signal(cloud) for shell in shells]
+        return np.concatenate([*found, blurs])
+
+    images = (estimate.measurements[image] for image in estimate.stages[-1].images)
+    return scores(estimate, covariance, [*map(patterns, images)]).chance
