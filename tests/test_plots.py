@@ -240,3 +240,29 @@ def test_a_trace_runs_in_order_of_delay_with_gaps(aligned, ax, delays):
     np.testing.assert_array_equal(true.get_data(), (x, y))
     np.testing.assert_array_equal(flat.get_ydata(), y + 0.1)
     assert ax.get_xlabel() == ("frame" if delays is None else "delay (ps)")
+
+
+def test_values_of_crowded_channels_do_not_overlap(aligned):
+    one = aligned.channel(*OUTER)
+    crowd = [replace(one, radius=36.0 + i, cos2=0.7 - 0.03 * i, cos2_2d=0.75) for i in range(4)]
+    figure = plots.report(aligned, crowd, Figure())
+    figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in figure.axes[5].texts]
+    assert len(boxes) == 4
+    assert not any(box.count_overlaps(boxes[:i]) for i, box in enumerate(boxes))
+
+
+def test_the_picture_zooms_to_the_signal_and_shows_what_was_found(ax):
+    rows, columns = np.indices(SHAPE)
+    live = np.hypot(rows - 50, columns - 55) < 48
+    ions = simulate.ions([simulate.Ring(18, 1.5, axes=simulate.aligned(0.55))], 1e5)
+    image = simulate.image(ions, SHAPE, CENTRE, axis=30) + np.random.default_rng(0).poisson(
+        3 * live
+    )
+    plots.data_and_fit(vmijax.invert(image, axis=30, r_max=44, k_max=30, l_max=6), ax)
+    drawn = {artist.get_gid(): artist for artist in ax.get_children()}
+    assert np.ptp(ax.get_xlim()) < 60 and len(ax.child_axes) == 2  # the colour bar and the inset
+    assert drawn["rim"].center == pytest.approx((55, 50), abs=1)
+    right, down = np.subtract(drawn["axis"].get_xy2(), drawn["axis"].get_xy1())
+    assert np.degrees(np.arctan2(right, -down)) == pytest.approx(30)
+    assert not drawn["left out"].get_array().mask[~live].any()

@@ -9,12 +9,23 @@ def blur(values: np.ndarray, width: float) -> np.ndarray:
     size = 2 * round(np.sqrt(1.5 * width**2 + 0.25) - 0.5) + 1
 
     def twice(image: np.ndarray) -> np.ndarray:
-        return box_mean(box_mean(image, size), size)
+        if size == 3:  # by far the commonest, and twice as quick this way
+            return over_nine(np.add, over_nine(np.add, image))
+        return box_mean(box_mean(image.astype(float), size), size) * size**4
 
     finite = np.isfinite(values)
-    if finite.all():
-        return twice(values) / np.outer(*(twice(np.ones(side)) for side in values.shape))
-    return twice(np.where(finite, values, 0.0)) / np.maximum(twice(finite.astype(float)), 1e-9)
+    filled = values if finite.all() else np.where(finite, values, 0.0)
+    return twice(filled) / np.maximum(twice(finite.view(np.uint8)), 1e-9 * size**4)
+
+
+def over_nine(combine: np.ufunc, image: np.ndarray) -> np.ndarray:
+    """`combine`, such as `np.add` or `np.fmax`, over each 3 x 3 neighbourhood."""
+    for _ in range(2):
+        combined = image.copy(order="K")
+        combine(combined[1:], image[:-1], out=combined[1:])
+        combine(combined[:-1], image[1:], out=combined[:-1])
+        image = combined.T
+    return image
 
 
 def box_mean(image: np.ndarray, size: int) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from vmijax._data.filters import over_nine
 from vmijax._setup.blocks import SURE, Blocks
 
 _CONTRAST = 1.5
@@ -28,10 +29,10 @@ def find_blemishes(blocks: Blocks, centre: np.ndarray, axis: float) -> np.ndarra
         comparison = _Comparison.of(blocks, centre)
         if (bad := _blemished(comparison, np.radians(axis))).any():
             rows, columns = (np.arange(side) // blocks.size for side in found.shape)
-            found |= _of_nine(np.logical_or, bad)[np.ix_(rows, columns)]
+            found |= over_nine(np.logical_or, bad)[np.ix_(rows, columns)]
             # A hot patch would spread over larger blocks. A dead one only shows better there.
             hot = bad & (blocks.mean > comparison.mean.take(comparison.opposite))
-            blocks = blocks.without(_of_nine(np.logical_or, hot))
+            blocks = blocks.without(over_nine(np.logical_or, hot))
         blocks = blocks.halved
     return found
 
@@ -55,7 +56,7 @@ class _Comparison:
         # Of a difference of two blocks, and wide enough for a lone bright flash.
         error = np.sqrt(2 * blocks.variance + 8 * blocks.event**2) / np.maximum(blocks.pixels, 1)
         mean, error = (np.pad(a, 2, constant_values=np.nan) for a in (blocks.mean, error))
-        ranges = (_of_nine(pick, mean) for pick in (np.fmin, np.fmax))
+        ranges = (over_nine(pick, mean) for pick in (np.fmin, np.fmax))
         self = cls(blocks, row + 1j * column, mean, error, *ranges)
         if blocks.size > 2:
             # Most blocks are healthy, so they tell what the noise model has missed.
@@ -124,16 +125,6 @@ def _blemished(comparison: _Comparison, axis: float) -> np.ndarray:
     patches = np.abs(comparison.sign(mean, comparison.opposite, sure=1.0)) == 1
     bad[i, j], patches[i, j] = seeds, seeds | odd
     return ndimage.binary_dilation(bad, iterations=2 * _ALONG, mask=patches)
-
-
-def _of_nine(pick: np.ufunc, image: np.ndarray) -> np.ndarray:
-    """`pick` over each 3 x 3 neighbourhood."""
-    for _ in range(2):
-        picked = image.copy(order="K")
-        pick(picked[1:], image[:-1], out=picked[1:])
-        pick(picked[:-1], image[1:], out=picked[:-1])
-        image = picked.T
-    return np.ascontiguousarray(image)
 
 
 def find_spot(blocks: Blocks, centre: np.ndarray, widest: float) -> float | None:

@@ -84,6 +84,7 @@ def _bad_rows(
         for pick in (np.min, np.max)
     )
     glaring = (totals > 2 * np.abs(highest)) | (totals < lowest / 2)
+    glaring[[0, -1]] = False  # with neighbours on one side only, it may be the end of a slope
     least = SURE * np.sqrt(np.maximum(noise + event**2, ~glaring * spread**2))
     bad = np.zeros(len(totals), bool)
     for row in np.flatnonzero(np.abs(totals - typical) > least):

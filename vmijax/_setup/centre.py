@@ -98,17 +98,16 @@ class _Ridges:
 def find_centre(blocks: Blocks) -> np.ndarray:
     """(row, column), as indices into the frame's array."""
     levels = _levels(blocks)
+    found = [(point, level.blocks.size) for level in levels for point in level.candidates()]
     starts: list[np.ndarray] = []
-    for level in levels:
-        starts += [
-            point
-            for point in level.candidates()
-            if all(np.abs(point - other).max() > level.blocks.size for other in starts)
-        ]
+    for point, size in found:
+        starts += [point] * all(np.abs(point - other).max() > size for other in starts)
     starts.sort(key=lambda point: -_explained(levels, point))
-    # A start may be off by more than a sharp ring's width, and so be judged too low.
-    rough = [_climb(levels[1:], point) for point in starts[:3]] if len(levels) > 1 else []
-    centre = max([starts[0], *rough], key=lambda point: _explained(levels, point))
+    centre = starts[0]
+    if 2 * sum(np.abs(point - centre).max() <= size for point, size in found) <= len(found):
+        # A start may be off by more than a sharp ring's width, and so be judged too low.
+        rough = [_climb(levels[1:], point) for point in starts[:3]]
+        centre = max([centre, *rough], key=lambda point: _explained(levels, point))
     centre = _step(levels, centre, levels[0].blocks.size)
 
     finer = [level for level in blocks.pyramid(1) if level.size < levels[0].blocks.size]

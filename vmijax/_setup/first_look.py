@@ -77,7 +77,9 @@ def first_view(frame: Frame, placement: Placement, settings: Settings, symmetric
     _leave_out_spot(search, View(search.frame, detector, cautious), centre, placement.spot)
     if search.frame is not frame:
         require_signal(search.frame)
-        noise = choose_noise(search.frame, settings.likelihood)
+        # Flaws can hide that an image is counts. Any other noise is measured again after a fit.
+        if cautious.unit != noise.unit or placement.inner_radius or placement.outer_radius:
+            noise = choose_noise(search.frame, settings.likelihood)
     view = View(search.frame, detector, noise)
 
     background = placement.background
@@ -177,7 +179,11 @@ def _leave_out_spot(
 
 def require_signal(frame: Frame) -> None:
     values = frame.values[frame.used]
-    lit = np.count_nonzero(values != np.median(values)) if len(values) else 0
+    lit = (
+        np.count_nonzero(values != np.median(values[:: 1 + len(values) // 1000]))
+        if len(values)
+        else 0
+    )
     if lit < _FEWEST_LIT:
         cause = (
             f"only {lit} of its pixels differ from the rest" if len(values) else "no pixel is left"

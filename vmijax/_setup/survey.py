@@ -30,9 +30,9 @@ def radial_detail(view: View, r_max: float, spacings: np.ndarray) -> np.ndarray:
     thin rings, are free of the pixel lattice's own pattern.
     """
     signal, variance = _signal_and_variance(view)
-    width, step = 1.2, 0.125
+    smooth, step = view.frame.smooth if signal is view.frame.values else blur(signal, 1.5), 0.125
     inside = view.frame.used & (view.radius < r_max)
-    detail, variance = (signal - blur(signal, width))[inside], variance[inside]
+    detail, variance = (signal - smooth)[inside], variance[inside]
     radius = view.radius[inside]
     y, z = (axis[inside] / np.maximum(radius, 1e-9) for axis in view.coordinates)
     bins = (radius / (step * view.frame.pitch)).astype(int)

@@ -8,8 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.ticker import MaxNLocator
 
+from vmijax._data.view import View
 from vmijax._errors import InputError
 from vmijax._results.analysis import Analysis, Image
+from vmijax.plots._found import mark_findings
 from vmijax.plots._style import axes_or_new
 
 _LEFT_OUT = "0.8"
@@ -22,23 +24,27 @@ _SLICE_POINTS = 301
 def data_and_fit(fit: Analysis, ax: Axes | None = None, *, probe: bool = False) -> Axes:
     """The image left of the centre and its fit on the right, on a square-root colour scale.
 
-    Pixels that took no part are grey. `probe` shows the probe image in place of the sample's.
+    The axis is dashed. Pixels that took no part are grey, or pink if the image has flaws. `probe`
+    shows the probe image in place of the sample's.
     """
     image, ax = _chosen(fit, probe), axes_or_new(ax)
-    left, right, *_ = image.extent
+    left = image.extent[0]
     pitch = _pitch(image)
     columns = np.arange(image.data.shape[1]) * pitch + left + pitch / 2
-    middle = _centre(fit, probe)[1]
+    _frame_detector(ax, fit, image, probe)
+    # Half an image is split in two as well.
+    start, stop = ax.get_xlim()
+    middle = float(np.clip(_centre(fit, probe)[1], *np.interp([0.35, 0.65], [0, 1], [start, stop])))
     size = _block_size(fit, image, _MOST_PIXELS)
     halves = np.where((columns < middle) & np.isfinite(image.fitted), image.data, image.fitted)
     shown, fitted = (_block_means(a, size) / pitch**2 for a in (halves, image.fitted))
     norm = _square_root_scale(fitted)
     _show(ax, shown, _block_extent(image, size), "viridis", norm, f"{unit_of(fit)} per pixel")
-    ax.axvline(min(max(middle, left), right), color="white", linewidth=0.6)
+    ax.axvline(middle, color="white", linewidth=0.6)
     box = {"facecolor": "black", "alpha": 0.45, "linewidth": 0, "pad": 2}
     for x, side, word in ((0.03, "left", "data"), (0.97, "right", "fit")):
         ax.text(x, 0.97, word, transform=ax.transAxes, ha=side, va="top", color="white", bbox=box)
-    _frame_detector(ax, fit, image, probe)
+    mark_findings(ax, _view(fit, probe))
     return ax
 
 
@@ -67,7 +73,7 @@ def density(fit: Analysis, ax: Axes | None = None) -> Axes:
     """
     ax, spectrum = axes_or_new(ax), fit.spectrum()
     lit = spectrum.r[spectrum.determined]
-    reach = 1.2 * lit.max(initial=0.0) or fit.basis.r_max
+    reach = signal_radius(fit)
     core = lit.min(initial=0.2 * reach)
     y, z = np.meshgrid(*2 * [np.linspace(-reach, reach, _SLICE_POINTS)])
     r = np.hypot(y, z)
@@ -91,6 +97,14 @@ def density(fit: Analysis, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def signal_radius(fit: Analysis) -> float:
+    """A little beyond the last radius at which the spectrum shows above the axis."""
+    spectrum = fit.spectrum()
+    speed = np.where(spectrum.determined, spectrum.speed, 0.0)
+    visible = spectrum.r[speed > 0.02 * speed.max()]
+    return min(1.2 * visible.max(initial=0.0), fit.basis.r_max) or fit.basis.r_max
+
+
 def unit_of(fit: Analysis) -> str:
     """What the image's values are called."""
     return "counts" if fit.likelihood == "poisson" else "signal"
@@ -103,13 +117,13 @@ def _chosen(fit: Analysis, probe: bool) -> Image:
     return image
 
 
+def _view(fit: Analysis, probe: bool) -> View:
+    return fit._estimate.views[-1 if probe else 0]
+
+
 def _centre(fit: Analysis, probe: bool) -> tuple[float, float]:
-    """The probe image may have its own centre, about which its fit is symmetric."""
-    if not probe:
-        return fit.centre
-    fitted = fit.parameters.detector
-    row, column = fit.centre
-    return float(fitted.get("probe_row", row)), float(fitted.get("probe_column", column))
+    detector = _view(fit, probe).detector
+    return float(detector.row), float(detector.column)
 
 
 def _pitch(image: Image) -> float:
@@ -118,7 +132,7 @@ def _pitch(image: Image) -> float:
 
 
 def _block_size(fit: Analysis, image: Image, most: int) -> int:
-    across = min(2 * fit.basis.r_max / _pitch(image), max(image.data.shape))
+    across = min(2 * signal_radius(fit) / _pitch(image), max(image.data.shape))
     return math.ceil(across / most)
 
 
@@ -163,10 +177,10 @@ def _show(
 
 
 def _frame_detector(ax: Axes, fit: Analysis, image: Image, probe: bool) -> None:
-    """Show the fitted disc and a margin, as far as the frame goes."""
+    """Show the signal and a margin, as far as the frame goes."""
     left, right, bottom, top = image.extent
     row, column = _centre(fit, probe)
-    reach = 1.05 * fit.basis.r_max * math.sqrt(fit.ellipse[0])
+    reach = 1.05 * signal_radius(fit) * math.sqrt(fit.ellipse[0])
     ax.set_xlim(max(column - reach, left), min(column + reach, right))
     ax.set_ylim(min(row + reach, bottom), max(row - reach, top))
     ax.set(xlabel="column (pixels)", ylabel="row (pixels)")

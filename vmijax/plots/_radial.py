@@ -10,7 +10,8 @@ from vmijax._results.analysis import Analysis
 from vmijax._results.channel import Channel, Channels
 from vmijax._results.summary import with_error
 from vmijax.plots._channels import measured
-from vmijax.plots._images import unit_of
+from vmijax.plots._images import signal_radius, unit_of
+from vmijax.plots._labels import write_beside
 from vmijax.plots._style import (
     COLOURS,
     COS2,
@@ -24,8 +25,8 @@ from vmijax.plots._style import (
 )
 
 _CURVE = "vmijax-curve"
-_MOST_NUMBERS = 4
-"""With more channels than this, their values would be written over one another."""
+_MOST_NUMBERS = 5
+"""With more channels than this, it is no longer clear whose each value is."""
 
 
 def spectrum(
@@ -41,11 +42,12 @@ def spectrum(
     `channels` are shaded, and `normalise` scales the peak to 1. Fits drawn on the same axes get
     different colours, and their `label` in the legend.
     """
-    ax = _radial_axes(fit, ax)
+    shown = measured(fit, channels)
+    ax = _radial_axes(fit, ax, shown)
     values, errors = _distribution(fit)
     scale = _peak(values) if normalise else 1.0
     _curve(ax, fit, values / scale, errors / scale, label)
-    for channel in measured(fit, channels):
+    for channel in shown:
         edges = _abscissa(fit, np.array(channel.range))
         ax.axvspan(*edges, facecolor="0.93", edgecolor="white", zorder=0)
     per = literal(fit.calibration.unit) if fit.calibration else "pixel of radius"
@@ -96,15 +98,16 @@ def cos2(
     Each of `channels` is marked at its mean, and at the value of the 2D image. The mean is also
     written out, unless a `label` says that several fits share the axes.
     """
-    ax, found = _radial_axes(fit, ax), fit.spectrum()
+    given = measured(fit, channels)
+    ax, found = _radial_axes(fit, ax, given), fit.spectrum()
     _backdrop(ax, fit)
     mark_isotropy(ax)
     colour = _curve(ax, fit, found.cos2, found.cos2_err, label)
-    if shown := [c for c in measured(fit, channels) if np.isfinite(c.cos2)]:
+    if shown := [c for c in given if np.isfinite(c.cos2)]:
         _mark_channels(ax, fit, shown, colour)
+    ax.set(ylabel=COS2, ylim=(0, 1.08))
     if label is None and len(shown) <= _MOST_NUMBERS:
         _write_values(ax, fit, shown)
-    ax.set(ylabel=COS2, ylim=(0, 1.08))
     legend(ax, loc="upper left" if any(c.cos2 < 0.4 for c in shown) else "lower left")
     return ax
 
@@ -143,9 +146,11 @@ def _peak(values: np.ndarray) -> float:
     return float(np.nanmax(values, initial=0.0)) or 1.0
 
 
-def _radial_axes(fit: Analysis, ax: Axes | None) -> Axes:
+def _radial_axes(fit: Analysis, ax: Axes | None, channels: Iterable[Channel] = ()) -> Axes:
+    """Out to where the signal ends, or the last of the channels."""
     ax, scale = axes_or_new(ax), fit.calibration
-    end = _abscissa(fit, fit.spectrum().r)[-1]
+    reach = max([signal_radius(fit), *(min(c.range[1], fit.basis.r_max) for c in channels)])
+    end = float(_abscissa(fit, np.array(reach)))
     ax.set_xlim(0, max(end, ax.get_xlim()[1]) if _curves(ax) else end)
     ax.set_xlabel(f"kinetic energy ({literal(scale.unit)})" if scale else "radius (pixels)")
     return ax
@@ -215,17 +220,9 @@ def _mark_channels(ax: Axes, fit: Analysis, channels: list[Channel], colour: str
 
 
 def _write_values(ax: Axes, fit: Analysis, channels: list[Channel]) -> None:
-    """Each on the side away from its 2D marker, and on alternate lines if they are crowded."""
+    """The strongest channel has the first choice of place."""
+    channels = sorted(channels, key=lambda channel: -channel.counts)
     places = _abscissa(fit, np.array([c.radius for c in channels]))
-    crowded = np.any(np.abs(np.diff(places)) < 0.3 * ax.get_xlim()[1])
-    for index, (x, channel) in enumerate(zip(places, channels, strict=True)):
-        side = -1 if channel.cos2_2d > channel.cos2 else 1
-        ax.annotate(
-            with_error(channel.cos2, channel.cos2_err),
-            (x, channel.cos2),
-            xytext=(0, side * (22 if crowded and index % 2 else 11)),
-            textcoords="offset points",
-            ha="center",
-            va="center",
-            fontsize="small",
-        )
+    pairs = list(zip(places, channels, strict=True))
+    labels = [(with_error(c.cos2, c.cos2_err), x, c.cos2) for x, c in pairs]
+    write_beside(ax, labels, [(x, y) for x, c in pairs for y in (c.cos2, c.cos2_2d)])

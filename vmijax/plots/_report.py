@@ -82,13 +82,16 @@ def _headline(fit: Analysis) -> str:
     if (detection := fit.detection) is not None:
         parts.append(rf"probe at $\omega$ = {detection.omega:g}°, $\alpha$ = {detection.alpha:g}°")
     parts.append("centre ({:.2f}, {:.2f})".format(*fit.centre))
+    parts.append(f"axis {fit.axis:z.1f}°")
     parts.append("" if fit.converged else "NOT CONVERGED")
     return "   |   ".join(filter(None, parts))
 
 
 def _notes(fit: Analysis, channels: list[Channel]) -> list[str]:
-    """The warnings, as lines that fit the figure."""
+    """What was left out and the warnings, as lines that fit the figure."""
     doubts = [*fit.warnings, *(doubt for channel in channels for doubt in channel.warnings)]
     if len(doubts) > _MOST_WARNINGS:
         doubts[_MOST_WARNINGS - 1 :] = [f"There are {len(doubts) - _MOST_WARNINGS + 1} more."]
-    return [literal(line) for doubt in doubts for line in textwrap.wrap(f"Warning: {doubt}", 180)]
+    left_out = "; ".join(fit._estimate.views[0].frame.flaws.describe())
+    notes = [f"Left out (pink): {left_out}."] * bool(left_out) + [f"Warning: {d}" for d in doubts]
+    return [literal(line) for note in notes for line in textwrap.wrap(note, 180)]

@@ -1,0 +1,96 @@
+"""Fits of flawed images, and the causes that warnings name. Any other warning is an error here."""
+
+import numpy as np
+import pytest
+from scene import BASIS, CENTRE, KNOWN, SHAPE, assert_true, doubted, draw, pair, plain, rings
+
+import vmijax
+from vmijax import simulate
+
+ROWS, COLUMNS = np.indices(SHAPE)
+RING = simulate.Ring(30, 2, axes=simulate.anisotropy({2: 1.5}))
+
+
+def flaws(fit):
+    return fit._estimate.views[0].frame.flaws
+
+
+def test_background_that_ends_at_a_rim_is_no_channel(tmp_path):
+    live = np.hypot(ROWS - 66, COLUMNS - 68) < 62
+    fit = vmijax.invert(draw([RING], 1e5) + np.random.default_rng(0).poisson(4.0 * live))
+    (channel,) = fit.channels()
+    assert channel.beta[2] == pytest.approx(1.5, abs=3.5 * channel.beta_err[2])
+    fit.save(tmp_path / "fit.h5")
+    assert flaws(vmijax.load(tmp_path / "fit.h5")) == flaws(fit) and flaws(fit).rim
+
+
+def test_saturated_image_warns_and_is_still_true():
+    image = np.minimum(plain(), 70)
+    fit = doubted("saturated at 70", vmijax.invert, image, **BASIS)
+    assert len(fit.warnings) == 1
+    assert_true(fit, largest_error=0.01)
+
+
+def test_ions_at_rest_spoil_nothing():
+    spot = draw([simulate.Ring(0, 1)], 3e4)
+    aligned, probe = pair()
+    fit = vmijax.align(aligned + spot, probe + spot, geometry="parallel", **BASIS)
+    assert flaws(fit).spot
+    assert_true(fit)
+
+
+def test_half_an_image():
+    fit = vmijax.invert(plain()[:, 70:])
+    assert fit.centre == pytest.approx((CENTRE[0], CENTRE[1] - 70), abs=0.25)
+    assert_true(fit, largest_error=0.01)
+
+
+def test_what_is_given_is_left_out_and_what_is_off_is_kept():
+    image = np.minimum(plain(), 70)
+    options = {"rim": (60, 70, 55), "spot": 4, "saturation": None, "method": "svd"}
+    with pytest.warns(vmijax.FitWarning):
+        fit = vmijax.invert(image, **options, **KNOWN)
+    beyond = np.hypot(ROWS - 60, COLUMNS - 70) >= 55
+    within = np.hypot(ROWS - CENTRE[0], COLUMNS - CENTRE[1]) < 4
+    np.testing.assert_array_equal(np.isnan(fit.image.data), beyond | within)
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"rim": 60},
+        {"rim": (1, 2)},
+        {"rim": (60, 60, -1)},
+        {"rim": (900, 900, 5)},
+        {"saturation": "yes"},
+        {"spot": -1},
+        {"spot": True},
+    ],
+)
+def test_bad_options_are_refused(option):
+    with pytest.raises(vmijax.InputError, match=next(iter(option))):
+        vmijax.invert(plain(1e4), **option)
+
+
+@pytest.mark.parametrize("axis", [90, 30])
+def test_axis_that_was_not_given_is_named(axis):
+    fit = doubted(f"prefers an axis of {axis} ", vmijax.invert, plain(axis=axis), **KNOWN)
+    assert "auto" in fit.warnings[0]
+
+
+def test_slice_is_named():
+    ions = simulate.ions(rings(), 1e6)
+    image = simulate.image(ions[np.abs(ions[:, 0]) < 3], SHAPE, CENTRE)
+    doubted("If it is a slice", vmijax.invert, image, **KNOWN)
+
+
+def test_negative_is_named_or_refused():
+    counts = draw([RING], 5e4)
+    with pytest.raises(vmijax.InputError, match="a negative"):
+        vmijax.invert(counts.max() - counts)
+    grey = 200 - counts + np.random.default_rng(0).normal(0, 2, SHAPE)
+    doubted("a negative", vmijax.invert, grey, **KNOWN)
+
+
+def test_ellipse_that_was_not_fitted_is_named():
+    doubted('ellipse="auto"', vmijax.invert, plain(ellipse=(1.05, 40)), **KNOWN)

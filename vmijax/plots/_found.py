@@ -1,0 +1,64 @@
+"""What the first look found, drawn over an image: the axis, the rim and the pixels left out."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, PowerNorm
+from matplotlib.patches import Circle, Rectangle
+
+from vmijax._data.view import View
+
+_MARK = "#ff4fa3"
+"""Far from every colour of the images' maps."""
+_MOST_BLOCKS = 200
+"""Across the picture, so that a single pixel that is left out can still be seen."""
+
+
+def mark_findings(ax: Axes, view: View) -> None:
+    """On axes whose limits are set. If findings lie beyond those, an inset has the whole frame."""
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    detector, flaws = view.detector, view.frame.flaws
+    ax.set_autoscale_on(False)
+    angle = math.radians(detector.axis)
+    ahead = detector.column + math.sin(angle), detector.row - math.cos(angle)
+    dashes = {"color": "white", "linewidth": 0.9, "linestyle": (0, (6, 6))}
+    ax.axline((detector.column, detector.row), ahead, gid="axis", **dashes)
+    _mark_flaws(ax, view, (right - left) / _MOST_BLOCKS)
+
+    rows, columns = view.frame.grid
+    hidden = flaws.rows or flaws.columns or flaws.blemishes or flaws.rim
+    if hidden and (right - left) * (bottom - top) < 0.5 * np.ptp(rows) * np.ptp(columns):
+        inset = ax.inset_axes((0.0, 0.0, 0.3, 0.3), xticks=[], yticks=[], anchor="SW")
+        values = view.frame.smooth - np.nanmin(view.frame.values)
+        stride = 1 + len(values) // _MOST_BLOCKS
+        extent = columns.min(), columns.max(), rows.max(), rows.min()
+        inset.imshow(values[::stride, ::stride].clip(0), norm=PowerNorm(0.3), extent=extent)
+        inset.set_autoscale_on(False)
+        _mark_flaws(inset, view, 3 * np.ptp(columns) / _MOST_BLOCKS)
+        outline = {"fill": False, "edgecolor": "white", "linewidth": 0.6}
+        inset.add_patch(Rectangle((left, top), right - left, bottom - top, **outline))
+
+
+def _mark_flaws(ax: Axes, view: View, smallest: float) -> None:
+    frame, flaws = view.frame, view.frame.flaws
+    if not any(flaws.describe()):
+        return
+    rows, columns = frame.grid
+    size = max(1, round(smallest / frame.pitch))
+    left_out = ~frame.used
+    for axis, length in enumerate(left_out.shape):
+        left_out = np.logical_or.reduceat(left_out, np.arange(0, length, size), axis)
+    left, top = columns.min() - frame.pitch / 2, rows.min() - frame.pitch / 2
+    height, width = np.multiply(left_out.shape, size * frame.pitch)
+    ax.imshow(
+        np.ma.array(left_out, mask=~left_out),
+        ListedColormap([_MARK]),
+        alpha=0.55,
+        extent=(left, left + width, top + height, top),
+        interpolation="nearest",
+        gid="left out",
+    )
+    if flaws.rim:
+        row, column, radius = flaws.rim
+        ax.add_patch(Circle((column, row), radius, fill=False, color=_MARK, lw=0.8, gid="rim"))
