@@ -84,25 +84,22 @@ def flawed_scene(
         live = np.hypot(rows - middle[0], columns - middle[1]) < min(shape) * rng.uniform(0.44, 0.5)
         dark += bright * 10 ** rng.uniform(-1.7, -0.3)
     dark *= live
-    for _ in range(rng.integers(1, 4) * ("lines" in flaws)):
-        line = (rows, columns)[side := rng.integers(2)] == rng.integers(shape[side])
-        live, dark = (
-            (live & ~line, dark * ~line)
-            if rng.random() < 0.3
-            else (live, dark + bright * rng.uniform(0.3, 3) * line)
-        )
     for _ in range(rng.integers(1, 4) * ("blemishes" in flaws)):
         place = centre + rng.uniform(-0.35, 0.35, 2) * min(shape)
         patch = np.hypot(rows - place[0], columns - place[1]) < rng.uniform(0.8, 4)
-        live, dark = (
-            (live & ~patch, dark * ~patch)
-            if rng.random() < 0.4
-            else (live, dark + bright * rng.uniform(2, 30) * patch)
-        )
+        if rng.random() < 0.4:
+            live, dark = live & ~patch, dark * ~patch
+        else:
+            dark += bright * rng.uniform(2, 30) * patch
     images = [image * live + rng.poisson(dark) for image in images]
 
     if "camera" in flaws:
         images = [simulate.photograph(image, spot=1.0, seed=seed) for image in images]
+        bright *= 200
+    for _ in range(rng.integers(1, 4) * ("lines" in flaws)):
+        side, level = rng.integers(2), bright * rng.uniform(0.3, 3)
+        line, dead = (rows, columns)[side] == rng.integers(shape[side]), rng.random() < 0.3
+        images = [i * ~line if dead else i + rng.poisson(level * line) for i in images]
     if "saturation" in flaws:
         ceiling = np.ceil(np.quantile(images[0], rng.uniform(0.97, 0.995)))
         images = [np.minimum(image, ceiling) for image in images]

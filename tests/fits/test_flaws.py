@@ -2,7 +2,20 @@
 
 import numpy as np
 import pytest
-from scene import BASIS, CENTRE, KNOWN, SHAPE, assert_true, doubted, draw, pair, plain, rings
+from scene import (
+    BASIS,
+    CENTRE,
+    KNOWN,
+    SHAPE,
+    TRUTH,
+    WINDOWS,
+    assert_true,
+    doubted,
+    draw,
+    pair,
+    plain,
+    rings,
+)
 
 import vmijax
 from vmijax import simulate
@@ -25,10 +38,11 @@ def test_background_that_ends_at_a_rim_is_no_channel(tmp_path):
 
 
 def test_saturated_image_warns_and_is_still_true():
-    image = np.minimum(plain(), 70)
-    fit = doubted("saturated at 70", vmijax.invert, image, **BASIS)
-    assert len(fit.warnings) == 1
-    assert_true(fit, largest_error=0.01)
+    images = [np.minimum(plain(seed=seed), 70) for seed in range(6)]
+    fits = [doubted("saturated at 70", vmijax.invert, image, **KNOWN) for image in images]
+    assert all(len(fit.warnings) == 1 for fit in fits)
+    misses = [np.subtract([fit.channel(*w).cos2 for w in WINDOWS], TRUTH) for fit in fits]
+    assert np.abs(np.mean(misses, axis=0)).max() < 0.004  # kept as they are, they cost 0.04
 
 
 def test_ions_at_rest_spoil_nothing():

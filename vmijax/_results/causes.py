@@ -10,6 +10,7 @@ from vmijax._data.view import View
 from vmijax._inference.estimate import Estimate
 from vmijax._model.detector import is_shared
 from vmijax._setup.blocks import SURE, Blocks
+from vmijax._setup.cells import Cells
 from vmijax._setup.centre import find_centre
 from vmijax._setup.mirror_line import DECISIVE, find_tilt, upright
 from vmijax._setup.shells import Shells
@@ -20,14 +21,22 @@ _HOLLOW = 0.1
 """The share of negative ions beyond which an image is no projection."""
 
 
+def as_given(estimate: Estimate, measurement: Measurement) -> View:
+    """The view without the estimated efficiency, which takes up part of any wrong geometry."""
+    view, frame = measurement.view, measurement.view.frame
+    if estimate.efficiency is None or frame.gain is None:
+        return view
+    return replace(
+        view, frame=replace(frame, gain=frame.gain / estimate.efficiency.map(*frame.grid))
+    )
+
+
 def misplaced_centre(view: View) -> str | None:
     """For a centre that was given."""
     frame, detector = view.frame, view.detector
     if "row" in view.free:
         return None
-    # An efficiency that was estimated about a wrong centre has taken up part of the error.
-    blocks = Blocks.of(replace(frame, gain=None), view.noise)
-    found = frame.origin + frame.pitch * find_centre(blocks)
+    found = frame.origin + frame.pitch * find_centre(Blocks.of(frame, view.noise))
     if math.dist(found, (detector.row, detector.column)) < frame.pitch / 2:
         return None
     return (
@@ -36,12 +45,14 @@ def misplaced_centre(view: View) -> str | None:
     )
 
 
-def wrong_kind_of_image(measurement: Measurement, r_max: float, alone: bool) -> str | None:
+def wrong_kind_of_image(
+    view: View, measurement: Measurement, r_max: float, alone: bool
+) -> str | None:
     """A negative, a slice, or an image about another axis, any of which can be fitted well.
 
     An image that is not `alone` in its fit has its axis from the others if need be.
     """
-    view, arrangement = measurement.view, measurement.arrangement
+    arrangement = measurement.arrangement
     if measurement.annuli.harmonics.sines:  # an oblique probe leaves no mirror line
         return None
     cylindrical = arrangement.isotropic or arrangement.probing.omega % 180 == 0
@@ -50,7 +61,7 @@ def wrong_kind_of_image(measurement: Measurement, r_max: float, alone: bool) -> 
     line = tilt.angle if tilted else axis
     shells = Shells.of(replace(view, detector=replace(view.detector, axis=line)), r_max)
     odds, hollow = shells.odds_for_turning(cylindrical), shells.negative_share.min()
-    if hollow > 0 and _is_darker_inside(view):
+    if _is_negative(view):
         return (
             "{Image} is darker where the ions should be than around them. If it is a negative, "
             "dark on white, subtract it from its highest value."
@@ -61,7 +72,7 @@ def wrong_kind_of_image(measurement: Measurement, r_max: float, alone: bool) -> 
             "inverted already, it needs no inversion; otherwise too much background was taken off."
         )
     if "axis" in view.free:
-        if alone and odds > -DECISIVE / 2 and tilt.error < _HARMLESS_TILT:
+        if alone and odds > -DECISIVE / 3 and tilt.error < 2 * _HARMLESS_TILT:
             return (
                 f"{{Image}} fits an axis of {upright(axis + 90):z.0f} degrees as well as the "
                 f"{axis:z.0f} that was taken. Give the axis."
@@ -76,11 +87,18 @@ def wrong_kind_of_image(measurement: Measurement, r_max: float, alone: bool) -> 
     return None
 
 
-def _is_darker_inside(view: View) -> bool:
-    used = view.frame.used
-    values, radius = view.frame.corrected[used], view.radius[used]
-    outer = values[radius >= np.quantile(radius[:: 1 + len(radius) // 10_000], 0.9)]
-    return bool(outer.mean() - values.mean() > SURE * outer.std() / math.sqrt(len(outer)))
+def _is_negative(view: View) -> bool:
+    """Darker inside than a level surround. A sphere that overfills the frame has no such level."""
+    cells = Cells.of(view, sectors=2)
+    sums = np.array([a.sum(axis=1) for a in (cells.signal, cells.variance, cells.pixels)])
+    within = np.cumsum(sums[2]) / sums[2].sum()
+    part = np.digitize(within, [0.7, 0.85])
+    signal, variance, pixels = (np.bincount(part, row, 3) for row in sums)
+    inner, near, outer = signal / np.maximum(pixels, 1)
+    noise = math.sqrt(np.sum(variance / np.maximum(pixels, 1) ** 2))
+    return bool(
+        near - inner > 2 * SURE * noise and abs(outer - near) < (near - inner) / 4 + 3 * noise
+    )
 
 
 def best_remedy(estimate: Estimate, measurement: Measurement) -> str | None:

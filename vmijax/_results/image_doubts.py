@@ -8,11 +8,14 @@ import numpy as np
 from vmijax._data.flaws import Flaws
 from vmijax._data.measurement import Measurement
 from vmijax._inference.estimate import Estimate
-from vmijax._results.causes import best_remedy, misplaced_centre, wrong_kind_of_image
+from vmijax._results.causes import as_given, best_remedy, misplaced_centre, wrong_kind_of_image
 from vmijax._results.goodness import goodness
 from vmijax._setup.blocks import SURE
 from vmijax._setup.resolution import showable_order, with_margin
 from vmijax._setup.survey import angular_detail, highest_order
+
+_LOOSE = 0.2
+"""The error of a centre, in pixels, at which it may well be half a pixel off."""
 
 
 def image_warnings(
@@ -24,6 +27,7 @@ def image_warnings(
     if len(estimate.layout.places("brightness")) and not arrangement.isotropic:
         image = f"image {arrangement.number + 1}"
     doubts = [*_left_out(measurement.view.frame.flaws), *_not_counts(measurement)]
+    doubts += _loose_centre(estimate, measurement)
     for message in [*doubts, *_misfits(estimate, measurement, hole)]:
         yield message.format(image=image, Image=image.capitalize())
 
@@ -63,6 +67,24 @@ def _not_counts(measurement: Measurement) -> Iterator[str]:
         )
 
 
+def _loose_centre(estimate: Estimate, measurement: Measurement) -> Iterator[str]:
+    """With both sides in view, a small error of the centre changes nothing that is even."""
+    places = estimate.layout.detector_places(measurement.arrangement)
+    variances = dict(zip(estimate.held.tolist(), np.diag(estimate.held_covariance), strict=True))
+    error = math.sqrt(sum(variances.get(places.get(name), 0.0) for name in ("row", "column")))
+    if error < _LOOSE * measurement.view.frame.pitch:
+        return
+    live, radius = measurement.live, measurement.annuli.radius
+    if (
+        math.hypot(*(np.sum(live * axis) for axis in measurement.coordinates))
+        > np.sum(live * radius) / 4
+    ):
+        yield (
+            f"{{Image}} shows little more than one side of its rings, which fixes the centre only "
+            f"to {error:.2g} pixels, and their radii no better. Give the centre."
+        )
+
+
 def _misfits(estimate: Estimate, measurement: Measurement, hole: float | None) -> Iterator[str]:
     """One cause has many symptoms, so the gravest that is found stands for the rest."""
     ratio, poor = goodness(estimate, measurement)
@@ -74,9 +96,9 @@ def _misfits(estimate: Estimate, measurement: Measurement, hole: float | None) -
         )
     elif hole is not None:
         symptom = f"The density fitted to {{image}} is significantly negative near r = {hole:.3g}. "
-    alone = len(estimate.measurements) == 1
-    cause = misplaced_centre(measurement.view) if symptom else None
-    cause = cause or wrong_kind_of_image(measurement, estimate.layout.basis.r_max, alone)
+    view, alone = as_given(estimate, measurement), len(estimate.measurements) == 1
+    cause = misplaced_centre(view) if symptom else None
+    cause = cause or wrong_kind_of_image(view, measurement, estimate.layout.basis.r_max, alone)
     if cause:
         yield symptom + cause
     checks = (_lost_signal,) if cause else (_lost_signal, _missing_orders, _lopsidedness)

@@ -22,7 +22,7 @@ from vmijax._scan.plan import FrameFit, Outcome, Plan
 from vmijax._scan.pooled_fit import Solution, fit_pooled, pooled_covariances
 from vmijax._scan.survey import Item, Screen
 from vmijax._setup.first_look import Placement
-from vmijax._setup.first_look import _without_saturation as without_saturation
+from vmijax._setup.first_look import without_saturation as without_saturation
 from vmijax._setup.pilot import Pilot, fit_pilot
 from vmijax._setup.preparation import Preparation, refined
 from vmijax._setup.scatter import choose_noise, refine_noise

@@ -1,7 +1,7 @@
 """Small places that no cloud of ions explains: hot and dead patches, and the spot at the centre."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -53,16 +53,19 @@ class _Comparison:
     @classmethod
     def of(cls, blocks: Blocks, centre: np.ndarray) -> "_Comparison":
         row, column = (np.array([line.min() for line in blocks.grid]) - centre) / blocks.size
-        # Of a difference of two blocks, and wide enough for a lone bright flash.
-        error = np.sqrt(2 * blocks.variance + 8 * blocks.event**2) / np.maximum(blocks.pixels, 1)
-        mean, error = (np.pad(a, 2, constant_values=np.nan) for a in (blocks.mean, error))
+        mean = np.pad(blocks.mean, 2, constant_values=np.nan)
         ranges = (over_nine(pick, mean) for pick in (np.fmin, np.fmax))
-        self = cls(blocks, row + 1j * column, mean, error, *ranges)
-        if blocks.size > 2:
-            # Most blocks are healthy, so they tell what the noise model has missed.
-            pulls = np.abs(blocks.mean - mean.take(self.opposite)) / (error[2:-2, 2:-2] + 1e-300)
-            error *= max(1.0, 1.4 * np.median(pulls[pulls > 0])) if np.any(pulls > 0) else 1.0
-        return self
+        unscaled = cls(blocks, row + 1j * column, mean, mean, *ranges)
+        # Most blocks are healthy, so they tell how far the noise model is off at this size.
+        count, stride = np.maximum(blocks.pixels, 1), np.s_[:: 1 + len(mean) // 128]
+        gaps = (blocks.mean[stride] - mean.take(unscaled.opposite[stride])) * count[stride]
+        lit = np.isfinite(gaps) & (blocks.variance[stride] > 4 * blocks.event**2)
+        scale = 1.0
+        if lit.sum() > 2 * SURE**2:
+            scale = max(np.median(gaps[lit] ** 2 / blocks.variance[stride][lit]) * 1.1, 0.1)
+        # Of a difference of two blocks, and wide enough for a lone bright flash.
+        error = np.sqrt(2 * scale * blocks.variance + 8 * blocks.event**2) / count
+        return replace(unscaled, error=np.pad(error, 2, constant_values=np.nan))
 
     def index(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         i, j = (
@@ -81,27 +84,35 @@ class _Comparison:
     def sign(
         self,
         own: np.ndarray,
-        partner: np.ndarray,
+        partners: list[np.ndarray],
         contrast: np.ndarray | float = _CONTRAST,
         sure: float = SURE,
     ) -> np.ndarray:
-        """1 if far above the partner's range, -1 if far below, 0 if neither, NaN without one."""
-        high = self.highest.take(partner)
-        gap = np.maximum(own - high, self.lowest.take(partner) - own)
-        least = np.maximum(
-            (contrast - 1) * np.abs(np.minimum(own, high)), sure * self.error.take(partner)
-        )
-        return np.sign(own - high) * (gap > least) + 0 * self.mean.take(partner)
+        """1 if far above a range, -1 if far below, 0 if neither, and NaN without a partner.
+
+        The range is that of the `partners`, or of the blocks around a single one.
+        """
+        means = [self.mean.take(partner) for partner in partners]
+        if len(partners) > 1:
+            low, high = np.fmin.reduce(means), np.fmax.reduce(means)
+        else:
+            low, high = self.lowest.take(partners[0]), self.highest.take(partners[0])
+        # Were the two alike, their noise would be that of their mean level.
+        dimming = np.clip((np.abs(own) + np.abs(low)) / (2 * np.abs(means[0]) + 1e-300), 0.3, 1)
+        error = self.error.take(partners[0]) * np.sqrt(np.where(own > high, 1.0, dimming))
+        least = np.maximum((contrast - 1) * np.abs(np.minimum(own, high)), sure * error)
+        return np.sign(own - high) * (np.maximum(own - high, low - own) > least) + 0 * means[0]
 
 
 def _blemished(comparison: _Comparison, axis: float) -> np.ndarray:
     mean, size = comparison.blocks.mean, comparison.blocks.size
-    unlike = comparison.sign(mean, comparison.opposite)
+    unlike = comparison.sign(mean, [comparison.opposite])
     i, j = np.nonzero((unlike != 0) & np.isfinite(mean))
     place = comparison.corner + i + 1j * j
 
-    def sign(partner: np.ndarray, contrast: np.ndarray | float = _CONTRAST) -> np.ndarray:
-        return comparison.sign(mean[i, j], comparison.index(partner.real, partner.imag), contrast)
+    def sign(*partners: np.ndarray, contrast: np.ndarray | float = _CONTRAST) -> np.ndarray:
+        indices = [comparison.index(partner.real, partner.imag) for partner in partners]
+        return comparison.sign(mean[i, j], indices, contrast)
 
     def agreed(*votes: np.ndarray) -> np.ndarray:
         low, high = np.fmin.reduce(votes), np.fmax.reduce(votes)
@@ -111,9 +122,10 @@ def _blemished(comparison: _Comparison, axis: float) -> np.ndarray:
     images = np.conj(place) * np.exp(-2j * axis) * np.array([[1], [-1]])
     apart = np.abs(images - place) > max(_LARGEST / size, 2)
     mirrors = [unlike[i, j], *np.where(apart, [sign(image) for image in images], np.nan)]
-    contrast = np.where(apart[0], _CONTRAST, _CONTRAST**3)
+    contrast = np.where(apart[0], _CONTRAST, _CONTRAST**4)
     turn = np.exp(1j * np.minimum(_ALONG / np.maximum(np.abs(place), 1e-9), _WIDEST_TURN))
-    before, after = (np.nan_to_num(sign(place * t, contrast)) for t in (turn, 1 / turn))
+    across = place + np.exp(1j * np.angle(place)) * np.array([[0], [-1], [1]])
+    before, after = (np.nan_to_num(sign(*across * t, contrast=contrast)) for t in (turn, 1 / turn))
     odd = agreed(*mirrors)
     seeds = agreed(*mirrors, before, after) | odd & (
         agreed(*mirrors, before) | agreed(*mirrors, after)
@@ -122,7 +134,7 @@ def _blemished(comparison: _Comparison, axis: float) -> np.ndarray:
     if not seeds.any():
         return bad
     # A patch that is sure in one place extends over what is only likely.
-    patches = np.abs(comparison.sign(mean, comparison.opposite, sure=1.0)) == 1
+    patches = np.abs(comparison.sign(mean, [comparison.opposite], sure=1.0)) == 1
     bad[i, j], patches[i, j] = seeds, seeds | odd
     return ndimage.binary_dilation(bad, iterations=2 * _ALONG, mask=patches)
 

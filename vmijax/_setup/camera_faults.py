@@ -4,7 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from vmijax._data.filters import blur
+from vmijax._data.filters import over_nine
 from vmijax._data.frame import Frame
 from vmijax._data.noise import Noise
 from vmijax._setup.blocks import SURE, UNEVEN, Blocks
@@ -36,15 +36,20 @@ def find_saturation(frame: Frame) -> float | None:
 
 
 def near_saturation(frame: Frame, level: float, noise: Noise) -> np.ndarray:
-    """The pixels that are clipped, and those that noise might have clipped.
+    """The pixels that are likely to clip, judged by their neighbours.
 
-    To leave out only the first would keep just the low draws beside them, a bias. So a pixel is
-    judged by its neighbours, whose noise is not its own.
+    To judge a pixel by its own value would keep only the low draws, which is a bias. A lone clipped
+    pixel therefore stays, and is off by only a part of its noise.
     """
-    clipped = frame.values >= level
-    around = blur(np.minimum(frame.values, level), 1.0)
-    at_risk = around > level - 2.5 * np.sqrt(noise.variance(np.array(level)))
-    return frame.used & (clipped | (at_risk & ndimage.maximum_filter(clipped, _NEIGHBOURS)))
+
+    def around(image: np.ndarray) -> np.ndarray:
+        return over_nine(np.add, image) - image
+
+    values = np.where(frame.used, np.minimum(frame.values, level), 0.0)
+    mean = around(values) / np.maximum(around(frame.used.astype(float)), 1)
+    at_risk = mean > level - 2.5 * np.sqrt(noise.variance(np.array(level)))
+    beside = around((frame.values >= level).view(np.uint8)) > 0
+    return frame.used & (beside | at_risk & ndimage.maximum_filter(beside, _NEIGHBOURS))
 
 
 def find_bad_lines(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:

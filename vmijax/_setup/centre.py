@@ -49,7 +49,7 @@ class _Ridges:
         height = (local(blocks.signal, 0.8) / near - surroundings) / np.sqrt(variance + 1e-300)
         return cls(blocks, valid * 3 * np.tanh(height / 3), valid)
 
-    def explained(self, centre: np.ndarray) -> float:
+    def explained(self, centre: np.ndarray, speck: float) -> float:
         """The chi^2 that rings about this centre take away, beyond what they would from noise."""
         rows, columns = (
             ((axis - at) / self.blocks.size).astype(np.float32)
@@ -74,7 +74,7 @@ class _Ridges:
         # Rounder rings are likelier, and a speck is less of a ring than a wide circle is.
         radii = (self.blocks.size * np.arange(len(chi2))) ** 2
         return float(
-            radii / (radii + _SPECK**2) @ np.maximum(chi2 - SURE, 0) @ (1 / (1 + _ORDERS / 4))
+            radii / (radii + speck**2) @ np.maximum(chi2 - SURE, 0) @ (1 / (1 + _ORDERS / 4))
         )
 
     def candidates(self) -> Iterator[np.ndarray]:
@@ -145,8 +145,8 @@ def _without_specks(blocks: Blocks) -> Blocks:
     return replace(blocks, signal=blocks.signal - cut, variance=variance)
 
 
-def _explained(levels: Sequence[_Ridges], centre: np.ndarray) -> float:
-    return sum(level.explained(centre) for level in levels)
+def _explained(levels: Sequence[_Ridges], centre: np.ndarray, speck: float = _SPECK) -> float:
+    return sum(level.explained(centre, speck) for level in levels)
 
 
 def _climb(levels: Sequence[_Ridges], centre: np.ndarray) -> np.ndarray:
@@ -162,7 +162,8 @@ def _step(levels: Sequence[_Ridges], centre: np.ndarray, stride: float) -> np.nd
     place = np.zeros(2)
     for _ in range(8):
         for point in {*map(tuple, place + _STENCIL)} - known.keys():
-            known[point] = _explained(levels, centre + stride * np.array(point))
+            # To favour wide circles here would push the centre of half an image outwards.
+            known[point] = _explained(levels, centre + stride * np.array(point), speck=1.0)
         values = np.array([known[tuple(point)] for point in place + _STENCIL])
         if values[4] >= values.max():
             break

@@ -44,7 +44,7 @@ class Placement:
 def first_view(frame: Frame, placement: Placement, settings: Settings, symmetric: bool) -> View:
     """`symmetric` says that the image has a mirror line or a centre of inversion."""
     require_signal(frame)
-    frame = _without_saturation(frame, placement, settings)
+    frame = without_saturation(frame, placement, settings)
     noise = choose_noise(frame, settings.likelihood)
     search = _Search(frame, Blocks.of(frame, cautious := cautious_noise(frame, noise)))
     if not settings.keep_blemishes:
@@ -113,7 +113,7 @@ class _Search:
         return np.subtract(position, self.frame.origin) / self.frame.pitch
 
 
-def _without_saturation(frame: Frame, placement: Placement, settings: Settings) -> Frame:
+def without_saturation(frame: Frame, placement: Placement, settings: Settings) -> Frame:
     level = find_saturation(frame) if placement.saturation == "auto" else placement.saturation
     if level is None or isinstance(level, str) or not (clipped := frame.values >= level).any():
         return frame
@@ -153,7 +153,7 @@ def _rim_and_centre(search: _Search, placement: Placement) -> np.ndarray:
     elif not rim.is_off(centre := find_centre(blocks)):
         # Unless the edge itself has drawn the search to its centre.
         own = find_centre(inside)
-        if not (rim.is_off(own) and is_better_centre(inside, own, centre)):
+        if not (rim.surrounds(own) and is_better_centre(inside, own, centre)):
             return centre if given is None else given
         centre = own
     circle = (*search.position(rim.outline.middle), rim.outline.radius * pitch)

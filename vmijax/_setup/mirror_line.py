@@ -87,9 +87,8 @@ def choose_axes(views: Sequence[View], cylindrical: Sequence[bool]) -> list[View
     odds = [Shells.of(line).odds_for_turning(c) for line, c in zip(lines, cylindrical, strict=True)]
     # Failing all else, ions gather along a probe or an aligning field; a lone image is upright.
     hunch = clearest.along if len(views) > 1 else math.cos(2 * math.radians(leader)) > 0
-    pooled = (
-        sum(odds) / len(odds) + DECISIVE / 2 * (-1 if hunch else 1) if all(fitted) else -math.inf
-    )
+    weight = DECISIVE / 2 if len(views) > 1 else 1.0
+    pooled = np.mean(odds) + (-weight if hunch else weight) if all(fitted) else -math.inf
     turns = [90 * ((own if abs(own) > DECISIVE else pooled) > 0) for own in odds]
     return [
         _turned(line, upright(line.detector.axis + turn)) if free else view

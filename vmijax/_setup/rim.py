@@ -71,8 +71,11 @@ class Rim:
 
     def is_off(self, centre: np.ndarray) -> bool:
         """Whether it is too far from being centred there to be the outline of a sphere."""
-        allowed = (self.margin + 0.02 * self.outline.radius) / self.outline.support**3
-        return allowed < math.dist(centre, self.outline.middle) < self.outline.radius / 2
+        allowed = (self.margin / 3 + 0.01 * self.outline.radius) / self.outline.support**3
+        return self.surrounds(centre) and math.dist(centre, self.outline.middle) > allowed
+
+    def surrounds(self, centre: np.ndarray) -> bool:
+        return math.dist(centre, self.outline.middle) < self.outline.radius / 2
 
 
 def find_rim(blocks: Blocks) -> Rim | None:
@@ -189,6 +192,10 @@ def _as_rim(blocks: Blocks, outline: Outline, narrowest: float, total: float) ->
         inside, _, pixels = sums[..., :_BINS].sum(axis=-1)
         dimmest = np.argsort(np.where(pixels > 0, inside / np.maximum(pixels, 1), np.inf))
         seen = np.count_nonzero(pixels)
+        low, high = np.quantile(
+            (inside / np.maximum(pixels, 1))[dimmest[: max(seen, 1)]], [0.1, 0.9]
+        )
+        is_even = high < 1.3 * low
         for count, depth in itertools.product((seen, seen // 2), depths):
             signal, variance, pixels = sums[:, dimmest[:count]].sum(axis=1)
             pixels[: _BINS - depth] = pixels[_BINS + depth :] = 0
@@ -206,7 +213,9 @@ def _as_rim(blocks: Blocks, outline: Outline, narrowest: float, total: float) ->
             at_stake = (
                 max(step.height, near[0] / max(near[2], 1) - far[0] / max(far[2], 1)) * area / total
             )
-            certain = step.beats_two and at_stake < 0.5
+            # A perpendicular probe can give a flat image, but hardly an even and sharp one too.
+            plain = is_even and step.blur * width < 1.5 + 0.005 * outline.radius
+            certain = step.beats_two and (at_stake < 0.5 or plain)
             certain |= width == narrowest and (
                 step.abrupt or (at_stake < _LITTLE and step.blur < 1)
             )

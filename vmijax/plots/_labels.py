@@ -27,7 +27,7 @@ def write_beside(
         x, y = ax.transData.transform(place) * points
         half = np.array([_LETTER * len(text), 1.3]) * size / 2
         across = np.clip(x, left + half[0], right - half[0])
-        for lines in (1, -1, 2, -2, 3, -3):
+        for lines in (1, -1, 2, -2, 3, -3, 4, -4):
             middle = np.array([across, y + 1.4 * size * lines])
             box = Bbox([middle - half, middle + half])
             if bottom < box.y0 and box.y1 < top and not box.count_overlaps(taken):
