@@ -10,7 +10,7 @@ import numpy as np
 import optax
 import pytest
 from matplotlib import pyplot
-from scene import CENTRE, PROBES, doubted, draw
+from scene import CENTRE, PROBES, SHAPE, doubted, draw
 
 import vmijax
 from vmijax import simulate
@@ -194,3 +194,15 @@ def test_tables_files_and_figure(tmp_path):
     figure = loaded.plot()
     pyplot.close(figure)
     assert f"kappa = {own.values['kappa']:.3f}(" in figure.get_suptitle()
+
+
+def test_uneven_efficiency_is_in_the_error_bars_and_is_no_misfit():
+    wear = simulate.worn(SHAPE, rms=0.06, length=15, seed=3)
+    fit = quietly(draw([RING], 1e6, efficiency=wear), r_max=60)
+    own, (line,) = fit.refit(watson, START), fit.lines([40])
+    assert_true(own, loosest=0.05)
+    assert line.cos2 == pytest.approx(RING.moment(2), abs=3.5 * line.cos2_err)
+    free = fit.channel(30, 50).cos2_err
+    assert free > 4 * plain().channel(30, 50).cos2_err / 10**0.5
+    assert line.cos2_err == pytest.approx(free, rel=0.3)
+    assert own.channel(30, 50).cos2_err == pytest.approx(free, rel=0.4)

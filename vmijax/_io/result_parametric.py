@@ -53,6 +53,7 @@ def write_refit(parent: h5py.Group, table: DensityTable) -> None:
         values=table.values,
         covariance=table.covariance.total,
         probe_covariance=table.covariance.probe,
+        detector_moves=table.covariance.detector,
         trusted=table.trusted,
         vector=table.vector,
         slopes=table.slopes,
@@ -67,11 +68,11 @@ def read_refit(parent: h5py.Group, layout: Layout) -> DensityTable:
         for index, name in enumerate(stored["parameters"])
     }
     count = len(stored["names"])
-    parts = (read_array(group, name, (count, count)) for name in ("covariance", "probe_covariance"))
+    total, probe = (read_array(group, f"{a}covariance", (count, count)) for a in ("", "probe_"))
     return DensityTable(
         shapes=shapes,
         values=read_array(group, "values", (count,)),
-        covariance=Covariance(*parts),
+        covariance=Covariance(total, probe, read_array(group, "detector_moves")),
         trusted=read_array(group, "trusted", (count,)),
         vector=read_array(group, "vector", (layout.size,)),
         slopes=read_array(group, "slopes", (len(layout.places("coefficients")), count)),

@@ -9,7 +9,7 @@ import numpy as np
 
 from vmijax._inference.covariance import Covariance
 from vmijax._inference.estimate import Estimate
-from vmijax._inference.linear import column_norms
+from vmijax._inference.linear import column_norms, inverse
 from vmijax._model.basis import shell_integrals
 from vmijax._parametric.density import Density, DensityFunction, Shapes, flattened
 from vmijax._parametric.density_model import DensityModel
@@ -23,7 +23,8 @@ from vmijax._parametric.nuisance import (
     independent,
 )
 from vmijax._parametric.optax_descent import descend_with
-from vmijax._parametric.profile import SINGULAR, Excess, Profile, excess
+from vmijax._parametric.profile import SINGULAR, Profile
+from vmijax._parametric.uncertainty import Excess, Uncertainty
 
 _HOPELESS = 0.2
 """A model that misses this part of the signal's chi^2 has not found the image at all."""
@@ -88,11 +89,11 @@ def fit_density(
             return model, nuisance
 
         solution = settle(about, solution.point.values, solution.point.vector, renew, descend)
-    leftover = solution.profile.leftover(
-        solution.point, solution.expansion, places[:, :orders].ravel()
-    )
-    misfit = excess(*leftover, room[:, :orders].ravel())
-    return _table(model, solution, misfit, missed)
+    uncertainty = Uncertainty(solution)
+    leftover = uncertainty.leftover(places[:, :orders].ravel())
+    misfit = Excess.of(*leftover, room[:, :orders].ravel())
+    scatter = uncertainty.covariance(inverse(solution.expansion.curvature, "svd", SINGULAR))
+    return _table(model, solution, scatter, misfit, missed)
 
 
 def _scaled(model: DensityModel, values: np.ndarray) -> np.ndarray:
@@ -126,14 +127,16 @@ def _ions(estimate: Estimate, coefficients: np.ndarray) -> float:
     return float(shell_integrals(estimate.layout.basis, 0, math.inf) @ coefficients[:, 0]) or 1e-300
 
 
-def _table(model: DensityModel, solution: Solution, misfit: Excess, missed: float) -> DensityTable:
+def _table(
+    model: DensityModel, solution: Solution, covariance: Covariance, misfit: Excess, missed: float
+) -> DensityTable:
     estimate, density, values = model.estimate, model.density, solution.point.values
     vector = solution.point.vector + model.in_basis(values)
     detector = estimate.layout.places("detector")
     vector[detector] = estimate.vector[detector]
-    covariance = solution.profile.covariance(solution.expansion, SINGULAR)
     if misfit.significant:
-        covariance = Covariance(*(misfit.ratio * part for part in covariance[:2]))
+        widening = misfit.ratio ** np.array([1, 1, 0.5])
+        covariance = Covariance(*map(np.multiply, widening, covariance))
     slopes = density.sample_slopes(values)
     determined, doubts = _determined(density.names, solution.expansion.curvature)
 

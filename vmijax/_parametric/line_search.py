@@ -21,7 +21,8 @@ from vmijax._parametric.line_surroundings import (
 )
 from vmijax._parametric.linearised import Linearised
 from vmijax._parametric.nuisance import Nuisance, apparatus, density_places, density_room
-from vmijax._parametric.profile import Excess, Profile, excess
+from vmijax._parametric.profile import Profile
+from vmijax._parametric.uncertainty import Excess, Uncertainty
 
 CLEAR = 3.0
 """Error bars by which the counts of a line must exceed zero."""
@@ -41,6 +42,7 @@ class LineFit(NamedTuple):
 
     model: LineModel
     solution: Solution
+    covariance: np.ndarray
     misfits: list[Excess]
 
 
@@ -132,11 +134,13 @@ def fit_lines(estimate: Estimate, covariance: np.ndarray, radii: np.ndarray) -> 
         return model, search.nuisance(scene, with_fitted_probe=True)
 
     solution = settle(search.about, scene.values, solution.point.vector, renew)
+    uncertainty = Uncertainty(solution)
     misfits: dict[int, Excess] = {}
-    for cluster, score, fisher in search.leftovers(scene, solution):
-        test = excess(score, fisher, search.room[cluster.rows].ravel())
+    for cluster, score, fisher in search.leftovers(scene, uncertainty):
+        test = Excess.of(score, fisher, search.room[cluster.rows].ravel())
         misfits |= dict.fromkeys(cluster.lines.tolist(), test)
-    return LineFit(scene.model, solution, [misfits[line] for line in sorted(misfits)])
+    scatter = uncertainty.covariance(inverse(solution.expansion.curvature, "gradient")).total
+    return LineFit(scene.model, solution, scatter, [misfits[line] for line in sorted(misfits)])
 
 
 def _first_scene(estimate: Estimate, covariance: np.ndarray, radii: np.ndarray) -> _Scene:
@@ -206,12 +210,11 @@ class _Search:
         return scene, solution
 
     def leftovers(
-        self, scene: _Scene, solution: Solution
+        self, scene: _Scene, uncertainty: Uncertainty
     ) -> list[tuple[Cluster, np.ndarray, np.ndarray]]:
         """For each cluster, the data's pull on the density beneath it, and that pull's variance."""
         places = [self.places[cluster.rows].ravel() for cluster in scene.clusters]
-        profile, point, expansion, _ = solution
-        score, fisher = profile.leftover(point, expansion, np.concatenate(places))
+        score, fisher = uncertainty.leftover(np.concatenate(places))
         ends = np.cumsum([0, *map(len, places)])
         parts = map(slice, ends, ends[1:])
         return [(c, score[at], fisher[at, at]) for c, at in zip(scene.clusters, parts, strict=True)]
@@ -221,11 +224,11 @@ class _Search:
         found, bends = [], scene.bends.copy()
         errors = _count_errors(scene.model, solution)
         rest = scene.model.volumes * solution.point.vector[self.places[:, 0]]
-        for cluster, score, fisher in self.leftovers(scene, solution):
+        for cluster, score, fisher in self.leftovers(scene, Uncertainty(solution, rough=True)):
             listed = cluster.lines[cluster.lines < scene.listed]
             if not len(listed):
                 continue
-            whole = excess(score, fisher, self.room[cluster.rows].ravel())
+            whole = Excess.of(score, fisher, self.room[cluster.rows].ravel())
             line, line_merit = self._best_line(scene, cluster, score, fisher)
             bend_merit = self._bend_merit(cluster, score, fisher, whole)
             # A continuum that is there at all is seldom straight, so it gets one bend untested.

@@ -48,7 +48,7 @@ def measure_lines(
     values, jacobian = _quantities(fit)
     widening = np.sqrt([misfit.ratio if misfit.significant else 1.0 for misfit in fit.misfits])
     jacobian = (jacobian * widening[:, None, None]).reshape(values.size, -1)
-    scatter = jacobian @ solution.profile.covariance(solution.expansion).total @ jacobian.T
+    scatter = jacobian @ fit.covariance @ jacobian.T
     counts_err = np.sqrt(np.diag(scatter)).reshape(values.shape)[:, 0]
 
     failures = _failures(fit, values[:, 0] / counts_err, len(radii), given)

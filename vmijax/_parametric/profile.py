@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from vmijax._inference.covariance import Covariance
-from vmijax._inference.estimate import OF_THE_PROBE
-from vmijax._inference.linear import column_norms, inverse
-from vmijax._parametric.linearised import Linearised, Metric, Model
+from vmijax._inference.linear import column_norms
+from vmijax._parametric.linearised import Linearised, Model
 from vmijax._parametric.nuisance import Nuisance
 
 SINGULAR = 3e-5
@@ -19,10 +17,13 @@ _ROUNDING = 1e-11
 
 
 class Point(NamedTuple):
-    """Attributes:
-    cost: Minus the log-posterior, less the misfit at the point of linearisation.
-    vector: The layout's, at its best.
-    score: What is left of the data's pull on the vector.
+    """The profile at some values.
+
+    Attributes:
+        cost: Minus the log-posterior, less the misfit at the point of linearisation.
+        vector: The layout's, at its best.
+        score: What is left of the data's pull on the vector.
+        changes: Of each image's cubics, since that point.
     """
 
     values: np.ndarray
@@ -33,9 +34,12 @@ class Point(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """Attributes:
-    cross: The products of the vector's slopes with the values'.
-    response: How the nuisance gives way to each value.
+    """Its derivatives there.
+
+    Attributes:
+        slopes: Of each image's cubics.
+        cross: The products of the vector's slopes with the values'.
+        response: How the vector gives way to each value.
     """
 
     gradient: np.ndarray
@@ -43,24 +47,6 @@ class Expansion(NamedTuple):
     slopes: list[np.ndarray]
     cross: np.ndarray
     response: np.ndarray
-
-
-class Excess(NamedTuple):
-    """The chi^2 that more freedom would gain, beside what noise alone would give."""
-
-    chi2: float
-    expected: float
-    scatter: float
-
-    @property
-    def significant(self) -> bool:
-        """Five standard deviations, by Wilson and Hilferty's cube root of a chi^2."""
-        spread = self.scatter / (3 * self.expected)
-        return bool(self.ratio ** (1 / 3) > 1 - spread**2 + 5 * spread)
-
-    @property
-    def ratio(self) -> float:
-        return self.chi2 / self.expected
 
 
 class Profile:
@@ -109,46 +95,18 @@ class Profile:
         curvature += _ROUNDING * np.diag(np.diag(own)[:-1])
         return Expansion(gradient, (curvature + curvature.T) / 2, slopes, cross, response)
 
-    def covariance(self, expansion: Expansion, cutoff: float = 0.0) -> Covariance:
-        """Of the values, from the pixels' own variances. As in the free fit, priors count as data.
+    def nuisance_for(self, score: np.ndarray) -> np.ndarray:
+        """The nuisance that answers a pull on the vector."""
+        pull = self.nuisance.directions.T @ score
+        return linalg.cho_solve(self._factor, pull, check_finite=False)
 
-        With a `cutoff`, the singular values that lie so far below the largest are left out.
-        """
-        about, nuisance, response = self.linearised, self.nuisance, expansion.response
-        moves = linalg.cho_solve(self._factor, nuisance.directions.T @ expansion.cross)
-        of_probe = abs(nuisance.directions[about.estimate.layout.places(*OF_THE_PROBE)]).sum(0) > 0
-        scatters = [
-            each.T @ (nuisance.precision @ each)
-            for each in (moves * ~of_probe[:, None], moves * of_probe[:, None])
-        ]
-        scatters[0] += np.diag(self.model.prior[1])
-        for image, slopes in zip(about.images, expansion.slopes, strict=True):
-            measurement = image.grid.measurement
-            weights = image.weights**2 * measurement.variance(image.mean)
-            noise = Metric([image], [weights], len(about.vector))
-            own, cross = noise.products([slopes])
-            scatter = own + response.T @ (cross + noise.normal @ response) + cross.T @ response
-            scatters[measurement.arrangement.isotropic] += scatter
-        answer = inverse(expansion.curvature, "svd" if cutoff else "gradient", cutoff)
-        sample, probe = (answer @ scatter @ answer for scatter in scatters)
-        return Covariance(sample + probe, probe)
-
-    def leftover(
-        self, point: Point, expansion: Expansion, places: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The data's pull on these places of the vector that nothing can meet, and its variance."""
-        normal = self.linearised.metric.normal[places]
-        axes = round_axes(expansion.curvature)
-        cross = (expansion.cross[places] + normal @ expansion.response) @ axes
-        coupled = self.nuisance.directions.T @ normal.T
-        root = linalg.solve_triangular(self._factor[0], coupled, lower=True, check_finite=False)
-        fisher = normal[:, places] - root.T @ root - cross @ cross.T
-        return point.score[places] + cross @ (expansion.gradient @ axes), fisher
+    def whitened(self, score: np.ndarray) -> np.ndarray:
+        """A pull on the vector, as one on a nuisance of unit variance."""
+        pull = self.nuisance.directions.T @ score
+        return linalg.solve_triangular(self._factor[0], pull, lower=True, check_finite=False)
 
     def _solve(self, score: np.ndarray) -> np.ndarray:
-        """The move of the vector by which the nuisance answers a pull."""
-        directions = self.nuisance.directions
-        return directions @ linalg.cho_solve(self._factor, directions.T @ score, check_finite=False)
+        return self.nuisance.directions @ self.nuisance_for(score)
 
 
 def round_axes(curvature: np.ndarray) -> np.ndarray:
@@ -156,13 +114,3 @@ def round_axes(curvature: np.ndarray) -> np.ndarray:
     scale = column_norms(curvature)
     squares, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
     return vectors * (squares > SINGULAR**2) / np.sqrt(np.abs(squares) + 1e-300) / scale[:, None]
-
-
-def excess(score: np.ndarray, fisher: np.ndarray, room: np.ndarray) -> Excess:
-    """The score test for freeing some coefficients, each within a prior of width `room`."""
-    scaled = fisher * np.outer(room, room)
-    np.einsum("ii->i", scaled)[:] += 1 + 1e3 * _ROUNDING * np.abs(scaled).max()
-    posterior = inverse(scaled, "gradient")
-    seen = np.eye(len(room)) - posterior
-    chi2 = (score * room) @ posterior @ (score * room)
-    return Excess(float(chi2), max(np.trace(seen), 1.0), math.sqrt(2 * max(np.sum(seen**2), 1.0)))

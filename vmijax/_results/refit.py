@@ -64,11 +64,15 @@ class RefitAnalysis(Analysis):
         """The model's for the coefficients, and the free fit's for the apparatus."""
         if self._stored_covariance is None:
             size, slopes = self.coefficients.size, self._table.slopes
-            parts = [part.copy() for part in self._fit._covariance[:2]]
-            for part, own in zip(parts, self._table.covariance, strict=False):
+            free, own = self._fit._covariance, self._table.covariance
+            total, probe = free.total.copy(), free.probe.copy()
+            for part, of_values in ((total, own.total), (probe, own.probe)):
                 part[:size] = part[:, :size] = 0.0
-                part[:size, :size] = slopes @ own @ slopes.T
-            self._stored_covariance = Covariance(*parts)
+                part[:size, :size] = slopes @ of_values @ slopes.T
+            detector = free.detector
+            if detector is not None:
+                detector = np.vstack([slopes @ own.detector, detector[size:]])
+            self._stored_covariance = Covariance(total, probe, detector)
         return self._stored_covariance
 
     def _channel(self, low: float, high: float) -> Channel:
