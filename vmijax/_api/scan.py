@@ -119,6 +119,12 @@ class Scan(ScanAnalysis):
         if detector.ellipse[0] != 1:
             placed += ", ellipse {:.4f} at {:.1f}".format(*detector.ellipse)
         yield "detector", placed + ", a background for each frame" * plan.fits_background
+        if flaws := "; ".join(plan.view.frame.flaws.describe()):
+            yield "left out", flaws
+        if (field := plan.efficiency) is not None:
+            yield "efficiency", f"uneven by {field.depth:.1%} over {field.length:.0f} pixels"
+        if (recoil := plan.settings.given_recoil).channels:
+            yield "recoil", ", ".join(f"{square**0.5:g}" for square in recoil.squares) + " degrees"
         names = ("l_max", "r_max", "k_max", "sigma")
         sizes = ", ".join(f"{name} {getattr(basis, name):.4g}" for name in names)
         yield "basis", sizes + ", with odd orders" * basis.odd

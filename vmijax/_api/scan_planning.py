@@ -35,6 +35,7 @@ from vmijax._setup.preparation import prepare, refined
 from vmijax._setup.resolution import choose_basis
 from vmijax._setup.scatter import choose_noise
 from vmijax._setup.survey import angular_detail, highest_order
+from vmijax._setup.unevenness import allow_for_efficiency
 
 _MEAN = "the mean of the frames"
 _NOISE_SAMPLES = 7
@@ -85,6 +86,8 @@ def make_plan(
         warnings=tuple(map(_about_the_mean, reference.warnings)),
         in_cells=can_pool(settings),
         saturation=_saturation(frame, groups, request.sample.placement),
+        efficiency=estimate.efficiency,
+        probe_moves=_probe_moves(reference),
     )
     report("measuring the noise")
     ranked = survey.by_brightness()
@@ -107,10 +110,10 @@ def _fit_mean(frame: Frame, probe: Any, request: Request, report: Callable[[str]
     with about(_MEAN.capitalize()):
         view = request.sample_view(frame)
     preparation = prepare([(view, request.angles)], request.probe_of(probe), settings, report)
-    if isinstance(preparation.probe, Pilot):
-        return Fit(solve(preparation, settings), settings)
-    # For the detector and the channels, the first fit is enough.
-    return Fit(starting_point(preparation, settings), settings)
+    preparation, efficiency = allow_for_efficiency(preparation, settings)
+    # For the detector and the channels alone, the first fit is enough.
+    finish = solve if isinstance(preparation.probe, Pilot) else starting_point
+    return Fit(replace(finish(preparation, settings), efficiency=efficiency), settings)
 
 
 def _probe(given: Any, reference: Fit, settings: Settings) -> KnownProbe | None:
@@ -120,6 +123,13 @@ def _probe(given: Any, reference: Fit, settings: Settings) -> KnownProbe | None:
     if len(layout.probing.orders) == 1:
         return None
     return KnownProbe._fitted(layout, vector, reference._covariance.total)
+
+
+def _probe_moves(reference: Fit) -> np.ndarray | None:
+    layout, moves = reference._estimate.layout, reference._covariance.detector
+    if moves is None or not layout.has_probe_image:
+        return None
+    return moves[layout.places("probe_beta")].reshape(*layout.shapes["probe_beta"], moves.shape[1])
 
 
 def _for_one_frame(fitted: View, mean: Frame, patchy: np.ndarray, placement: Placement) -> Frame:

@@ -65,7 +65,7 @@ def fit_scan(data: Any, probe: Any, request: Request, keywords: dict[str, Any]) 
         if client is None and len(remaining):
             fitter.prepare()
         try:
-            for outcomes in _spread(fitter, remaining, size, client, fitter.working_memory):
+            for outcomes in _spread(fitter, remaining, size, client, record.plan.working_memory):
                 record.outcomes += outcomes
                 bar.update(len(outcomes))
                 checkpoint.write_if_due()

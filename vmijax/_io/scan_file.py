@@ -10,6 +10,7 @@ from scipy import sparse
 from vmijax._data.noise import Noise
 from vmijax._errors import InputError
 from vmijax._io import result_setup
+from vmijax._io.result_estimate import read_efficiency, write_efficiency
 from vmijax._io.result_file import (
     FilePath,
     create_result,
@@ -103,7 +104,9 @@ def _write_plan(file: h5py.File, plan: Plan) -> None:
     if plan.probe is not None:
         result_setup.write_probe(file, plan.probe)
     write_view(file.create_group("mean_image"), plan.view)
+    write_efficiency(file, plan.efficiency)
     shared = file.create_group("shared")
+    write_arrays(shared, probe_moves=plan.probe_moves)
     write_attributes(
         shared, noise=plan.shared_noise, cells=plan.in_cells, saturation=plan.saturation
     )
@@ -125,6 +128,8 @@ def _read_plan(file: h5py.File) -> Plan:
         warnings=read_attributes(file)["warnings"],
         in_cells=read_attributes(shared).get("cells", False),
         saturation=read_attributes(shared).get("saturation"),
+        efficiency=read_efficiency(file),
+        probe_moves=read_array(shared, "probe_moves") if "probe_moves" in shared else None,
     )
 
 

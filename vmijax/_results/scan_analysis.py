@@ -1,9 +1,9 @@
 """The numbers of a scan: those of one image, with a leading axis."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,12 +14,15 @@ from vmijax._results import diagnostics, flat
 from vmijax._results.analysis import Analysis, issue
 from vmijax._results.calibration import Calibration
 from vmijax._results.channel import Channel, check_range, mapped, measure_channel, one_frame
+from vmijax._results.efficiency_map import EfficiencyMap
 from vmijax._results.spectrum import Spectrum
 from vmijax._scan.annulus_sums import SUSPECT
 from vmijax._scan.batch import BatchSolver
-from vmijax._scan.errors import batch_covariances, frame_covariances
+from vmijax._scan.errors import batch_covariances, frame_covariances, whole_covariance
 from vmijax._scan.plan import FrameFit, Outcome, Plan
+from vmijax._threads import in_threads, thread_count
 
+_T = TypeVar("_T")
 _MOST_LISTED = 8
 
 
@@ -83,6 +86,12 @@ class ScanAnalysis:
         """Each frame's own flat background, per pixel."""
         return self._in_frames([float(fit.background) for fit in self._fits])
 
+    @property
+    def efficiency(self) -> EfficiencyMap | None:
+        """The detector's unevenness; None if none was seen, or if it was taken to be uniform."""
+        estimate = replace(self._plan.estimate(self._fits[0]), efficiency=self._plan.efficiency)
+        return Analysis(estimate, self._plan.settings).efficiency
+
     @functools.cached_property
     def warnings(self) -> tuple[str, ...]:
         """Reasons to doubt the scan, or frames of it, which are numbered from 0."""
@@ -100,8 +109,8 @@ class ScanAnalysis:
     def channel(self, low: float, high: float) -> Channel:
         """All ions with low <= r <= high, as arrays over the frames. Doubts are issued as warnings.
 
-        Off the SVD path, the errors of a window that was not among the run's `channels` take about
-        a third as long as the run did.
+        Off the SVD path, the errors of a window that was not among the run's `channels` take up to
+        half as long as the frames' fits did.
         """
         check_range(low, high)
         (channel,) = self._channels([(low, high)])
@@ -120,7 +129,7 @@ class ScanAnalysis:
 
         Each frame's covariance is rebuilt for this, which takes far longer than an SVD scan does.
         """
-        spectra = [self._analysis(fit).spectrum(r) for fit in self._fits]
+        spectra = self._in_threads(lambda fit: self._spectrum(fit, r), self._fits)
         stacked = mapped(lambda *rows: self._in_frames(rows), *spectra)
         return replace(stacked, energy=spectra[0].energy)
 
@@ -153,7 +162,8 @@ class ScanAnalysis:
         parameters = replace(parameters, coefficients=coefficients)
         one_ion = np.array([fit.noise.slope for fit in fits])
         for window in windows:
-            covariances, in_2d = self._covariances[window], flat.of_frames(plan, fits, window)
+            covariances = self._covariances[window]
+            in_2d = flat.of_frames(plan, fits, window, plan.efficiency)
             trace = measure_channel(
                 parameters, covariances, window, one_ion, in_2d, self.calibration
             )
@@ -165,12 +175,13 @@ class ScanAnalysis:
         plan = self._plan
         batched = [fit for fit in self._fits if fit.covariances is None]
         new = [window for window in windows if window not in plan.windows]
-        found = [
-            dict(zip(plan.windows, fit.covariances, strict=True))
-            | dict(zip(new, frame_covariances(plan, fit, new) if new else [], strict=True))
-            for fit in self._fits
-            if fit.covariances is not None
-        ]
+
+        def of_frame(fit: FrameFit) -> dict[Window, np.ndarray]:
+            assert fit.covariances is not None
+            more = frame_covariances(plan, fit, new) if new else ()
+            return dict(zip([*plan.windows, *new], [*fit.covariances, *more], strict=True))
+
+        found = self._in_threads(of_frame, [f for f in self._fits if f.covariances is not None])
         for window in windows:
             together = iter(batch_covariances(self._solver, batched, window) if batched else [])
             alone = (by_window[window] for by_window in found)
@@ -197,6 +208,17 @@ class ScanAnalysis:
             if where.any() and not where[best]:
                 name = "{:g}:{:g}".format(*trace.range)
                 yield f"{self._named(self._fitted[where].tolist())}: channel {name} {doubt}."
+
+    def _spectrum(self, fit: FrameFit, r: Array | None) -> Spectrum:
+        plan, covariance = self._plan, whole_covariance(self._plan, fit)
+        return Analysis(
+            plan.estimate(fit), plan.settings, self.calibration, "", covariance
+        ).spectrum(r)
+
+    def _in_threads(self, function: Callable[[FrameFit], _T], fits: Sequence[FrameFit]) -> list[_T]:
+        """The first frame goes alone, since it makes what they all share."""
+        function, threads = with_64_bits(function), thread_count(self._plan.working_memory)
+        return [*map(function, fits[:1]), *in_threads(function, fits[1:], threads)]
 
     def _analysis(self, fit: FrameFit) -> Analysis:
         return Analysis(self._plan.estimate(fit), self._plan.settings, self.calibration)

@@ -16,6 +16,7 @@ from vmijax._data.likelihood import Gaussian, Likelihood, Poisson
 from vmijax._data.measurement import FLOOR, Measurement
 from vmijax._data.noise import Noise
 from vmijax._model.annuli import POWERS
+from vmijax._model.efficiency import Efficiency, waves
 from vmijax._model.harmonics import Harmonics
 from vmijax._model.renderer import Cloud, Derivatives, Renderer
 from vmijax._scan.cell_renderer import CellRenderer
@@ -61,7 +62,7 @@ class Cells:
                 for p in range(POWERS)
             ]
         )
-        table = np.array([by_power @ waves.ravel() for waves in annuli.waves.swapaxes(0, 1)])
+        table = np.array([by_power @ wave.ravel() for wave in annuli.waves.swapaxes(0, 1)])
         table = table.reshape(-1, POWERS, annuli.count, each).transpose(2, 1, 0, 3)
         return cls(pooling, table.reshape(annuli.count, -1, each), annuli.harmonics, annuli.width)
 
@@ -156,6 +157,16 @@ class Pooled(Measurement):
         detector = replace(self.view.detector, background=background)
         view = replace(self.view, noise=noise, detector=detector)
         return replace(self, view=view, data=data, background=self.background + step * self.live)
+
+    def modes(self, efficiency: Efficiency | None) -> np.ndarray:
+        """The mean of each hidden mode in each cell, by gain: [cell, mode]."""
+        if efficiency is None:
+            return np.zeros((self.live.size, 0))
+        pixels, grid = self.pixels, self.view.frame.grid
+        down, across = (waves(efficiency.frequencies, line.ravel()) for line in grid)
+        gain = pixels.image(pixels.renderer.gain)
+        sums = [self.cells.gather(gain * (down @ mode @ across.T)) for mode in efficiency.hidden]
+        return np.reshape(sums / np.maximum(self.renderer.gain, 1e-300), (-1, self.live.size)).T
 
     def smoothed(self) -> np.ndarray:
         """The data's local mean, over about a Gaussian's width."""

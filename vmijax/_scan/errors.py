@@ -3,12 +3,14 @@
 That of its totals has the shape (part, total, total), with the parts of a `Covariance`.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from vmijax._inference.covariance import Response
+from vmijax._data.measurement import Jacobian
+from vmijax._inference.covariance import Covariance, Response
+from vmijax._inference.hidden_modes import pull_back_modes
 from vmijax._inference.totals import totals_covariance
 from vmijax._model.recoil import Window
 from vmijax._scan.batch import BatchSolver
@@ -26,11 +28,20 @@ def frame_covariances(plan: Plan, fit: FrameFit, windows: Sequence[Window]) -> n
         frame = frame.holding(frame.data, fit.noise, fit.background)
         fitted = frame.mean(plan.cloud._replace(coefficients=fit.coefficients))
         return pooled_covariances(plan, replace(frame, data=fitted), fit, windows)
-    estimate = plan.estimate(fit)
-    covariance = Response(estimate).covariance()
-    return np.array(
-        [totals_covariance(plan.layout, estimate.vector, covariance, w) for w in windows]
-    )
+    covariance, vector = whole_covariance(plan, fit), plan.vector(fit.coefficients, fit.background)
+    return np.array([totals_covariance(plan.layout, vector, covariance, w) for w in windows])
+
+
+def whole_covariance(plan: Plan, fit: FrameFit) -> Covariance:
+    """Of all one frame's parameters, from its pixels."""
+    response = Response(plan.estimate(fit))
+    covariance, (stage,) = response.covariance(), response.stages
+    if plan.efficiency is None:
+        return covariance
+    moves = response.moves(plan.efficiency)
+    moves[plan.layout.places("probe_beta")] = plan.hidden_in_probe
+    moves[stage.places] += stage.carried @ moves[stage.earlier]
+    return Covariance(covariance.total + moves @ moves.T, covariance.probe, moves)
 
 
 def batch_covariances(solver: BatchSolver, fits: Sequence[FrameFit], window: Window) -> np.ndarray:
@@ -44,8 +55,15 @@ def batch_covariances(solver: BatchSolver, fits: Sequence[FrameFit], window: Win
     a, b = np.triu_indices(len(rows))
     products = (influences[i] * influences[j] for i, j in zip(a, b, strict=True))
     noise[:, a, b] = noise[:, b, a] = _summed_variances(plan, fits, products)
-    probe = _probe_covariances(plan, fits, influences, window)
-    return np.stack([noise + probe + _detector_covariances(plan, fits, influences), probe], axis=1)
+    noise += _detector_covariances(plan, fits, influences)
+    slopes, moves = _probe_slopes(plan, influences, window), _hidden_moves(plan, influences)
+    parts = []
+    for start in range(0, len(fits), _FRAMES_AT_ONCE):
+        some = slice(start, start + _FRAMES_AT_ONCE)
+        coefficients = np.array([fit.coefficients for fit in fits[some]])
+        hidden = np.tensordot(coefficients.reshape(len(coefficients), -1), moves, axes=(1, 2))
+        parts.append(plan.error_parts(noise[some], np.array([*map(slopes, coefficients)]), hidden))
+    return np.concatenate(parts)
 
 
 def variance_terms(plan: Plan, fits: Sequence[FrameFit]) -> tuple[np.ndarray, np.ndarray]:
@@ -93,24 +111,34 @@ def _summed_variances(
     return np.concatenate(variances)
 
 
-def _probe_covariances(
-    plan: Plan, fits: Sequence[FrameFit], influences: np.ndarray, window: Window
-) -> np.ndarray:
-    layout, renderer = plan.layout, plan.measurement.renderer
-    covariances = np.zeros((len(fits), len(influences), len(influences)))
+def _probe_slopes(
+    plan: Plan, influences: np.ndarray, window: Window
+) -> Callable[[np.ndarray], np.ndarray]:
+    """From a frame's C to the totals' derivatives along beta': [total, k x l']."""
+    shape, renderer = plan.layout.basis.shape, plan.measurement.renderer
     if not plan.probe_covariance.any():
-        return covariances
+        return lambda coefficients: np.zeros((len(influences), len(plan.probe_covariance)))
     sums = np.stack([renderer.annuli.sums(renderer.gain * image) for image in influences])
     # The image is bilinear, so its derivative along beta' is linear in C: an order at a time.
-    units = np.eye(layout.basis.shape[1])[:, None] * np.ones(layout.basis.shape)
+    units = np.eye(shape[1])[:, None] * np.ones(shape)
     alone = (renderer.derivatives(plan.cloud._replace(coefficients=c), True) for c in units)
     mixed = np.stack([renderer.pull_back_terms(sums, along)[1] for along in alone], axis=1)
-    for fit, covariance in zip(fits, covariances, strict=True):
-        direct = plan.totals_slopes(window).probe(fit.coefficients)
-        by_term = np.einsum("kl,klitp->kitp", fit.coefficients, mixed)
-        slopes = direct - renderer.to_rows(by_term).swapaxes(0, 1).reshape(direct.shape)
-        covariance[:] = slopes @ plan.probe_covariance @ slopes.T
-    return covariances
+
+    def slopes(coefficients: np.ndarray) -> np.ndarray:
+        direct = plan.totals_slopes(window).probe(coefficients)
+        by_term = np.einsum("kl,klitp->kitp", coefficients, mixed)
+        return direct - renderer.to_rows(by_term).swapaxes(0, 1).reshape(direct.shape)
+
+    return slopes
+
+
+def _hidden_moves(plan: Plan, influences: np.ndarray) -> np.ndarray:
+    """How far the efficiency's hidden modes move the totals, per unit of C: [total, mode, C]."""
+    measurement, efficiency = plan.measurement, plan.efficiency
+    if efficiency is None:
+        return np.zeros((len(influences), 0, plan.cloud.coefficients.size))
+    jacobian = Jacobian(measurement.renderer, plan.derivatives, influences[:0])
+    return np.array([pull_back_modes(efficiency, measurement, jacobian, i) for i in influences])
 
 
 def _detector_covariances(

@@ -47,12 +47,7 @@ class Fitter:
 
     def prepare(self) -> None:
         """Make what the frames share now, lest several threads each make it."""
-        _ = self._sums, self.plan.in_cells and self.plan.pooled().rough
-
-    @property
-    def working_memory(self) -> int:
-        """About the most bytes that one call takes: a dozen matrices, and some tens of images."""
-        return 8 * (12 * self.plan.layout.size**2 + 32 * self.plan.measurement.live.size)
+        _ = self._sums, self.plan.in_cells and (self.plan.pooled().rough, self.plan.pooled_modes)
 
     @with_64_bits
     def __call__(self, items: Sequence[Item]) -> list[Outcome]:

@@ -13,6 +13,7 @@ from vmijax._data.noise import Noise
 from vmijax._data.probe import KnownProbe
 from vmijax._data.view import View
 from vmijax._inference.estimate import Estimate
+from vmijax._model.efficiency import Efficiency
 from vmijax._model.layout import Layout
 from vmijax._model.recoil import Window
 from vmijax._model.renderer import Cloud, Derivatives
@@ -79,6 +80,8 @@ class Plan:
         warnings: About the mean image and the probe.
         in_cells: Whether the frames are fitted on their cells, and not pixel by pixel.
         saturation: The value at which the camera clips, if any frame may reach it.
+        efficiency: The detector's, if it is uneven. The view's gain holds what is revealed of it.
+        probe_moves: How far the hidden modes move a probe that was fitted here: [radius, l', mode].
     """
 
     view: View
@@ -91,6 +94,8 @@ class Plan:
     warnings: tuple[str, ...]
     in_cells: bool = False
     saturation: float | None = None
+    efficiency: Efficiency | None = None
+    probe_moves: np.ndarray | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The cached arrays are quicker to make than to send."""
@@ -126,14 +131,48 @@ class Plan:
         return Pooled.pooling(self.measurement.seeing(view), self.derivatives)
 
     @functools.cached_property
+    def pooled_modes(self) -> np.ndarray:
+        """The efficiency's hidden modes in each cell: [cell, mode]."""
+        return self._pooled.modes(self.efficiency)
+
+    @functools.cached_property
+    def hidden_in_probe(self) -> np.ndarray:
+        """`probe_moves` at the Gaussians: [k x l', mode]."""
+        modes = 0 if self.efficiency is None else len(self.efficiency.hidden)
+        if self.probe is None or self.probe_moves is None:
+            return np.zeros((len(self.layout.places("probe_beta")), modes))
+        by_radius = self.probe_moves.reshape(len(self.probe_moves), -1)
+        return replace(self.probe, beta=by_radius).at(self.layout.basis).reshape(-1, modes)
+
+    @functools.cached_property
     def probe_covariance(self) -> np.ndarray:
-        basis = self.layout.basis
-        return np.zeros((0, 0)) if self.probe is None else self.probe.covariance_at(basis)
+        """Less the part that the hidden modes cause, since they move the frames too."""
+        if self.probe is None:
+            return np.zeros((0, 0))
+        moves = self.hidden_in_probe
+        return self.probe.covariance_at(self.layout.basis) - moves @ moves.T
+
+    def error_parts(self, own: np.ndarray, slopes: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """The covariance of some totals as [..., part, total, total], as in `Covariance.of`.
+
+        It adds to the frame's `own` what follows from their `slopes` along beta', and from the
+        `moves` that the hidden modes give them directly.
+        """
+        probe = slopes @ self.probe_covariance @ slopes.mT
+        moves = moves + slopes @ self.hidden_in_probe
+        detector = moves @ moves.mT
+        parts = [own + probe + detector, probe, detector]
+        return np.stack(parts[: 2 + (self.efficiency is not None)], axis=-3)
 
     @property
     def known_background(self) -> np.ndarray:
         """All of the background but a frame's own flat level, in tiles."""
         return self.seeing(self.view.frame, self.view.noise, 0.0).background
+
+    @property
+    def working_memory(self) -> int:
+        """About the most bytes that a frame's work takes: a dozen matrices, and tens of images."""
+        return 8 * (12 * self.layout.size**2 + 32 * self.measurement.live.size)
 
     @property
     def fits_background(self) -> bool:

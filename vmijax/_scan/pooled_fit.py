@@ -163,14 +163,12 @@ def pooled_covariances(
     # Counting the prior as data makes the error bar cover what it smoothed away.
     noise = (flat * frame.variance(mean).ravel()) @ flat.T + answers.T @ (penalty @ answers)
 
-    moves = frame.detector_slopes(layout.detector_names, cloud)
-    slopes = flat @ moves.reshape(-1, flat.shape[1]).T
-    detector = slopes @ plan.detector_covariance_of(fit) @ slopes.T
-    probe = np.zeros_like(noise)
+    shifts = frame.detector_slopes(layout.detector_names, cloud).reshape(-1, flat.shape[1]) @ flat.T
+    noise += shifts.T @ plan.detector_covariance_of(fit) @ shifts
+    slopes = np.concatenate([each.probe(fit.coefficients) for each in totals])
     if plan.probe_covariance.any():
-        direct = np.concatenate([each.probe(fit.coefficients) for each in totals])
-        slopes = direct - renderer.rough.pull_back_probe(influences, cloud)
-        probe = slopes @ plan.probe_covariance @ slopes.T
-    parts = np.array([noise + detector + probe, probe])
+        slopes -= renderer.rough.pull_back_probe(influences, cloud)
+    moves = (flat * (mean - frame.background).ravel()) @ plan.pooled_modes
+    parts = plan.error_parts(noise, slopes, moves)
     each = np.split(np.arange(len(density)), len(windows))
     return np.array([parts[:, at[:, None], at] for at in each])
