@@ -19,6 +19,8 @@ class Noise:
     base: float = 0.0
     unit: float = 0.0
     """The step between values if they are counts or a multiple of counts, else 0."""
+    spot: float = 0.0
+    """The standard deviation of a camera's flashes, in pixels; 0 if none were seen."""
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
         return self.slope * np.maximum(mean - self.base, 0.0) + self.constant

@@ -6,6 +6,7 @@ to the earlier parameters, and so the covariance of the whole chain.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from vmijax._inference.hidden_modes import pull_back_modes
 from vmijax._inference.linear import inverse
 from vmijax._inference.objective import add_at
 from vmijax._model.efficiency import Efficiency
+from vmijax._model.recoil import LARGEST
 
 
 class Covariance(NamedTuple):
@@ -24,7 +26,7 @@ class Covariance(NamedTuple):
     probe: np.ndarray
     """The part of `total` that is due to the probe image's noise."""
     detector: np.ndarray | None = None
-    """[parameter, mode]: times its transpose, the part that is due to uneven efficiency."""
+    """[parameter, mode]: times its transpose, the part that is due to the detector."""
 
     def of(self, jacobian: np.ndarray) -> np.ndarray:
         """[part, result, result] for a Jacobian's rows: the total, the probe's, the detector's."""
@@ -88,7 +90,8 @@ class Response:
         carried = -answer @ coupling[:, earlier]
         return _Linearised(places, stage.images, answer, coupling, earlier, carried)
 
-    def covariance(self) -> Covariance:
+    def covariance(self, flashes: bool = False) -> Covariance:
+        """With `flashes`, the blur of a camera counts as a fault of the detector."""
         layout = self.estimate.layout
         of_probe = np.zeros(layout.size, bool)
         if layout.has_probe_image:
@@ -98,24 +101,44 @@ class Response:
             of_probe[layout.places(*OF_THE_PROBE)] = True
         total, probe = self._part(False, ~of_probe), self._part(True, of_probe)
         total += probe
-        if (efficiency := self.estimate.efficiency) is None:
+        estimate = self.estimate
+        faults = [] if estimate.efficiency is None else [self.moves(estimate.efficiency)]
+        if flashes and any(view.noise.spot for view in estimate.views):
+            faults.append(self._answer(self._blur))
+        if not faults:
             return Covariance(total, probe)
-        moves = self.moves(efficiency)
+        moves = np.hstack(faults)
         total += moves @ moves.T
         return Covariance(total, probe, moves)
 
     def moves(self, efficiency: Efficiency) -> np.ndarray:
         """How far each hidden mode, which all the images share, moves each parameter."""
-        moves = np.zeros((self.estimate.layout.size, len(efficiency.hidden)))
+
+        def pull(image: int) -> np.ndarray:
+            measurement, jacobian = self.estimate.measurements[image], self.jacobians[image][0]
+            weighted = self.weights[image] * (self.means[image] - measurement.background)
+            return pull_back_modes(efficiency, measurement, jacobian, weighted)
+
+        return self._answer(pull)
+
+    def _blur(self, image: int) -> np.ndarray:
+        """The pull of the flashes, which smear directions as a recoil of spot / r would."""
+        estimate, measurement = self.estimate, self.estimate.measurements[image]
+        radii = np.maximum(estimate.layout.basis.radii, 1e-9)
+        smear = np.minimum(np.degrees(measurement.view.noise.spot / radii), LARGEST) ** 2
+        cloud = measurement.arrangement.cloud(estimate.parameters)
+        cloud = cloud._replace(recoil=smear if cloud.recoil is None else smear + cloud.recoil)
+        change = measurement.mean(cloud) - self.means[image]
+        return self.jacobians[image][0].pull_back((self.weights[image] * change)[None])
+
+    def _answer(self, pull: Callable[[int], np.ndarray]) -> np.ndarray:
+        """[parameter, change] for a few changes of the data, given J^T W change of each image."""
+        pulls = [pull(image).T for image in range(len(self.jacobians))]
+        moves = np.zeros((self.estimate.layout.size, pulls[0].shape[1]))
         for stage in self.stages:
             score = np.zeros_like(moves)
             for image in stage.images:
-                measurement, (jacobian, at) = (
-                    self.estimate.measurements[image],
-                    self.jacobians[image],
-                )
-                weighted = self.weights[image] * (self.means[image] - measurement.background)
-                score[at] += pull_back_modes(efficiency, measurement, jacobian, weighted).T
+                score[self.jacobians[image][1]] += pulls[image]
             own = stage.inverse @ score[stage.places]
             moves[stage.places] = own + stage.carried @ moves[stage.earlier]
         return moves

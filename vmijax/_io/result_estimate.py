@@ -69,10 +69,8 @@ def read_covariance(parent: h5py.Group, size: int) -> Covariance:
     total = read_array(parent["covariance"], "total", (size, size))
     probe = read_optional(parent["covariance"], "probe", (size, size))
     detector = None
-    if "efficiency" in parent:
-        detector = read_array(
-            parent["covariance"], "detector", (size, len(parent["efficiency/hidden"]))
-        )
+    if (stored := parent["covariance"].get("detector")) is not None:
+        detector = read_array(parent["covariance"], "detector", (size, stored.shape[-1]))
     return Covariance(total, np.zeros_like(total) if probe is None else probe, detector)
 
 

@@ -265,7 +265,7 @@ class Analysis:
     @property
     def _covariance(self) -> Covariance:
         if self._stored_covariance is None:
-            self._stored_covariance = self._response.covariance()
+            self._stored_covariance = self._response.covariance(self._settings.efficiency == "auto")
         return self._stored_covariance
 
     @functools.cached_property

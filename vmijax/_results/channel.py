@@ -64,7 +64,8 @@ class Channel(AngularMoments):
         energy: The mean kinetic energy; NaN without a calibration.
         cos2: <cos^2 theta> of the molecules.
         cos2_probe_err: The part of `cos2_err`, in quadrature, that is due to the probe image.
-        cos2_detector_err: The part that is due to the detector's uneven efficiency.
+        cos2_detector_err: The part that is due to the detector: its uneven efficiency, and the
+            blur of a camera's flashes.
         cos2_2d: <cos^2 theta_2D> of the image's own pixels between the same radii. The fit
             stands in for those that are missing.
         overlap: The mean of D over the molecules, over D's maximum.

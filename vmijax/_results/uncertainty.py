@@ -33,7 +33,7 @@ class Propagated:
         err: One standard deviation, in the shape of `value`.
         probe_err: The part of `err`, in quadrature, that is due to the probe image.
         covariance: Of `value.ravel()`.
-        detector_err: The part of `err` that is due to the detector's uneven efficiency.
+        detector_err: The part of `err` that is due to the detector.
     """
 
     value: Any

@@ -1,5 +1,7 @@
 """How much each pixel scatters, decided from the image itself."""
 
+import itertools
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,10 +11,16 @@ from vmijax._data.filters import block_sums
 from vmijax._data.frame import Frame
 from vmijax._data.noise import Noise
 from vmijax._errors import InputError
+from vmijax._setup.flashes import spot_from_growth, visible_share
 
 _POISSON_TOLERANCE = 0.12
 _MODEL_ACCURACY = 1e-3
 _MEDIAN_CHI2 = 0.455
+_ENOUGH = 400
+"""Contrasts along a side, which give a variance to under 1%."""
+_FEWEST = 25
+_NARROW, _RESOLVED = 1.6, 14.0
+"""How the variance grows as blocks double, for flashes of 0.2 and 0.8 of the smaller block."""
 _CURVATURE = [1, -2, 1]  # taken both ways, it leaves almost nothing of a smooth signal
 
 
@@ -33,7 +41,11 @@ def choose_noise(frame: Frame, likelihood: str) -> Noise:
         scatter, level = _contrasts(frame.corrected, values / gain**2, _CURVATURE, 1)
         per_count = _robust_mean(scatter) / max(float(level.mean()), 1e-300) if len(level) else 0.0
         tolerance = _POISSON_TOLERANCE + 8 / np.sqrt(max(int(np.count_nonzero(level)), 1))
-        if unit and (abs(per_count / unit - 1) < tolerance or not per_count):
+        if unit and (
+            abs(per_count / unit - 1) < tolerance
+            or not per_count
+            or _counts_where_level(frame, unit)
+        ):
             return Noise("poisson", unit, unit=unit)
         if likelihood == "poisson":
             return Noise("poisson", max(per_count, unit, _least_variance(finite) / finite.max()))
@@ -48,13 +60,8 @@ def cautious_noise(frame: Frame, noise: Noise) -> Noise:
     """
     if noise.unit or frame.variance is not None:
         return noise
-    if unit := _unit(frame.values[frame.used]):
-        # A bright spot or edge can hide that these are counts, but not where the image is level.
-        steep = np.hypot(*np.gradient(frame.smooth)) ** 2 > unit * (frame.smooth + unit) / 20
-        level_parts = np.where(ndimage.binary_dilation(steep), np.nan, frame.values)
-        scatter, level = _contrasts(level_parts, level_parts, _CURVATURE, 1)
-        if level.sum() > 0 and abs(scatter.sum() / level.sum() / unit - 1) < _POISSON_TOLERANCE:
-            return Noise("poisson", unit)
+    if (unit := _unit(frame.values[frame.used])) and _counts_where_level(frame, unit):
+        return Noise("poisson", unit)
     slopes, sums, size = [], frame.values - noise.base, 1
     while size < 8 and min(sums.shape) >= 32:
         sums, size = block_sums(sums, 2), 2 * size
@@ -83,6 +90,8 @@ def refine_noise(noise: Noise, frame: Frame, fitted: np.ndarray) -> Noise:
         return _robust_mean(scatter / expected) / np.mean(model.variance(level) / expected)
 
     if noise.likelihood == "gaussian":
+        if flashing := _of_flashes(frame, residual, fitted):
+            return flashing
         noise = _regress(frame, *fine)
     near, far = excess(noise, *fine), excess(noise, *coarse)
     # A blob that straddles a block's edge is missed, a loss that falls as 1 / size.
@@ -91,6 +100,49 @@ def refine_noise(noise: Noise, frame: Frame, fitted: np.ndarray) -> Noise:
     if noise.likelihood == "poisson":
         factor = max(factor, 1.0)
     return replace(noise, slope=noise.slope * factor, constant=noise.constant * factor)
+
+
+def _of_flashes(frame: Frame, residual: np.ndarray, fitted: np.ndarray) -> Noise | None:
+    """The noise of flashes that cover several pixels; None if they do not.
+
+    Blocks are doubled until they hold a flash, whose size then tells what they still miss.
+    """
+    # Between small blocks, the dark parts show the camera's own noise and little else.
+    finest = _regress(frame, *_contrasts(residual, fitted, [1, -1], 2))
+    light = np.maximum(fitted - finest.base, 0.0)
+    typical = np.nansum(light**2) / max(np.nansum(light), 1e-300)
+
+    def line(size: int) -> np.ndarray | None:
+        """The flashes' variance between blocks, in the dark and at the typical level."""
+        shifts = itertools.product((0, size // 2) if len(light) < 64 * size else (0,), repeat=2)
+        found = [_contrasts(residual[i:, j:], light[i:, j:], [1, -1], size) for i, j in shifts]
+        scatter, level = map(np.concatenate, zip(*found, strict=True))
+        if np.count_nonzero(level > typical / 10) < _FEWEST * len(found):
+            return None
+        weights = 1 / (level / typical + 0.2)
+        scaled = weights * scatter
+        scaled = np.minimum(scaled, 4 * np.quantile(scaled[level > typical / 10], 0.995))
+        design = np.stack([1 - level / typical, level / typical], axis=1) * weights[:, None]
+        return np.linalg.lstsq(design, scaled - weights * finest.constant)[0]
+
+    size, smaller, larger = 4, line(2), line(4)
+    if smaller is None or larger is None or not 0 < _NARROW * smaller[1] < larger[1]:
+        return None
+    while larger[1] > _RESOLVED * smaller[1] and (following := line(2 * size)) is not None:
+        size, smaller, larger = 2 * size, larger, following
+    spot = spot_from_growth(larger[1] / smaller[1], size)
+    dark, bright = larger / visible_share(spot, size)
+    dark = float(np.clip(dark, 0.0, bright))
+    slope, constant = float((bright - dark) / typical), finest.constant + dark
+    return Noise("gaussian", slope, constant, finest.base, spot=spot * frame.pitch)
+
+
+def _counts_where_level(frame: Frame, unit: float) -> bool:
+    """A bright spot or edge can hide that these are counts, but not where the image is level."""
+    steep = np.hypot(*np.gradient(frame.smooth)) ** 2 > unit * (frame.smooth + unit) / 20
+    level_parts = np.where(ndimage.binary_dilation(steep), np.nan, frame.values)
+    scatter, level = _contrasts(level_parts, level_parts, _CURVATURE, 1)
+    return level.sum() > 0 and abs(scatter.sum() / level.sum() / unit - 1) < _POISSON_TOLERANCE
 
 
 def _unit(values: np.ndarray) -> float:
@@ -117,7 +169,9 @@ def _contrasts(
     def apply(blocks: np.ndarray, weights: np.ndarray) -> np.ndarray:
         for _ in range(2):
             length = max(len(blocks) - len(weights) + 1, 0)
-            blocks = np.transpose(sum(w * blocks[i : i + length] for i, w in enumerate(weights)))
+            step = max(min(len(weights), math.ceil(length / _ENOUGH)), 1)
+            shifted = (w * blocks[i : i + length : step] for i, w in enumerate(weights))
+            blocks = np.transpose(sum(shifted))
         return blocks / size**2
 
     scatter = (size * apply(block_sums(image, size), weights)) ** 2
