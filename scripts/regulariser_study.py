@@ -90,13 +90,15 @@ def rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def fitted(image: np.ndarray, regulariser: regularisers.Regulariser | None) -> vmijax.Fit:
-    """In one basis for all, so that only the regulariser differs."""
+def first_fit(image: np.ndarray) -> vmijax.Fit:
+    """Every other fit of the image reuses its basis and noise, so only the regulariser differs."""
+    return vmijax.invert(image, centre=CENTRE, background=0, r_max=52, k_max=40, l_max=8)
+
+
+def fitted(first: vmijax.Fit, regulariser: regularisers.Regulariser | None) -> vmijax.Fit:
     # Extreme strengths are meant to fit poorly; those that do not converge are counted.
     with warnings.catch_warnings(action="ignore", category=vmijax.FitWarning):
-        return vmijax.invert(
-            image, centre=CENTRE, background=0, r_max=52, k_max=40, l_max=8, regulariser=regulariser
-        )
+        return first.again(regulariser=regulariser)
 
 
 def summarised(
@@ -111,16 +113,17 @@ def summarised(
 
 def study(ions: float, multiples: Sequence[float], seeds: range) -> Iterator[Row]:
     images = [simulate.image(simulate.ions(RINGS, ions, seed=s), SHAPE, CENTRE) for s in seeds]
-    yield summarised(ions, "none", 1.0, 0.0, [fitted(image, None) for image in images])
+    firsts = [first_fit(image) for image in images]
+    yield summarised(ions, "none", 1.0, 0.0, [fitted(first, None) for first in firsts])
     for regulariser in tqdm(REGULARISERS, f"{ions:g} ions", leave=False, disable=None):
         name = repr(regulariser)
-        automatic = [fitted(image, regulariser) for image in images]
+        automatic = [fitted(first, regulariser) for first in firsts]
         chosen = np.array([fit.strengths[name].chosen for fit in automatic])
         for multiple in multiples:
             strengths = multiple * chosen
             fits = automatic
             if multiple != 1:
-                fits = [fitted(i, s * regulariser) for i, s in zip(images, strengths, strict=True)]
+                fits = [fitted(f, s * regulariser) for f, s in zip(firsts, strengths, strict=True)]
             yield summarised(ions, name, multiple, float(np.median(strengths)), fits)
 
 

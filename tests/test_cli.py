@@ -241,7 +241,7 @@ def test_the_probes_hits_are_gated_and_scaled_like_the_samples(run):
         ("invert probe.npy aligned.npy --delays 1,2,3", "2 frames but 3 delays"),
         ("invert probe.npy aligned.npy --delays small.npy", "one delay a line"),
         ("invert probe.npy aligned.npy --spectrum-csv s.csv", "is for one image"),
-        ("align aligned.npy --geometry parallel", "required: --probe"),
+        ("align aligned.npy --geometry parallel", "needs --probe"),
         ("align aligned.npy --probe probe.npy", "direction is missing"),
         ("align aligned.npy --probe blank.npy --geometry parallel", "blank.npy: The probe image"),
     ],
@@ -319,3 +319,31 @@ def test_version(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])
     assert capsys.readouterr().out == f"vmijax {vmijax.__version__}\n"
+
+
+def test_geometries_make_the_images_one_sample(run):
+    ions = simulate.ions(RINGS, 3e4, geometry="perpendicular", seed=11)
+    np.save("across.npy", simulate.image(ions, SHAPE, CENTRE))
+    done = run(f"align aligned.npy across.npy --geometries parallel,perpendicular {SMALL} --json")
+    (frame,), ring = done.frames, done.channel
+    assert done.status == 0 and frame["agreement"] > 1e-3
+    assert abs(ring["cos2"] - TRUTH) < 3.5 * ring["cos2_err"] < 0.02
+    blurred = run(f"{ALIGN} --recoil 12:28:10 --json").channel
+    assert blurred["recoil"] == 10 and blurred["cos2"] > TRUTH + 0.015
+    assert run("align aligned.npy across.npy --geometries parallel").status == 2
+
+
+def test_lines_are_listed_in_every_output(run):
+    done = run(f"{ALIGN} --lines 19 --lines-csv lines.csv -o fit.h5 --json")
+    (line,) = done.frames[0]["lines"]
+    assert abs(line["radius"] - 20) < 3.5 * line["radius_err"] < 0.2
+    (row,) = csv.DictReader(Path("lines.csv").read_text("utf-8-sig").splitlines())
+    assert float(row["width"]) == pytest.approx(line["width"])
+    assert vmijax.load("fit.h5").lines([19])[0].radius == line["radius"]
+    assert "width" in run(f"{ALIGN} --lines").out
+
+
+def test_flaws_can_be_given_or_turned_off(run):
+    given = run("invert probe.npy --rim 31:35:29 --spot 2 --saturation none --json").frames[0]
+    assert (given["flaws"]["rim"], given["flaws"]["spot"]) == ([31, 35, 29], 2)
+    assert sum(given["channels"][0]["budget"].values()) == pytest.approx(1)

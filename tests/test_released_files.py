@@ -142,4 +142,6 @@ def test_a_released_probe_serves_a_new_fit():
     fit = vmijax.align(image, probe, geometry="perpendicular", **basis)
     now, then = (each.channel(*WINDOWS["outer"]) for each in (fit, released))
     assert now.cos2 == pytest.approx(then.cos2, abs=then.cos2_err)
-    assert now.cos2_probe_err == pytest.approx(then.cos2_probe_err, rel=0.2)
+    assert 0 < now.cos2_probe_err < now.cos2_err
+    np.testing.assert_allclose(fit.probe.beta, released.probe.beta, atol=1e-12)
+    np.testing.assert_allclose(fit.probe.covariance, released.probe.covariance, atol=1e-12)

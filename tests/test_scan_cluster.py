@@ -92,7 +92,8 @@ def test_a_worker_with_another_version_is_refused(client, stack):
         client.run(pretend, vmijax.__version__, workers=odd)
 
 
-def test_a_frame_that_kills_its_workers_is_marked(client, stack):
+def test_a_frame_that_kills_its_workers_is_marked(client):
+    stack = frames([0.3, 0.4, 0.5], 1e4)
     with pytest.warns(vmijax.FitWarning, match="died"):
         scan = vmijax.invert([stack[0], Fatal(stack[1]), stack[2]], client=client, **SVD)
     assert ["died" in reason for reason in scan.reasons] == [False, True, False]

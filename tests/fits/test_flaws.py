@@ -6,6 +6,7 @@ from scene import (
     BASIS,
     CENTRE,
     KNOWN,
+    PROBES,
     SHAPE,
     TRUTH,
     WINDOWS,
@@ -37,11 +38,20 @@ def test_background_that_ends_at_a_rim_is_no_channel(tmp_path):
     assert flaws(vmijax.load(tmp_path / "fit.h5")) == flaws(fit) and flaws(fit).rim
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_flat_image_of_a_perpendicular_probe_has_no_rim(seed):
+    sample = [simulate.Ring(48, 2.5, axes=simulate.aligned(0.34), probe=PROBES[1])]
+    images = draw(sample, 1e4, seed, "perpendicular"), draw(simulate.probe_only(sample), 1e5, 9)
+    fit = vmijax.align(*images, geometry="perpendicular")
+    assert fit.flaws.rim is None
+    assert_true(fit, [0.34], largest_error=0.01, windows=WINDOWS[1:])
+
+
 def test_saturated_image_warns_and_is_still_true():
     images = [np.minimum(plain(seed=seed), 70) for seed in range(6)]
     fits = [doubted("saturated at 70", vmijax.invert, image, **KNOWN) for image in images]
     assert all(len(fit.warnings) == 1 for fit in fits)
-    misses = [np.subtract([fit.channel(*w).cos2 for w in WINDOWS], TRUTH) for fit in fits]
+    misses = [np.subtract([c.cos2 for c in fit._measured(WINDOWS)], TRUTH) for fit in fits]
     assert np.abs(np.mean(misses, axis=0)).max() < 0.004  # kept as they are, they cost 0.04
 
 

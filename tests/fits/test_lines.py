@@ -105,7 +105,8 @@ def test_each_line_has_its_own_detection():
         for radius, cos2, probe in zip((30, 41), (0.5, 0.75), PROBES, strict=True)
     ]
     images = draw(sample, 4e5, 1, "perpendicular"), draw(simulate.probe_only(sample), 4e5, 2)
-    fit = vmijax.align(*images, geometry="perpendicular", **KNOWN | {"l_max": 12})
+    options = KNOWN | {"l_max": 12, "geometry": "perpendicular"}
+    fit = doubted("overlap", vmijax.align, *images, **options)
     for line, cos2 in zip(fit.lines([30, 41]), (0.5, 0.75), strict=True):
         assert line.cos2 == pytest.approx(cos2, abs=3.5 * line.cos2_err)
         assert line.cos2_err < 0.008

@@ -57,7 +57,8 @@ def test_lone_outer_ring_has_no_false_peak():
 
 
 def test_image_without_a_peak_says_what_its_channel_is():
-    fit = vmijax.invert(draw([simulate.Ring(48, 2.5)], 3e5), outer_radius=30, **KNOWN)
+    image = draw([simulate.Ring(48, 2.5)], 3e5)
+    fit = doubted("run off the detector", vmijax.invert, image, outer_radius=30, **KNOWN)
     with pytest.warns(vmijax.FitWarning):
         assert fit.channels()[0].warnings
 
@@ -127,10 +128,10 @@ def test_slice_is_the_distribution_of_axes():
 
 
 def test_fitted_image_is_project_of_the_coefficients():
-    fit = joint_fit()
+    fit = vmijax.align(*pair(), geometry="parallel", centre=CENTRE)
     rows, columns = np.mgrid[20:110:7, 25:115:7]
     y, z = columns - CENTRE[1], CENTRE[0] - rows
     expected = vmijax.project(fit.coefficients, fit.basis, y, z, fit.detection)
     difference = fit.image.fitted[rows, columns] - expected
-    assert np.nanmax(np.abs(difference)) < 3e-3 * expected.max()
+    assert np.nanmax(np.abs(difference)) < 1e-3 * expected.max()
     assert fit.reduced_chi2 == pytest.approx(1, abs=0.06)

@@ -1,5 +1,6 @@
 """Every option changes something or is refused, and each solver reaches the same optimum."""
 
+import dataclasses
 import inspect
 
 import jax
@@ -9,12 +10,15 @@ import pytest
 from scene import BASIS, CENTRE, KNOWN, OUTER, SHAPE, WINDOWS, assert_true, doubted, pair, plain
 
 import vmijax
+from vmijax._options.settings import Settings
+from vmijax._setup.first_look import Placement
 
 ROWS = np.indices(SHAPE)[0]
 CHANGES = {
     "centre": (64.4, 70.6),
     "axis": 0.5,
     "ellipse": (1.003, 20),
+    "distortion": "auto",
     "background": 0.01,
     "gain": 1 + ROWS / 1e4,
     "mask": ROWS == 20,
@@ -40,6 +44,7 @@ CHANGES = {
 }
 PROBE_CHANGES = {
     "joint": False,
+    "recoil": 5.0,
     "probe_centre": (64.4, 70.6),
     "probe_axis": 0.5,
     "probe_background": 0.01,
@@ -69,8 +74,17 @@ def numbers(fit):
 
 def test_tables_hold_every_keyword():
     others = {"image", "probe", "geometry", "omega", "alpha", "method", "progress"}
+    others |= {"efficiency"}  # it acts only on an uneven detector, and has its own tests
     keywords = set(inspect.signature(vmijax.align).parameters)
     assert keywords == {*CHANGES, *PROBE_CHANGES, *FOR_SCANS, *others}
+
+
+def test_each_option_is_in_both_calls_with_the_default_that_it_was_declared_with():
+    of_invert, of_align = (inspect.signature(f).parameters for f in (vmijax.invert, vmijax.align))
+    assert all(of_align[name].default == own.default for name, own in of_invert.items())
+    assert set(of_align) - set(of_invert) == {"probe", "geometry", "omega", "alpha", *PROBE_CHANGES}
+    for field in (*dataclasses.fields(Settings), *dataclasses.fields(Placement)):
+        assert of_align[field.name].default == field.default, field.name
 
 
 @pytest.mark.filterwarnings("ignore::vmijax.FitWarning")

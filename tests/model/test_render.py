@@ -54,9 +54,10 @@ def test_batches_and_gradients_with_a_pixel_on_the_centre(x64):
     def top_half(centre):
         return render(RING, BASIS, SHAPE, centre)[:9].sum()
 
-    centres = np.array([[12.0, 30.0], [11.999, 30.0], [12.001, 30.0]])
+    # The step is long beside the tiny jumps between annuli, on which these pixels lie.
+    centres = np.array([[12.0, 30.0], [11.97, 30.0], [12.03, 30.0]])
     _, before, after = jax.vmap(top_half)(centres).tolist()
-    assert jax.grad(top_half)(centres[0])[0] == pytest.approx((after - before) / 0.002, rel=1e-3)
+    assert jax.grad(top_half)(centres[0])[0] == pytest.approx((after - before) / 0.06, rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from vmijax._api.camera import Camera
+from vmijax._data.flaws import Flaws
 from vmijax._data.frame import Frame
 from vmijax._data.probe import KnownProbe, UnknownProbe
 from vmijax._data.view import View
@@ -50,10 +51,14 @@ class Request:
             calibration = Calibration(calibration)
         return cls(settings, sample, probe, angles, calibration)
 
-    def sample_view(self, frame: Frame) -> View:
+    def sample_view(self, frame: Frame, probe: View | KnownProbe | UnknownProbe | None) -> View:
         skewed = Harmonics.of((0,), (0, 1 + self.settings.probe_odd, 2), *self.angles)
         symmetric = not (skewed.sines and (self.settings.odd or skewed.odd))
-        return first_view(frame, self.sample.placement, self.settings, symmetric)
+        # A probe off the axis can make a ring's image flat up to its edge, just as a rim does.
+        witness = probe.frame.flaws if isinstance(probe, View) else Flaws()
+        flat = self.angles[0] % 180 != 0
+        placement = self.sample.placement
+        return first_view(frame, placement, self.settings, symmetric, witness if flat else None)
 
     def probe_of(self, data: Any) -> View | KnownProbe | UnknownProbe | None:
         if data is None or isinstance(data, KnownProbe | UnknownProbe):

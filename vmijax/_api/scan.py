@@ -1,6 +1,6 @@
 """The object that users get back from a scan: the numbers, and the means to show and keep them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
@@ -93,7 +93,7 @@ class Scan(ScanAnalysis):
         """Their warnings are not issued, since each table carries them."""
         return self._channels(self._plan.windows if channels is None else windows_of(channels))
 
-    def _summary(self, channels: list[Channel], most: int | None = None) -> Summary:
+    def _summary(self, channels: Sequence[Channel], most: int | None = None) -> Summary:
         shown, rows = range(len(self))[:most], []
         for index, channel in _rows(channels, shown):
             labels = {"frame": str(index)}
@@ -138,5 +138,5 @@ def load_scan(path: FilePath) -> Scan:
     return Scan(read_scan(path))
 
 
-def _rows(channels: list[Channel], frames: range) -> Iterator[tuple[int, Channel]]:
+def _rows(channels: Sequence[Channel], frames: range) -> Iterator[tuple[int, Channel]]:
     return ((index, one_frame(channel, index)) for index in frames for channel in channels)

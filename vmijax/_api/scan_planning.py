@@ -107,9 +107,10 @@ def _fit_mean(frame: Frame, probe: Any, request: Request, report: Callable[[str]
         max_steps=None,
     )
     report("finding the centre")
+    probe = request.probe_of(probe)
     with about(_MEAN.capitalize()):
-        view = request.sample_view(frame)
-    preparation = prepare([(view, request.angles)], request.probe_of(probe), settings, report)
+        view = request.sample_view(frame, probe)
+    preparation = prepare([(view, request.angles)], probe, settings, report)
     preparation, efficiency = allow_for_efficiency(preparation, settings)
     # For the detector and the channels alone, the first fit is enough.
     finish = solve if isinstance(preparation.probe, Pilot) else starting_point
@@ -127,9 +128,11 @@ def _probe(given: Any, reference: Fit, settings: Settings) -> KnownProbe | None:
 
 def _probe_moves(reference: Fit) -> np.ndarray | None:
     layout, moves = reference._estimate.layout, reference._covariance.detector
-    if moves is None or not layout.has_probe_image:
+    efficiency = reference._estimate.efficiency
+    if moves is None or efficiency is None or not layout.has_probe_image:
         return None
-    return moves[layout.places("probe_beta")].reshape(*layout.shapes["probe_beta"], moves.shape[1])
+    moves = moves[layout.places("probe_beta"), : len(efficiency.hidden)]
+    return moves.reshape(*layout.shapes["probe_beta"], moves.shape[1])
 
 
 def _for_one_frame(fitted: View, mean: Frame, patchy: np.ndarray, placement: Placement) -> Frame:

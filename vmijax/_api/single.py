@@ -27,11 +27,13 @@ def fit_images(
     settings, samples = request.settings, []
     with _stages(progress) as report:
         report("finding the centre and the noise")
+        probe = request.probe_of(probe)
         for number, (image, angles) in enumerate(images, start=1):
             with about(f"Image {number}") if len(images) > 1 else contextlib.nullcontext():
-                view = replace(request, angles=angles).sample_view(request.sample.frame(image))
+                frame = request.sample.frame(image)
+                view = replace(request, angles=angles).sample_view(frame, probe)
             samples.append((view, angles))
-        first = prepare(samples, request.probe_of(probe), settings, report)
+        first = prepare(samples, probe, settings, report)
         report("fitting")
         preparation = approached(first, settings, lambda: _channels(first))
         groundwork = Groundwork(*allow_for_efficiency(preparation, settings))

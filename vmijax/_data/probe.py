@@ -67,7 +67,7 @@ class KnownProbe:
         if self.covariance is None or not (recoil.channels or np.any(self.recoil)):
             return self
         before = np.broadcast_to(self.recoil, self.radii.shape) ** 2
-        after = recoil.at(self.radii) if recoil.channels else 0 * before
+        after: Any = recoil.at(self.radii) if recoil.channels else 0 * before
         factors = damping(before, self.orders) * sharpening(after, self.orders)
         factors[before == after] = 1.0
         covariance = self.covariance * np.outer(factors[:, 1:], factors[:, 1:])

@@ -34,6 +34,10 @@ class Covariance(NamedTuple):
         total, probe = (jacobian @ part @ jacobian.T for part in (self.total, self.probe))
         return np.array([total, probe, moves @ moves.T])
 
+    def times(self, factor: float) -> "Covariance":
+        moves = None if self.detector is None else np.sqrt(factor) * self.detector
+        return Covariance(factor * self.total, factor * self.probe, moves)
+
 
 class _Linearised(NamedTuple):
     places: np.ndarray

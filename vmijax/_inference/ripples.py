@@ -41,7 +41,8 @@ def find_ripples(response: Response) -> Ripples:
             weighted = slopes * weights
             cross[:, places] += jacobian.pull_back(weighted)
             # The linear paths' weights are in no unit of the noise.
-            unit = np.sum(weights**2 * measurement.variance(mean)) / weights.sum()
+            telling = np.sum(weighted * slopes, axis=0)
+            unit = np.sum(telling * weights * measurement.variance(mean)) / (telling.sum() + 1e-300)
             score += np.tensordot(weighted, measurement.data - mean)
             direct += np.tensordot(weighted, slopes, ((1, 2), (1, 2)))
             signal += np.sum(weights * (mean - measurement.background) ** 2)

@@ -4,14 +4,14 @@ import jax
 import numpy as np
 
 from vmijax._inference.covariance import Covariance
-from vmijax._model.arrays import Array, with_64_bits
+from vmijax._model.arrays import Array, quick_jit, with_64_bits
 from vmijax._model.layout import Layout
 from vmijax._model.observables import channel_weights
 from vmijax._model.parameters import totals
 from vmijax._model.recoil import Window
 
 
-@jax.jit
+@quick_jit
 def _jacobian(layout: Layout, vector: Array, weights: Array) -> Array:
     return jax.jacrev(lambda vector: totals(layout.unravel(vector), weights))(vector)
 

@@ -114,7 +114,8 @@ def descend(
     `earlier` is the optimiser's state after the round before.
     """
 
-    def loss(u: Array) -> Array:
+    def loss(u: Array, obj_fn: Any = None) -> Array:
+        """Line searches hand on to it every extra argument that they do not know."""
         vector = coordinates(unit * u)
         return (objective(vector) + (0.0 if floor is None else floor(vector)) - goal) / unit**2
 

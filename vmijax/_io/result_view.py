@@ -19,7 +19,7 @@ from vmijax._model.detector import Detector
 
 _MAPS = ("gain", "background", "variance")
 _DETECTOR = ("row", "column", "axis", "stretch", "shear", "background")
-_NOISE = ("likelihood", "slope", "constant", "base", "unit")
+_NOISE = ("likelihood", "slope", "constant", "base", "unit", "spot")
 
 
 def write_view(group: h5py.Group, view: View) -> None:
@@ -48,7 +48,7 @@ def read_view(group: h5py.Group) -> View:
     return View(
         frame,
         Detector(**{name: detector[name] for name in _DETECTOR}, further=further),
-        Noise(**{name: noise[name] for name in _NOISE}),
+        Noise(**{name: noise[name] for name in _NOISE if name in noise}),
         free=detector["free"],
         seeks_background=detector["seeks_background"],
     )

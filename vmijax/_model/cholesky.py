@@ -8,7 +8,7 @@ import ctypes
 import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
@@ -16,7 +16,7 @@ from scipy.linalg import cython_blas, cython_lapack
 
 def factorise(matrix: np.ndarray) -> np.ndarray:
     """L in the lower triangle, with L L^T = matrix. The symmetric `matrix` may be overwritten."""
-    root, info = _square(matrix.T, "FW"), np.zeros(1, np.intc)
+    root, info = _square(matrix.T, "F", "W"), np.zeros(1, np.intc)
     _call(cython_lapack, "dpotrf", b"L", len(root), root, len(root), info)
     if info[0]:
         raise np.linalg.LinAlgError(f"Row {info[0]} of the matrix is not positive definite.")
@@ -46,10 +46,10 @@ def _substitute(root: np.ndarray, values: np.ndarray, *transposes: bytes) -> np.
     return result
 
 
-def _square(matrix: np.ndarray, requirements: str) -> np.ndarray:
+def _square(matrix: np.ndarray, *requirements: Literal["F", "W"]) -> np.ndarray:
     if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1]:
         raise ValueError(f"A matrix of shape {matrix.shape} has no Cholesky factor.")
-    return np.require(matrix, float, list(requirements))
+    return np.require(matrix, float, requirements)
 
 
 def _call(module: ModuleType, name: str, *arguments: bytes | int | np.ndarray) -> None:

@@ -135,8 +135,7 @@ def _table(
     detector = estimate.layout.places("detector")
     vector[detector] = estimate.vector[detector]
     if misfit.significant:
-        widening = misfit.ratio ** np.array([1, 1, 0.5])
-        covariance = Covariance(*map(np.multiply, widening, covariance))
+        covariance = covariance.times(misfit.ratio)
     slopes = density.sample_slopes(values)
     determined, doubts = _determined(density.names, solution.expansion.curvature)
 

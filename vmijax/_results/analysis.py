@@ -21,7 +21,7 @@ from vmijax._model.detector import RIPPLES
 from vmijax._model.legendre import legendre, legendre_series
 from vmijax._model.observables import azimuthal_mean
 from vmijax._model.parameters import Parameters
-from vmijax._options.settings import Settings
+from vmijax._options.settings import Settings, check_number
 from vmijax._results import diagnostics, flat
 from vmijax._results.calibration import Calibration
 from vmijax._results.channel import Channel, check_range, measure_channel, one_frame, standard_error
@@ -120,7 +120,8 @@ class Analysis:
     def warnings(self) -> tuple[str, ...]:
         """Reasons to doubt the fit as a whole. Each channel has its own."""
         if self._doubts is None:
-            of_detector = tuple(detector_warnings(self._response))
+            held_back = self._is_shrunk or bool(self._settings.cutoff) or not self.converged
+            of_detector = tuple(detector_warnings(self._response, held_back))
             found = diagnostics.fit_warnings(self._estimate, self._covariance, lambda: self._ranges)
             self._doubts = (*found, *of_detector)
             if self._is_shrunk:
@@ -318,6 +319,15 @@ class Analysis:
         width = self._estimate.measurements[0].annuli.width
         annulus = np.clip(r / width - 1e-9, 0, len(self._annuli_with_pixels) - 1).astype(int)
         return self._annuli_with_pixels[annulus] & (r <= self.basis.r_max)
+
+    def _image_index(self, probe: bool, image: int) -> int:
+        """Among the measurements, for a user's choice."""
+        layout = self._estimate.layout
+        if probe and not layout.has_probe_image:
+            raise InputError("This fit has no probe image. Leave out probe=True.")
+        samples = len(layout.arrangements) - layout.has_probe_image
+        check_number("image", image, 0, samples - 1, whole=True)
+        return -1 if probe else int(image)
 
     def _image(self, index: int) -> Image:
         measurement = self._estimate.measurements[index]

@@ -9,6 +9,7 @@ from vmijax._inference.covariance import Covariance
 from vmijax._inference.estimate import Estimate
 from vmijax._inference.score_test import scores
 from vmijax._model.recoil import Window, nearest_channel
+from vmijax._results.channel import root_error
 from vmijax._results.overlap import worst_overlap
 
 _FALSE_ALARM = 1e-3
@@ -42,7 +43,7 @@ def assumption_warnings(
     places = layout.places("recoil_squared")
     for (low, high), place in zip(layout.recoil_channels, places, strict=True):
         square, error = estimate.vector[place], np.sqrt(covariance.total[place, place])
-        if np.sqrt(max(square, 0) + error) - np.sqrt(max(square, 0)) > _VAGUEST_RECOIL:
+        if root_error(square, error) > _VAGUEST_RECOIL:
             yield (
                 f"The images cannot determine the recoil in {low:g}:{high:g}, and the error bars "
                 "there are wide to match. Add a geometry or more ions, or give the recoil."

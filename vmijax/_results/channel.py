@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from vmijax._errors import InputError
-from vmijax._model.arrays import Array, with_64_bits
+from vmijax._model.arrays import Array, quick_jit, with_64_bits
 from vmijax._model.observables import (
     Averages,
     channel_weights,
@@ -108,6 +108,15 @@ def standard_error(variance: Array) -> Any:
     return np.sqrt(np.maximum(variance, 0.0))
 
 
+def root_error(square: Array, error: Array) -> Any:
+    """Of the root of a fitted square, which may well be zero.
+
+    It is the usual one far from zero, and puts the root no further from zero than the square is.
+    """
+    secant = standard_error(square) + standard_error(square - SIGNIFICANT * error)
+    return error / np.maximum(secant, np.sqrt(error) + 1e-300)
+
+
 def error_budget(total: Array, probe: Array, detector: Array) -> dict[str, Any]:
     """Each source's share of the variance, from the parts of an error bar."""
     total = total * nan_unless(total > 0)
@@ -140,7 +149,7 @@ def nan_unless(condition: Array) -> np.ndarray:
     return np.where(condition, 1.0, np.nan)
 
 
-@functools.partial(jax.jit, static_argnames="orders")
+@functools.partial(quick_jit, static_argnums=0)
 def _values_and_jacobians(orders: tuple[int, ...], sums: Array) -> tuple[Averages, Averages]:
     averages = functools.partial(of_totals, orders=orders)
     return jax.vmap(averages)(sums), jax.vmap(jax.jacfwd(averages))(sums)
@@ -215,7 +224,7 @@ def measure_channel(
         cos2_probe_err=angular * error(jacobians.cos2, part=1),
         cos2_detector_err=angular * error(jacobians.cos2, part=2),
         recoil=known * np.sqrt(square),
-        recoil_err=known * (np.sqrt(square + square_err) - np.sqrt(square)),
+        recoil_err=known * root_error(square, square_err),
         cos2_2d=flat[0],
         cos2_2d_err=flat[1],
         **measured,

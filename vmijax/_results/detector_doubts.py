@@ -14,7 +14,8 @@ _HARMLESS = 0.05
 """The change of the image by which a ring's width grows by a quarter of a percent."""
 
 
-def detector_warnings(response: Response) -> Iterator[str]:
+def detector_warnings(response: Response, held_back: bool) -> Iterator[str]:
+    """A fit that was `held_back` from the data leaves residuals that pass for distortion."""
     estimate = response.estimate
     depth = 0.0 if estimate.efficiency is None else estimate.efficiency.depth
     if depth > DEEPEST:
@@ -23,7 +24,7 @@ def detector_warnings(response: Response) -> Iterator[str]:
             "which is more than wear explains. The error bars are widened to match, but check the "
             "centre, the axis, the background and the mask."
         )
-    if RIPPLES.keys() & set(estimate.layout.detector_names):
+    if held_back or RIPPLES.keys() & set(estimate.layout.detector_names):
         return
     ripples = find_ripples(response)
     if ripples.chi2 > _SIGNIFICANT and ripples.change > max(_HARMLESS, depth):

@@ -39,7 +39,7 @@ def fit_warnings(
         )
     for name, curve in estimate.strengths.items():
         if curve.criterion == IDLE and curve.chosen:
-            yield f"The regulariser {name} depends on nothing that is fitted here, and has no effect."
+            yield f"The regulariser {name} has no effect: it depends on nothing that is fitted."
     if not estimate.settled:
         yield "The search for the centre, axis or ellipse did not settle. Give the ones you know."
     yield from assumption_warnings(estimate, parts, ranges)

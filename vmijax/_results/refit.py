@@ -71,7 +71,8 @@ class RefitAnalysis(Analysis):
                 part[:size, :size] = slopes @ of_values @ slopes.T
             detector = free.detector
             if detector is not None:
-                detector = np.vstack([slopes @ own.detector, detector[size:]])
+                moves = slopes @ own.detector
+                detector = np.vstack([moves, detector[size:, : moves.shape[1]]])
             self._stored_covariance = Covariance(total, probe, detector)
         return self._stored_covariance
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from vmijax._model import observables
-from vmijax._model.arrays import Array, namespace, with_64_bits
+from vmijax._model.arrays import Array, namespace, quick_jit, with_64_bits
 from vmijax._model.basis import radial_functions
 from vmijax._model.layout import Layout
 from vmijax._model.legendre import cosine_moments
@@ -59,7 +59,7 @@ def _at_radius(layout: Layout, local: Array) -> dict[str, Array]:
     return {"density": local[0], "beta": beta, "cos2": cos2, "overlap": beta @ seen, "probe": probe}
 
 
-@jax.jit
+@quick_jit
 def _values_and_jacobians(layout: Layout, local: Array) -> tuple[dict, dict]:
     def at_radius(row: Array) -> dict[str, Array]:
         return _at_radius(layout, row)

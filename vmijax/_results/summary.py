@@ -152,7 +152,7 @@ def _detector(fit: Analysis) -> Iterator[str]:
     if fit.distortion:
         m, (size, _) = max(fit.distortion.items(), key=lambda item: item[1][0])
         yield f"distortion up to {size:.2%}, {m}-fold"
-    if fit.efficiency:
-        yield f"efficiency uneven by {fit.efficiency.depth:.1%} over {fit.efficiency.length:.0f} pixels"
+    if uneven := fit.efficiency:
+        yield f"efficiency uneven by {uneven.depth:.1%} over {uneven.length:.0f} pixels"
     if fit.background or fit.background_err:
         yield f"background {with_error(fit.background, fit.background_err)}"

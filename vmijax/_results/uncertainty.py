@@ -16,7 +16,7 @@ from vmijax._data.probe import KnownProbe
 from vmijax._errors import InputError
 from vmijax._inference.bootstrap import refits
 from vmijax._inference.sensitivity import image_derivative
-from vmijax._model.arrays import Array, in_64_bits, with_64_bits
+from vmijax._model.arrays import Array, in_64_bits, is_traced, with_64_bits
 from vmijax._model.parameters import Parameters
 from vmijax._options.settings import check_number
 from vmijax._results.analysis import Analysis, issue
@@ -81,12 +81,8 @@ class UncertainAnalysis(Analysis):
         `image` chooses among several of the sample. The image's two axes come last. The detector
         and the regulariser are held fixed.
         """
-        if probe and not self._estimate.layout.has_probe_image:
-            raise InputError("This fit has no probe image. Leave out probe=True.")
-        samples = sum(not each.isotropic for each in self._estimate.layout.arrangements)
-        check_number("image", image, 0, samples - 1, whole=True)
+        index = self._image_index(probe, image)
         value, jacobian = self._linearise(function)
-        index = -1 if probe else int(image)
         measurement = self._estimate.measurements[index]
         maps = np.array(
             [measurement.image(self._response.influences(row)[index]) for row in jacobian]
@@ -175,13 +171,13 @@ class UncertainAnalysis(Analysis):
                 "These parameters have another basis or shape than the fit's. Start from "
                 "fit.parameters or fit.unravel; for another basis, use vmijax.render."
             )
-        angles = {"omega": parameters.omega, "alpha": parameters.alpha}
-        if any(isinstance(angle, jax.core.Tracer) for angle in angles.values()):
+        omega, alpha = parameters.omega, parameters.alpha
+        if is_traced((omega, alpha)):
             raise InputError(
                 "log_likelihood cannot be traced along omega or alpha. Give numbers, or build the "
                 "likelihood on vmijax.render, which can."
             )
-        probing = replace(first.arrangement.probing, **{n: float(a) for n, a in angles.items()})
+        probing = replace(first.arrangement.probing, omega=float(omega), alpha=float(alpha))
         if probing == first.arrangement.probing:
             return first
         return Measurement.of(first.view, own.basis, replace(first.arrangement, probing=probing))

@@ -26,7 +26,7 @@ class BatchSolver:
         distinct = level - self.signal(mimic)
         information = np.sum(self.weights * distinct * level)
         self.tells_background = information > _DISTINCT * np.sum(self.weights * level**2)
-        self.gauge = self.weights * distinct / max(information, 1e-300)
+        self.gauge = self.weights * distinct / (information if self.tells_background else np.inf)
         """The derivative of the fitted background with respect to each pixel."""
         self._squares = np.sum(self.gauge**2)
         given = measurement.view.frame.variance is not None

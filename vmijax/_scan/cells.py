@@ -192,7 +192,7 @@ class Pooled(Measurement):
     def detector_slopes(self, names: tuple[str, ...], cloud: Cloud) -> np.ndarray:
         """Any field but the flat background has to go by way of the pixels."""
         frame, others = self.view.frame, tuple(name for name in names if name != "background")
-        tiles = self.pixels.detector_slopes(others, cloud) if others else np.zeros(0)
+        tiles = list(self.pixels.detector_slopes(others, cloud)) if others else []
         images = (self.pixels.annuli.scatter(each, frame.values.shape, 0.0) for each in tiles)
         slopes = dict(zip(others, map(self.cells.gather, images), strict=True))
         slopes["background"] = self.live * frame.pitch**2

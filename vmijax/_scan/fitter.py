@@ -144,8 +144,9 @@ class Fitter:
         pilot = self.pilot(self._screen.masked(image), noise)
         if not plan.shared_noise and (better := refined(pilot).noise) != noise:
             noise, pilot = better, self.pilot(self._screen.masked(image), better)
-        preparation = Preparation((pilot,), plan.probe, plan.settings.given_recoil)
-        estimate = solve(preparation, plan.settings)
+        settings = plan.settings
+        recoil, strength = settings.given_recoil, settings.adaptive_strength
+        estimate = solve(Preparation((pilot,), plan.probe, recoil, strength), settings)
         coefficients = estimate.parameters.coefficients
         solution = Solution(
             coefficients,

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -83,36 +84,40 @@ class _Comparison:
 
     def sign(
         self,
-        own: np.ndarray,
+        at: Any,
         partners: list[np.ndarray],
         contrast: np.ndarray | float = _CONTRAST,
         sure: float = SURE,
     ) -> np.ndarray:
-        """1 if far above a range, -1 if far below, 0 if neither, and NaN without a partner.
+        """For the blocks `at`: 1 if far above a range, -1 if far below, and else 0.
 
-        The range is that of the `partners`, or of the blocks around a single one.
+        The range is that of the `partners`, or of the blocks around a single one. Without a
+        partner it is NaN.
         """
-        means = [self.mean.take(partner) for partner in partners]
+        own, means = self.blocks.mean[at], [self.mean.take(partner) for partner in partners]
         if len(partners) > 1:
             low, high = np.fmin.reduce(means), np.fmax.reduce(means)
         else:
             low, high = self.lowest.take(partners[0]), self.highest.take(partners[0])
         # Were the two alike, their noise would be that of their mean level.
-        dimming = np.clip((np.abs(own) + np.abs(low)) / (2 * np.abs(means[0]) + 1e-300), 0.3, 1)
+        level = (np.abs(own) + np.abs(low)) / 2
+        dimming = np.maximum(level / (np.maximum(np.abs(means[0]), level) + 1e-300), 0.3)
         error = self.error.take(partners[0]) * np.sqrt(np.where(own > high, 1.0, dimming))
+        if self.blocks.variance_given:
+            error = np.maximum(error, self.error[2:-2, 2:-2][at])
         least = np.maximum((contrast - 1) * np.abs(np.minimum(own, high)), sure * error)
         return np.sign(own - high) * (np.maximum(own - high, low - own) > least) + 0 * means[0]
 
 
 def _blemished(comparison: _Comparison, axis: float) -> np.ndarray:
     mean, size = comparison.blocks.mean, comparison.blocks.size
-    unlike = comparison.sign(mean, [comparison.opposite])
+    unlike = comparison.sign(..., [comparison.opposite])
     i, j = np.nonzero((unlike != 0) & np.isfinite(mean))
     place = comparison.corner + i + 1j * j
 
     def sign(*partners: np.ndarray, contrast: np.ndarray | float = _CONTRAST) -> np.ndarray:
         indices = [comparison.index(partner.real, partner.imag) for partner in partners]
-        return comparison.sign(mean[i, j], indices, contrast)
+        return comparison.sign((i, j), indices, contrast)
 
     def agreed(*votes: np.ndarray) -> np.ndarray:
         low, high = np.fmin.reduce(votes), np.fmax.reduce(votes)
@@ -134,7 +139,7 @@ def _blemished(comparison: _Comparison, axis: float) -> np.ndarray:
     if not seeds.any():
         return bad
     # A patch that is sure in one place extends over what is only likely.
-    patches = np.abs(comparison.sign(mean, [comparison.opposite], sure=1.0)) == 1
+    patches = np.abs(comparison.sign(..., [comparison.opposite], sure=1.0)) == 1
     bad[i, j], patches[i, j] = seeds, seeds | odd
     return ndimage.binary_dilation(bad, iterations=2 * _ALONG, mask=patches)
 

@@ -27,6 +27,8 @@ class Blocks:
     """What one ion adds to the signal. No sum is known better than that, though it be empty."""
     size: int = 1
     corner: tuple[int, int] = (0, 0)
+    variance_given: bool = False
+    """If not, it follows from the signal, and a faulty pixel's means nothing."""
 
     @classmethod
     def of(cls, frame: Frame, noise: Noise) -> "Blocks":
@@ -36,7 +38,8 @@ class Blocks:
             variance = variance / frame.gain**2
         signal = frame.corrected - noise.base
         signal, variance = (np.where(frame.used, a, 0.0) for a in (signal, variance))
-        return cls(signal, variance, frame.used.astype(float), noise.slope)
+        given = frame.variance is not None
+        return cls(signal, variance, frame.used.astype(float), noise.slope, variance_given=given)
 
     @functools.cached_property
     def halved(self) -> "Blocks":

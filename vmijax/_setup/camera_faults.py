@@ -84,11 +84,11 @@ def _bad_rows(
     spread = 1.5 * np.median(np.abs(windows - typical[:, None]), axis=1)
     noise = np.maximum(variance.sum(axis=1), ndimage.median_filter(variance.sum(axis=1), 5))
     # A row must stand out from how its neighbours differ, or else be off by a factor of two.
-    lowest, highest = (
-        pick(windows[:, _NEIGHBOURS + np.array([-2, -1, 1, 2])], axis=1)
-        for pick in (np.min, np.max)
-    )
-    glaring = (totals > 2 * np.abs(highest)) | (totals < lowest / 2)
+    beside = windows[:, _NEIGHBOURS + np.array([-2, -1, 1, 2])]
+    # A node of the distribution is a dark row too, but the cubic through its neighbours dips there.
+    lowest = np.minimum(beside.min(axis=1), beside @ np.array([-1, 4, 4, -1]) / 6)
+    dark = lowest - 2 * totals > SURE * np.sqrt(noise + event**2)
+    glaring = (totals > 2 * np.abs(beside.max(axis=1))) | dark
     glaring[[0, -1]] = False  # with neighbours on one side only, it may be the end of a slope
     least = SURE * np.sqrt(np.maximum(noise + event**2, ~glaring * spread**2))
     bad = np.zeros(len(totals), bool)

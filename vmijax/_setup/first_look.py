@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from vmijax._data.flaws import Flaws
 from vmijax._data.frame import Frame
 from vmijax._data.view import View
 from vmijax._errors import InputError
@@ -41,8 +42,17 @@ class Placement:
     spot: float | str | None = "auto"
 
 
-def first_view(frame: Frame, placement: Placement, settings: Settings, symmetric: bool) -> View:
-    """`symmetric` says that the image has a mirror line or a centre of inversion."""
+def first_view(
+    frame: Frame,
+    placement: Placement,
+    settings: Settings,
+    symmetric: bool,
+    witness: Flaws | None = None,
+) -> View:
+    """`symmetric` says that the image has a mirror line or a centre of inversion.
+
+    With a `witness`, an edge about the rings' own centre is a rim only if that has it too.
+    """
     require_signal(frame)
     frame = without_saturation(frame, placement, settings)
     noise = choose_noise(frame, settings.likelihood)
@@ -51,7 +61,7 @@ def first_view(frame: Frame, placement: Placement, settings: Settings, symmetric
         rows, columns = find_bad_lines(search.blocks)
         found = [tuple(np.flatnonzero(lines).tolist()) for lines in (rows, columns)]
         search.leave_out(rows[:, None] | columns, rows=found[0], columns=found[1])
-    centre = _rim_and_centre(search, placement)
+    centre = _rim_and_centre(search, placement, witness)
 
     axis = 0.0 if isinstance(placement.axis, str) else placement.axis
     detector = Detector(*search.position(centre), axis=axis)
@@ -130,7 +140,7 @@ def without_saturation(frame: Frame, placement: Placement, settings: Settings) -
     return frame.without(pixels, saturation=level, saturated=int(pixels.sum()))
 
 
-def _rim_and_centre(search: _Search, placement: Placement) -> np.ndarray:
+def _rim_and_centre(search: _Search, placement: Placement, witness: Flaws | None) -> np.ndarray:
     """Leave out what lies beyond the rim, and return the centre as an index.
 
     An edge that might also be the signal's own is a rim if it has another centre than the rest.
@@ -142,6 +152,9 @@ def _rim_and_centre(search: _Search, placement: Placement) -> np.ndarray:
         rim = Rim(Outline(search.index(placement.rim[:2]), np.array([placement.rim[2] / pitch])))
     else:
         rim = find_rim(blocks) if placement.rim else None
+        if rim and witness:
+            seen = witness.rim and abs(witness.rim[2] / pitch - rim.outline.radius) < 2 * rim.margin
+            rim = replace(rim, certain=bool(seen))
     if rim is None:
         return find_centre(blocks) if given is None else given
     outside = ~rim.covers(*blocks.grid)

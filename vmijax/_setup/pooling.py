@@ -26,8 +26,8 @@ def pooled(pilots: Sequence[Pilot], strength: float | None) -> tuple[Pilot, np.n
     scaled = list(zip(ions / ions[0], (pilot.equations for pilot in pilots), strict=True))
     equations = replace(
         first.equations,
-        normal=sum(brightness**2 * each.normal for brightness, each in scaled),
-        score=sum(brightness * each.score for brightness, each in scaled),
+        normal=np.sum([brightness**2 * each.normal for brightness, each in scaled], axis=0),
+        score=np.sum([brightness * each.score for brightness, each in scaled], axis=0),
         ceiling=np.max([each.ceiling / brightness for brightness, each in scaled], axis=0),
     )
     prior = equations.learn(equations.factor(equations.learn(equations.factor(None))))

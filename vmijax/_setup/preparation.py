@@ -77,7 +77,7 @@ def prepare(
         )
         costly = done == 0 and not coarse and math.prod(basis.shape) > _COSTLY
         rough = costly and not all(view.exact_noise for view in views)
-        earlier = pilots or [None] * len(views)
+        earlier: Sequence[Pilot | None] = pilots or (None,) * len(views)
         pilots, squares = [], recoil.at(basis.radii)
         orders, beta = Probing().orders, np.ones((basis.shape[0], 1))
         if isinstance(probe, KnownProbe):

@@ -5,6 +5,7 @@ whole figure. Bands and bars are one standard deviation, and what the data leave
 not drawn. A calibrated fit is drawn against kinetic energy.
 """
 
+from vmijax.plots._efficiency import efficiency
 from vmijax.plots._images import data_and_fit, density, residuals
 from vmijax.plots._radial import beta, cos2, overlap, probe_beta, spectrum
 from vmijax.plots._report import report
@@ -16,6 +17,7 @@ __all__ = [
     "cos2",
     "data_and_fit",
     "density",
+    "efficiency",
     "overlap",
     "probe_beta",
     "report",

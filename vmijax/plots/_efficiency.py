@@ -17,5 +17,5 @@ def efficiency(fit: Analysis, ax: Axes | None = None) -> Axes:
     percent = 100 * (found.map - 1)
     label = "efficiency, about its mean (%)"
     _images._show(ax, percent, image.extent, "PuOr_r", Normalize(-reach, reach), label)
-    _images._frame_detector(ax, fit, image, probe=False)
+    _images._frame_detector(ax, fit, image, 0)
     return ax

@@ -1,6 +1,7 @@
 """What the first look found, drawn over an image: the axis, the rim and the pixels left out."""
 
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -22,7 +23,7 @@ def mark_findings(ax: Axes, view: View) -> None:
     ax.set_autoscale_on(False)
     angle = math.radians(detector.axis)
     ahead = detector.column + math.sin(angle), detector.row - math.cos(angle)
-    dashes = {"color": "white", "linewidth": 0.9, "linestyle": (0, (6, 6))}
+    dashes: dict[str, Any] = {"color": "white", "linewidth": 0.9, "linestyle": (0, (6, 6))}
     ax.axline((detector.column, detector.row), ahead, gid="axis", **dashes)
     _mark_flaws(ax, view, (right - left) / _MOST_BLOCKS)
 
@@ -36,7 +37,7 @@ def mark_findings(ax: Axes, view: View) -> None:
         inset.imshow(values[::stride, ::stride].clip(0), norm=PowerNorm(0.3), extent=extent)
         inset.set_autoscale_on(False)
         _mark_flaws(inset, view, 3 * np.ptp(columns) / _MOST_BLOCKS)
-        outline = {"fill": False, "edgecolor": "white", "linewidth": 0.6}
+        outline: dict[str, Any] = {"fill": False, "edgecolor": "white", "linewidth": 0.6}
         inset.add_patch(Rectangle((left, top), right - left, bottom - top, **outline))
 
 

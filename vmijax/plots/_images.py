@@ -8,8 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.ticker import MaxNLocator
 
-from vmijax._data.view import View
-from vmijax._errors import InputError
 from vmijax._results.analysis import Analysis, Image
 from vmijax.plots._found import mark_findings
 from vmijax.plots._style import axes_or_new
@@ -21,47 +19,54 @@ _MOST_RESIDUALS = 80
 _SLICE_POINTS = 301
 
 
-def data_and_fit(fit: Analysis, ax: Axes | None = None, *, probe: bool = False) -> Axes:
+def data_and_fit(
+    fit: Analysis, ax: Axes | None = None, *, probe: bool = False, image: int = 0
+) -> Axes:
     """The image left of the centre and its fit on the right, on a square-root colour scale.
 
     The axis is dashed. Pixels that took no part are grey, or pink if the image has flaws. `probe`
-    shows the probe image in place of the sample's.
+    shows the probe image in place of the sample's, and `image` chooses among several geometries.
     """
-    image, ax = _chosen(fit, probe), axes_or_new(ax)
-    left = image.extent[0]
-    pitch = _pitch(image)
-    columns = np.arange(image.data.shape[1]) * pitch + left + pitch / 2
-    _frame_detector(ax, fit, image, probe)
+    index = fit._image_index(probe, image)
+    picture, ax = fit._image(index), axes_or_new(ax)
+    left = picture.extent[0]
+    pitch = _pitch(picture)
+    columns = np.arange(picture.data.shape[1]) * pitch + left + pitch / 2
+    _frame_detector(ax, fit, picture, index)
     # Half an image is split in two as well.
     start, stop = ax.get_xlim()
-    middle = float(np.clip(_centre(fit, probe)[1], *np.interp([0.35, 0.65], [0, 1], [start, stop])))
-    size = _block_size(fit, image, _MOST_PIXELS)
-    halves = np.where((columns < middle) & np.isfinite(image.fitted), image.data, image.fitted)
-    shown, fitted = (_block_means(a, size) / pitch**2 for a in (halves, image.fitted))
+    middle = float(np.clip(_centre(fit, index)[1], *np.interp([0.35, 0.65], [0, 1], [start, stop])))
+    size = _block_size(fit, picture, _MOST_PIXELS)
+    measured = (columns < middle) & np.isfinite(picture.fitted)
+    halves = np.where(measured, picture.data, picture.fitted)
+    shown, fitted = (_block_means(a, size) / pitch**2 for a in (halves, picture.fitted))
     norm = _square_root_scale(fitted)
-    _show(ax, shown, _block_extent(image, size), "viridis", norm, f"{unit_of(fit)} per pixel")
+    _show(ax, shown, _block_extent(picture, size), "viridis", norm, f"{unit_of(fit)} per pixel")
     ax.axvline(middle, color="white", linewidth=0.6)
     box = {"facecolor": "black", "alpha": 0.45, "linewidth": 0, "pad": 2}
     for x, side, word in ((0.03, "left", "data"), (0.97, "right", "fit")):
         ax.text(x, 0.97, word, transform=ax.transAxes, ha=side, va="top", color="white", bbox=box)
-    mark_findings(ax, _view(fit, probe))
+    mark_findings(ax, fit._estimate.views[index])
     return ax
 
 
-def residuals(fit: Analysis, ax: Axes | None = None, *, probe: bool = False) -> Axes:
+def residuals(
+    fit: Analysis, ax: Axes | None = None, *, probe: bool = False, image: int = 0
+) -> Axes:
     """Data minus fit in standard deviations, summed over small blocks of pixels."""
-    image, ax = _chosen(fit, probe), axes_or_new(ax)
-    size = _block_size(fit, image, _MOST_RESIDUALS)
-    used = np.isfinite(image.residuals + image.sigma)
+    index = fit._image_index(probe, image)
+    picture, ax = fit._image(index), axes_or_new(ax)
+    size = _block_size(fit, picture, _MOST_RESIDUALS)
+    used = np.isfinite(picture.residuals + picture.sigma)
     excess, variance = (
-        _block_sums(np.where(used, a, 0.0), size) for a in (image.residuals, image.sigma**2)
+        _block_sums(np.where(used, a, 0.0), size) for a in (picture.residuals, picture.sigma**2)
     )
     seen = _block_sums(used, size) > 0
     # Where the fit is empty its variance is zero, and one stray ion would be infinitely far off.
     pulls = np.where(seen, excess, np.nan) / np.sqrt(variance + 0.003 * variance[seen].mean())
     label = r"(data $-$ fit) / $\sigma$"
-    _show(ax, pulls, _block_extent(image, size), "RdBu_r", Normalize(-5, 5), label)
-    _frame_detector(ax, fit, image, probe)
+    _show(ax, pulls, _block_extent(picture, size), "RdBu_r", Normalize(-5, 5), label)
+    _frame_detector(ax, fit, picture, index)
     return ax
 
 
@@ -110,19 +115,8 @@ def unit_of(fit: Analysis) -> str:
     return "counts" if fit.likelihood == "poisson" else "signal"
 
 
-def _chosen(fit: Analysis, probe: bool) -> Image:
-    image = fit.probe_image if probe else fit.image
-    if image is None:
-        raise InputError("This fit has no probe image. Leave out probe=True.")
-    return image
-
-
-def _view(fit: Analysis, probe: bool) -> View:
-    return fit._estimate.views[-1 if probe else 0]
-
-
-def _centre(fit: Analysis, probe: bool) -> tuple[float, float]:
-    detector = _view(fit, probe).detector
+def _centre(fit: Analysis, index: int) -> tuple[float, float]:
+    detector = fit._estimate.views[index].detector
     return float(detector.row), float(detector.column)
 
 
@@ -176,10 +170,10 @@ def _show(
     bar.yaxis.set_offset_position("left")
 
 
-def _frame_detector(ax: Axes, fit: Analysis, image: Image, probe: bool) -> None:
+def _frame_detector(ax: Axes, fit: Analysis, image: Image, index: int) -> None:
     """Show the signal and a margin, as far as the frame goes."""
     left, right, bottom, top = image.extent
-    row, column = _centre(fit, probe)
+    row, column = _centre(fit, index)
     reach = 1.05 * signal_radius(fit) * math.sqrt(fit.ellipse[0])
     ax.set_xlim(max(column - reach, left), min(column + reach, right))
     ax.set_ylim(min(row + reach, bottom), max(row - reach, top))

@@ -20,7 +20,7 @@ def write_beside(
     The limits of the axes must be final.
     """
     size, points = FontProperties(size=_SIZE).get_size_in_points(), 72 / ax.figure.dpi
-    left, bottom, right, top = ax.bbox.extents * points
+    left, bottom, right, top = np.multiply(ax.bbox.extents, points)
     spots = ax.transData.transform(np.nan_to_num(np.reshape(markers, (-1, 2)))) * points
     taken = [Bbox([spot - 3, spot + 3]) for spot in spots]
     for text, *place in labels:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from vmijax._results.analysis import Analysis
 from vmijax._results.channel import Channel, Channels
-from vmijax.plots import _images, _radial
+from vmijax.plots import _efficiency, _images, _radial
 from vmijax.plots._channels import measured
 from vmijax.plots._style import COLOURS, literal, new_figure
 
@@ -23,7 +23,8 @@ _MOST_WARNINGS = 4
 def report(fit: Analysis, channels: Channels = None, figure: Figure | None = None) -> Figure:
     """The image, residuals, slice, spectrum, beta_l and <cos^2 theta>, above any warnings.
 
-    A fit with a probe also gets the probe's image, beta'_l and the overlap.
+    A fit with a probe also gets the probe's image, beta'_l and the overlap. Further geometries and
+    an uneven detector add their pictures.
 
     Args:
         channels: As (low, high) or from `fit.channel`; by default `fit.channels()`.
@@ -74,13 +75,25 @@ def _panels(fit: Analysis, channels: list[Channel]) -> dict[str, Callable[..., A
     if fit.detection is not None:
         panels["Detection function"] = _radial.probe_beta
         panels["Overlap of probe and sample"] = _radial.overlap
+    for each in fit._estimate.layout.arrangements:
+        if each.number:
+            name = f"image {each.number + 1}"
+            title = f"{name.capitalize()}: {_angles(each.probing.omega, each.probing.alpha)}"
+            panels[title] = partial(_images.data_and_fit, image=each.number)
+            panels[f"Residuals of {name}"] = partial(_images.residuals, image=each.number)
+    if fit.efficiency is not None:
+        panels["Detector's efficiency, as revealed"] = _efficiency.efficiency
     return panels
+
+
+def _angles(omega: float, alpha: float) -> str:
+    return rf"probe at $\omega$ = {omega:g}°, $\alpha$ = {alpha:g}°"
 
 
 def _headline(fit: Analysis) -> str:
     parts = [literal(fit.source if len(fit.source) <= 60 else "..." + fit.source[-57:])]
     if (detection := fit.detection) is not None:
-        parts.append(rf"probe at $\omega$ = {detection.omega:g}°, $\alpha$ = {detection.alpha:g}°")
+        parts.append(_angles(detection.omega, detection.alpha))
     parts.append("centre ({:.2f}, {:.2f})".format(*fit.centre))
     parts.append(f"axis {fit.axis:z.1f}°")
     parts.append("" if fit.converged else "NOT CONVERGED")

@@ -1,0 +1,61 @@
+"""Channels as broad as a real Coulomb explosion's, up to the frame's edge and beyond it."""
+
+import numpy as np
+import pytest
+from scene import assert_true, doubted, draw
+
+import vmijax
+from vmijax import simulate
+
+FRAME = {"shape": (145, 156), "centre": (73.3, 76.8)}
+
+
+def watson(kappa, slope=0.0):
+    return lambda cosine, s: np.exp(np.maximum(kappa + slope * s, 0.0) * (cosine**2 - 1))
+
+
+def images(sample, count=1e6, seed=0):
+    return (
+        draw(sample, count, 2 * seed, "perpendicular", **FRAME),
+        draw(simulate.probe_only(sample), count, 2 * seed + 1, **FRAME),
+    )
+
+
+@pytest.mark.parametrize("r_max", [None, 100], ids=["chosen", "into the corners"])
+def test_shells_that_only_the_corners_see_do_not_stand_in_for_a_channel(r_max):
+    sample = [simulate.Ring(45, 8, axes=watson(6, 1.2), probe=watson(1.6, 0.4))]
+    windows = [(25, 44), (46, 68)]
+    fit = vmijax.align(*images(sample), geometry="perpendicular", r_max=r_max)
+    assert_true(fit, [simulate.moment(sample, *w) for w in windows], 0.0012, windows)
+    ions = [fit.parameters.channel(*w).counts for w in ((0, 80), (80, 110))]
+    assert abs(ions[1]) < 1e-3 * ions[0]
+
+    rows, columns = np.mgrid[10:135:5, 12:140:5]
+    y, z = columns - fit.centre[1], fit.centre[0] - rows
+    exact = vmijax.project(fit.coefficients, fit.basis, y, z, fit.detection)
+    assert np.nanmax(np.abs(fit.image.fitted[rows, columns] - exact)) < 1e-3 * exact.max()
+
+
+@pytest.mark.parametrize("alike", [False, True], ids=["two probes", "one probe"])
+def test_overlap_is_warned_of_only_where_it_is_no_product(alike):
+    sample = [
+        simulate.Ring(39, 5.5, axes=watson(3), probe=watson(2 if alike else 1)),
+        simulate.Ring(53, 6, axes=watson(8), probe=watson(2)),
+    ]
+    if alike:
+        fit = vmijax.align(*images(sample), geometry="perpendicular")
+        assert_true(fit, [simulate.moment(sample, 46, 68)], 0.002, [(46, 68)])
+    else:
+        doubted("overlap", vmijax.align, *images(sample), geometry="perpendicular")
+
+
+def test_a_channel_that_the_frame_cuts_at_some_angles_says_so():
+    sample = [simulate.Ring(50, 3, axes=simulate.aligned(0.6))]
+    fit = vmijax.invert(draw(sample, shape=(80, 140), centre=(39.6, 70.2)))
+    channel = doubted("runs off the detector", fit.channel, 40, 60)
+    assert channel.cos2 == pytest.approx(0.6, abs=3.5 * channel.cos2_err)
+
+
+def test_ions_beyond_the_last_pixel_draw_a_warning():
+    image = draw([simulate.Ring(55, 12)], **FRAME)
+    doubted("run off the detector", vmijax.invert, image, outer_radius=62)
