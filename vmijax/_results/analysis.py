@@ -19,7 +19,7 @@ from vmijax._model.basis import Basis, radial_functions
 from vmijax._model.detection import Detection, probe_beta
 from vmijax._model.detector import RIPPLES
 from vmijax._model.legendre import legendre, legendre_series
-from vmijax._model.observables import azimuthal_mean
+from vmijax._model.observables import azimuthal_mean, speed
 from vmijax._model.parameters import Parameters
 from vmijax._options.settings import Settings, check_number
 from vmijax._results import diagnostics, flat
@@ -275,7 +275,13 @@ class Analysis:
 
     @functools.cached_property
     def _ranges(self) -> list[tuple[float, float]]:
-        return find_ranges(self._spectrum.r, self._spectrum.speed, self._spectrum.speed_err)
+        r, variance = self._spectrum.r, self._spectrum.speed_err**2
+        if (moves := self._covariance.detector) is not None:
+            # The detector's part is smooth, and neither makes a peak nor hides one.
+            profile = moves[self._estimate.layout.places("coefficients")[:: self.basis.shape[1]]]
+            shifts = speed(radial_functions(self.basis, r) @ profile, r[:, None])
+            variance = variance - np.sum(shifts**2, axis=1)
+        return find_ranges(r, self._spectrum.speed, standard_error(variance))
 
     def _channel(self, low: float, high: float) -> Channel:
         check_range(low, high)

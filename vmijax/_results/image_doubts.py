@@ -101,10 +101,10 @@ def _misfits(estimate: Estimate, measurement: Measurement, hole: float | None) -
     cause = cause or wrong_kind_of_image(view, measurement, estimate.layout.basis.r_max, alone)
     if cause:
         yield symptom + cause
-    checks = (_lost_signal,) if cause else (_lost_signal, _missing_orders, _lopsidedness)
+    remedy = best_remedy(estimate, measurement) if symptom and not cause else None
+    checks = (_lost_signal,) if cause or remedy else (_lost_signal, _missing_orders, _lopsidedness)
     found = [message for check in checks if (message := check(estimate, measurement))]
     if symptom and not cause:
-        remedy = best_remedy(estimate, measurement)
         found = [remedy, *found] if remedy else found or [_last_resort(estimate, poor)]
         found[0] = symptom + found[0]
     yield from found
