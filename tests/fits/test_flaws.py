@@ -47,6 +47,27 @@ def test_flat_image_of_a_perpendicular_probe_has_no_rim(seed):
     assert_true(fit, [0.34], largest_error=0.01, windows=WINDOWS[1:])
 
 
+@pytest.mark.parametrize("count", [3e4, 1e6])
+def test_flawless_ring_as_sharp_as_a_pixel_draws_no_warning(count):
+    ring = simulate.Ring(28, 0.6, axes=simulate.aligned(0.77))
+    fit = vmijax.invert(draw([ring], count))
+    assert fit.likelihood == "poisson"
+    assert fit.channel(24, 32).width == pytest.approx(np.sqrt(0.6**2 + 1 / 12), abs=0.03)
+
+
+def test_saturated_rings_still_show_the_centre():
+    sample = [simulate.Ring(25, 0.6), simulate.Ring(10, 0.6, share=0.4)]
+    image = draw(sample, 1.3e4) + np.random.default_rng(0).poisson(0.3, SHAPE)
+    fit = doubted("saturated", vmijax.invert, np.minimum(image, 11))
+    assert fit.centre == pytest.approx(CENTRE, abs=0.5)
+
+
+def test_flashes_are_found_on_a_small_picture():
+    picture = simulate.photograph(draw([RING], 2e4), spot=1.0)[20:110, 70:115]
+    fit = doubted("whole numbers", vmijax.invert, picture, centre=(44.3, 0.6))
+    assert 0.5 < fit.channel(22, 38).counts_err / (200 * np.sqrt(1.49 * 2 * 2e4)) < 2
+
+
 def test_saturated_image_warns_and_is_still_true():
     images = [np.minimum(plain(seed=seed), 70) for seed in range(6)]
     fits = [doubted("saturated at 70", vmijax.invert, image, **KNOWN) for image in images]

@@ -126,7 +126,9 @@ def _blemished(comparison: _Comparison, axis: float) -> np.ndarray:
     # On a mirror line a patch is its own image. So is an oriented lobe, but that ends more gently.
     images = np.conj(place) * np.exp(-2j * axis) * np.array([[1], [-1]])
     apart = np.abs(images - place) > max(_LARGEST / size, 2)
-    mirrors = [unlike[i, j], *np.where(apart, [sign(image) for image in images], np.nan)]
+    # There the two blocks are all the evidence, and a sharp ring may fill one but straddle another.
+    opposite = np.where(apart.all(axis=0), unlike[i, j], sign(-place, contrast=_CONTRAST**2))
+    mirrors = [opposite, *np.where(apart, [sign(image) for image in images], np.nan)]
     contrast = np.where(apart[0], _CONTRAST, _CONTRAST**4)
     turn = np.exp(1j * np.minimum(_ALONG / np.maximum(np.abs(place), 1e-9), _WIDEST_TURN))
     across = place + np.exp(1j * np.angle(place)) * np.array([[0], [-1], [1]])

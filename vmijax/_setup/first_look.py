@@ -54,15 +54,20 @@ def first_view(
     With a `witness`, an edge about the rings' own centre is a rim only if that has it too.
     """
     require_signal(frame)
-    frame = without_saturation(frame, placement, settings)
+    clipped, frame = frame, without_saturation(frame, placement, settings)
     noise = choose_noise(frame, settings.likelihood)
-    search = _Search(frame, Blocks.of(frame, cautious := cautious_noise(frame, noise)))
+    # Clipped pixels still show where the rings lie, so they go only once the centre is found.
+    search = _Search(clipped, Blocks.of(clipped, cautious := cautious_noise(frame, noise)))
     if not settings.keep_blemishes:
         rows, columns = find_bad_lines(search.blocks)
         found = [tuple(np.flatnonzero(lines).tolist()) for lines in (rows, columns)]
         search.leave_out(rows[:, None] | columns, rows=found[0], columns=found[1])
     centre = _rim_and_centre(search, placement, witness)
 
+    flaws = frame.flaws
+    search.leave_out(
+        clipped.used & ~frame.used, saturation=flaws.saturation, saturated=flaws.saturated
+    )
     axis = 0.0 if isinstance(placement.axis, str) else placement.axis
     detector = Detector(*search.position(centre), axis=axis)
     free = ["row", "column"] * (placement.centre is None)
@@ -85,7 +90,7 @@ def first_view(
         blemishes &= search.frame.used
         search.leave_out(blemishes, blemishes=int(blemishes.sum()))
     _leave_out_spot(search, View(search.frame, detector, cautious), centre, placement.spot)
-    if search.frame is not frame:
+    if search.frame is not clipped:
         require_signal(search.frame)
         # Flaws can hide that an image is counts. Any other noise is measured again after a fit.
         if cautious.unit != noise.unit or placement.inner_radius or placement.outer_radius:

@@ -9,6 +9,7 @@ from vmijax._errors import InputError
 from vmijax._limits import require_memory
 from vmijax._model.basis import Basis
 from vmijax._options.settings import Settings
+from vmijax._setup.blocks import SURE
 from vmijax._setup.extent import find_extent
 from vmijax._setup.survey import angular_detail, highest_order, radial_detail
 
@@ -63,6 +64,10 @@ def choose_basis(views: list[View], settings: Settings, sines: bool, coarse: boo
         else:
             spacings, radial = spacings[1:], radial[1:]
 
+    cheap = r_max / pitch * (l_max // step + 1) < _AFFORDABLE / 4
+    if spacings[0] == pitch and radial[0] > SURE**2 and cheap:
+        # Pixels lie at all distances from the centre, so they can show a ring that is finer.
+        spacings = spacings * 2 / 3
     k_max = settings.k_max or max(math.ceil(r_max / spacings[0] - 1e-9), 2)
     if not (settings.r_max or settings.k_max):
         k_max += -k_max % 4

@@ -81,6 +81,9 @@ def refine_noise(noise: Noise, frame: Frame, fitted: np.ndarray) -> Noise:
     """Measure again on blocks of residuals, which shows scatter shared between neighbours."""
     residual = frame.values - fitted
     fine, coarse = (_contrasts(residual, fitted, [1, -1], size) for size in (4, 8))
+    analogue = noise.likelihood == "gaussian" and len(fine[1]) >= _FEWEST
+    if analogue and (flashing := _of_flashes(frame, residual, fitted)):
+        return flashing
     if len(coarse[1]) < 100:
         return noise
 
@@ -90,8 +93,6 @@ def refine_noise(noise: Noise, frame: Frame, fitted: np.ndarray) -> Noise:
         return _robust_mean(scatter / expected) / np.mean(model.variance(level) / expected)
 
     if noise.likelihood == "gaussian":
-        if flashing := _of_flashes(frame, residual, fitted):
-            return flashing
         noise = _regress(frame, *fine)
     near, far = excess(noise, *fine), excess(noise, *coarse)
     # A blob that straddles a block's edge is missed, a loss that falls as 1 / size.
@@ -139,8 +140,12 @@ def _of_flashes(frame: Frame, residual: np.ndarray, fitted: np.ndarray) -> Noise
 
 def _counts_where_level(frame: Frame, unit: float) -> bool:
     """A bright spot or edge can hide that these are counts, but not where the image is level."""
-    steep = np.hypot(*np.gradient(frame.smooth)) ** 2 > unit * (frame.smooth + unit) / 20
-    level_parts = np.where(ndimage.binary_dilation(steep), np.nan, frame.values)
+    steepness = np.hypot(*np.gradient(frame.smooth)) ** 2 / (np.abs(frame.smooth) + unit)
+    steepness = ndimage.maximum_filter(np.nan_to_num(steepness), 3)
+    # A bright image has no part that is level beside its noise, but half of it is smooth.
+    lit = steepness[frame.values > 0]
+    steep = steepness > max(unit / 20, np.median(lit) if len(lit) else 0.0)
+    level_parts = np.where(steep, np.nan, frame.values)
     scatter, level = _contrasts(level_parts, level_parts, _CURVATURE, 1)
     return level.sum() > 0 and abs(scatter.sum() / level.sum() / unit - 1) < _POISSON_TOLERANCE
 
