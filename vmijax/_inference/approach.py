@@ -80,5 +80,5 @@ def _with_smoothing(
     sample = preparation.pooled[0]
     prior = sample.prior.for_shape(sample.cloud.beta, probe.orders)
     prior, _ = search_strengths(cost, prior, settings.probe_smoothness)
-    names = ("activity", "strength", "persistence")
+    names = ("activity", "strength", "persistence", "loosest")
     return replace(probe, smoothing={name: getattr(prior, name) for name in names})

@@ -17,6 +17,9 @@ FIRM = 10.0
 """The strength under which the detector is found."""
 _PERSISTENCE = 8.0
 """On broad channels the evidence changes little between 6 and 12."""
+_LOOSE = 0.1
+"""The evidence prefers no slope to one that it barely sees, and an error bar would then miss it.
+Under this strength, the slope across a channel is left to the data."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +107,7 @@ def search_strengths(
         powers, values = np.array(sorted(costs.items())).T
         return StrengthCurve.through("evidence", 10**powers, values)
 
-    prior = replace(prior, persistence=0.0)
+    prior = replace(prior, persistence=0.0, loosest=np.inf)
     if strength is not None:
         curve = StrengthCurve("fixed", np.zeros(0), np.zeros(0), strength)
     elif (curve := downhill(prior, 0)).chosen < 1:
@@ -113,4 +116,4 @@ def search_strengths(
         rival = downhill(steady, round(np.log10(curve.chosen) - 0.5))
         if rival.costs.min() < curve.costs.min():
             prior, curve = steady, rival
-    return replace(prior, strength=curve.chosen), curve
+    return replace(prior, strength=curve.chosen, loosest=_LOOSE), curve

@@ -57,7 +57,7 @@ def fit_pilot(
         first, mean, prior = (
             2,
             measurement.mean(cloud),
-            replace(earlier.prior, strength=FIRM, persistence=0.0),
+            replace(earlier.prior, strength=FIRM, persistence=0.0, loosest=np.inf),
         )
     else:
         first, prior = 1, None
@@ -98,7 +98,8 @@ def fit_pilot(
     assert prior is not None
     given = FIRM if rough and strength is None else strength
     prior, curve = system.tuned(prior, given)
-    covariance = system.covariance(system.factor(prior), len(names))
+    # An ellipse was told from a slope of beta_2 by holding that slope.
+    covariance = system.covariance(system.factor(replace(prior, loosest=np.inf)), len(names))
     system = system.holding(extra)
     cloud = cloud._replace(coefficients=system.solve(system.factor(prior))[0])
     measurement = _moved(measurement, pending)

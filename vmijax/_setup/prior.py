@@ -5,6 +5,7 @@ shape beta_l(r) changes slowly within a ring but is free to jump in the gap betw
 linearised about a first fit, so the penalty is a quadratic form in C and the fit stays convex.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -21,6 +22,8 @@ _Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Rows, columns and values of a matrix; those that repeat add up."""
 _LEAST_STIFFNESS = 10.0
 """Keeps beta_l(r) tame where there is no signal: a precision for each step of beta / sqrt(2l+1)."""
+_BEND = 10.0
+"""A strength on steps and this many times as much on their changes smooth about alike."""
 _EMPTY = 16.0
 """The information below which a Gaussian holds no signal."""
 _PLAIN = 1000.0
@@ -49,6 +52,8 @@ class AdaptivePrior:
     """About the square of the length, in Gaussians, over which the largest order is smoothed."""
     persistence: float = 0.0
     """The Gaussians over which a slope of beta_l keeps its course, as across a broad channel."""
+    loosest: float = math.inf
+    """The most strength that acts on steps. The rest acts on bends, and leaves a slope free."""
 
     @classmethod
     def learn(
@@ -106,13 +111,16 @@ class AdaptivePrior:
     @property
     def stiffness(self) -> np.ndarray:
         """The precision of each step of beta_l / sqrt(2l + 1) to the next Gaussian: [k, l > 0]."""
-        return self.strength * np.outer(self._shared, 1 / self.activity) + _LEAST_STIFFNESS
+        strength = min(self.strength, self.loosest)
+        return strength * np.outer(self._shared, 1 / self.activity) + _LEAST_STIFFNESS
 
     @property
     def _rigidity(self) -> np.ndarray:
         """The precision of the difference between two successive steps."""
-        stiffness = self.stiffness
-        return self.persistence**2 * np.minimum(stiffness[1:], stiffness[:-1])
+        released = max(self.strength - self.loosest, 0.0) * _BEND
+        both = self.persistence**2 * self.stiffness
+        both = both + released * np.outer(self._shared, 1 / self.activity)
+        return np.minimum(both[1:], both[:-1])
 
     def _shape_terms(self, stiffness: np.ndarray) -> Iterator[list[tuple[slice, np.ndarray]]]:
         """Sums over neighbouring Gaussians of weights times beta_l / sqrt(2l + 1)."""
