@@ -82,7 +82,12 @@ def test_matplotlib_is_imported_on_first_use_and_needs_no_display():
     assert done.stdout.strip() == "frame", done.stderr
 
 
-@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"report", "trace"}))
+def test_an_even_detector_has_no_map_to_draw(aligned, ax):
+    with pytest.raises(vmijax.InputError, match="no efficiency map"):
+        plots.efficiency(aligned, ax)
+
+
+@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"report", "trace", "efficiency"}))
 def test_a_plot_returns_the_axes_it_was_given_with_labels(aligned, ax, name):
     assert getattr(plots, name)(aligned, ax) is ax
     assert ax.has_data() and ax.get_xlabel() and ax.get_ylabel()

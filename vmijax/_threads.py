@@ -1,7 +1,7 @@
-"""The cores that a call may use. Each task stands alone, so results ignore the number of threads.
+"""The cores that a call may use. Their number changes a result only by rounding.
 
 BLAS is held to one thread for the length of a call. Its own threads spin while they wait, which
-slows matrices of these sizes, and other processes even more.
+slows all but large matrices, and other processes even more.
 """
 
 import collections
@@ -22,6 +22,8 @@ _A = TypeVar("_A")
 _T = TypeVar("_T")
 _MOST_THREADS = 8
 """Part of each task holds Python's lock, so more would only wait."""
+_LARGE = 1200
+"""The side of a matrix whose factorisation lasts long beside the spinning."""
 _NAME = "vmijax"
 _lock = threading.Lock()
 _callers: list[Any] = []
@@ -40,6 +42,19 @@ def one_blas_thread() -> Iterator[None]:
             limit = _callers.pop()
             if not _callers:
                 limit.restore_original_limits()
+
+
+@contextlib.contextmanager
+def blas_threads_for(side: int) -> Iterator[None]:
+    """Give BLAS its threads back for a large matrix, if the cores are idle."""
+    with _lock:
+        idle = side >= _LARGE and bool(_callers) and thread_count(1) > 1
+        threads = _callers[0].get_original_num_threads()["blas"] if idle else None
+    if not threads:
+        yield
+        return
+    with _controller().limit(limits=min(threads, thread_count(1)), user_api="blas"):
+        yield
 
 
 def thread_count(bytes_each: float) -> int:

@@ -36,6 +36,15 @@ def test_shells_that_only_the_corners_see_do_not_stand_in_for_a_channel(r_max):
     assert np.nanmax(np.abs(fit.image.fitted[rows, columns] - exact)) < 1e-3 * exact.max()
 
 
+@pytest.mark.filterwarnings("ignore::vmijax.FitWarning")
+def test_a_slope_that_few_ions_hardly_show_is_not_flattened():
+    sample = [simulate.Ring(45, 8, axes=watson(6, 1.2), probe=watson(1.6, 0.4))]
+    fits = (vmijax.align(*images(sample, 1e3, seed), geometry="perpendicular") for seed in range(8))
+    channels = [fit.channel(46, 68) for fit in fits]
+    pulls = [(c.cos2 - simulate.moment(sample, 46, 68)) / c.cos2_err for c in channels]
+    assert np.sqrt(np.mean(np.square(pulls))) < 1.6
+
+
 @pytest.mark.parametrize("alike", [False, True], ids=["two probes", "one probe"])
 def test_overlap_is_warned_of_only_where_it_is_no_product(alike):
     sample = [

@@ -68,6 +68,14 @@ def test_flashes_are_found_on_a_small_picture():
     assert 0.5 < fit.channel(22, 38).counts_err / (200 * np.sqrt(1.49 * 2 * 2e4)) < 2
 
 
+def test_a_background_in_one_image_is_sought_in_the_other():
+    aligned, probe = pair()
+    lit = aligned + np.random.default_rng(0).poisson(1.0, SHAPE)
+    fit = vmijax.align(lit, probe, geometry="parallel", **KNOWN)
+    assert sorted(fit.parameters.detector.values()) == pytest.approx([0, 1], abs=0.05)
+    assert_true(fit)
+
+
 def test_saturated_image_warns_and_is_still_true():
     images = [np.minimum(plain(seed=seed), 70) for seed in range(6)]
     fits = [doubted("saturated at 70", vmijax.invert, image, **KNOWN) for image in images]

@@ -120,7 +120,10 @@ def test_it_saves_plots_and_propagates(tmp_path):
     found = loaded.propagate(lambda p: [p.channel(*INNER).cos2, p.channel(*INNER).recoil])
     channel = fit.channel(*INNER)
     assert found.value == pytest.approx([channel.cos2, channel.recoil], rel=1e-3)
-    assert found.err == pytest.approx([channel.cos2_err, channel.recoil_err], rel=0.05)
+    assert found.err[0] == pytest.approx(channel.cos2_err)
+    assert (
+        found.err[1] < channel.recoil_err < 1.1 * found.err[1]
+    )  # which allows for the root's bend
     titles = [ax.get_title() for ax in vmijax.plots.report(loaded, figure=Figure()).axes]
     assert "Residuals of image 2" in titles
     with pytest.raises(vmijax.InputError, match="image is 2"):

@@ -52,7 +52,7 @@ def test_gap_between_rings_is_undetermined(far_apart):
 def test_lone_outer_ring_has_no_false_peak():
     fit = vmijax.invert(draw([simulate.Ring(100, 3)], **LARGE))
     (channel,), spectrum = fit.channels(), fit.spectrum()
-    assert channel.radius == pytest.approx(100, abs=0.05)
+    assert abs(channel.radius - 100) < 3 * channel.radius_err < 0.07
     assert np.abs(spectrum.speed[spectrum.r < 80]).max() < 0.01 * np.nanmax(spectrum.speed)
 
 

@@ -87,7 +87,7 @@ def test_error_of_all_the_counts_is_their_root():
 
 
 def test_errors_of_the_spectrum_match_its_scatter():
-    spectra = [vmijax.invert(plain(5e4, s), centre=CENTRE).spectrum([27, 48]) for s in range(40)]
+    spectra = [vmijax.invert(plain(5e4, s), centre=CENTRE).spectrum([27, 48]) for s in range(99)]
     for values, errors in (
         zip(*((s.speed, s.speed_err) for s in spectra), strict=True),
         zip(*((s.beta[2], s.beta_err[2]) for s in spectra), strict=True),

@@ -1,5 +1,6 @@
 """The entry point: run one command, and turn its outcome into an exit status."""
 
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -29,11 +30,17 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(argv: Sequence[str] | None) -> bool:
     """Whether every fit converged."""
     arguments = parse(argv)
+    own_process = argv is None
+    if own_process:
+        gc.disable()  # imports make no garbage, and searching them for it takes a tenth of a second
     # Help and usage errors need none of these.
     from vmijax._cli.analyse import analyse
     from vmijax._cli.cache import use_compilation_cache
     from vmijax._cli.demo import demo
 
+    if own_process:
+        gc.freeze()
+        gc.enable()
     # The commands print a fit's warnings themselves.
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         use_compilation_cache()

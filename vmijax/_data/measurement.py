@@ -81,7 +81,7 @@ class Measurement:
     def live(self) -> np.ndarray:
         return self.annuli.gather(1.0)
 
-    @functools.cached_property
+    @property
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
         """The row and column of each slot."""
         frame = self.view.frame

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from scipy import linalg, sparse
 
+from vmijax._model import cholesky
 from vmijax._model.arrays import Array, namespace
 from vmijax._model.basis import Basis
 from vmijax._model.layout import Layout
@@ -131,7 +132,7 @@ class Metric:
 
 
 def _factor(matrix: np.ndarray) -> tuple[np.ndarray, bool]:
-    return linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+    return cholesky.factorise(matrix), True
 
 
 def _least_forces(compliance: np.ndarray, start: np.ndarray) -> np.ndarray:

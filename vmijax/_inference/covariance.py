@@ -19,6 +19,7 @@ from vmijax._inference.linear import inverse
 from vmijax._inference.objective import add_at
 from vmijax._model.efficiency import Efficiency
 from vmijax._model.recoil import LARGEST
+from vmijax._threads import blas_threads_for
 
 
 class Covariance(NamedTuple):
@@ -63,11 +64,16 @@ class Response:
         ]
         self.jacobians = [m.linearise(layout, estimate.vector, layout.shapes) for m in measurements]
         self.stages: list[_Linearised] = []
-        self._reusable: dict[int, np.ndarray] = {}
+        self._fishers: dict[int, np.ndarray] = {}
         earlier = estimate.held
         for stage in estimate.stages:
             self.stages.append(self._linearised(stage, earlier))
             earlier = np.concatenate([earlier, self.stages[-1].places])
+
+    @property
+    def _is_regular(self) -> bool:
+        """Whether the default prior holds every parameter, so that differences stay precise."""
+        return "adaptive" in self.estimate.strengths
 
     def _scatter(self, image: int) -> np.ndarray:
         """The variance of each pixel times its weight."""
@@ -81,9 +87,9 @@ class Response:
             jacobian, at = self.jacobians[image]
             fisher = jacobian.normal(self.weights[image])
             add_at(coupling, at, fisher)
-            # Where no pixel is faint, the weights are the inverse variances.
-            if np.allclose(self._scatter(image), self.weights[image], rtol=1e-9, atol=0):
-                self._reusable[image] = fisher
+            if self._is_regular and self.estimate.measurements[image].arrangement.isotropic:
+                self._fishers[image] = fisher
+        del fisher
         coupling = coupling[places]
         normal = coupling.take(places, axis=1)
         if stage.method == "gradient":
@@ -103,8 +109,7 @@ class Response:
         # Without a probe image, a beta' that is fitted comes from the sample's images.
         if layout.has_probe_image or np.isin(layout.places("probe_beta"), self.estimate.held).all():
             of_probe[layout.places(*OF_THE_PROBE)] = True
-        total, probe = self._part(False, ~of_probe), self._part(True, of_probe)
-        total += probe
+        total, probe = self._part(False, np.ones_like(of_probe)), self._part(True, of_probe)
         estimate = self.estimate
         faults = [] if estimate.efficiency is None else [self.moves(estimate.efficiency)]
         if flashes and any(view.noise.spot for view in estimate.views):
@@ -148,7 +153,7 @@ class Response:
         return moves
 
     def _part(self, isotropic: bool, owned: np.ndarray) -> np.ndarray:
-        """The covariance due to one kind of image, and to the priors on what they `owned`."""
+        """The covariance due to the priors on what is `owned`, and to all or `isotropic` images."""
         estimate = self.estimate
         covariance = np.zeros((estimate.layout.size,) * 2)
         if not owned.any():
@@ -160,7 +165,12 @@ class Response:
             cross = stage.carried @ covariance[np.ix_(earlier, earlier)]
             within = cross @ stage.carried.T
             arrangements = estimate.layout.arrangements
-            if images := [i for i in stage.images if arrangements[i].isotropic == isotropic]:
+            images = [i for i in stage.images if arrangements[i].isotropic or not isotropic]
+            if images and self._is_regular and not isotropic:
+                # The weights are the inverse variances but in faint pixels, which lie far out.
+                within += stage.inverse
+                within -= _sandwich(stage.inverse, self._overstated(images), places)
+            elif images:
                 within += _sandwich(stage.inverse, self._noise(images, owned), places)
             add_at(covariance, places, within)
             covariance[np.ix_(places, earlier)] = cross
@@ -173,9 +183,21 @@ class Response:
         noise = self.estimate.penalty.multiply(owned[:, None]).multiply(owned[None, :]).toarray()
         for image in images:
             jacobian, at = self.jacobians[image]
-            known = self._reusable.pop(image, None)
-            add_at(noise, at, jacobian.normal(self._scatter(image)) if known is None else known)
+            if (fisher := self._fishers.pop(image, None)) is None:
+                add_at(noise, at, jacobian.normal(self._scatter(image)))
+            else:
+                add_at(noise, at, fisher)
+                noise -= self._overstated([image])
         return noise
+
+    def _overstated(self, images: list[int]) -> np.ndarray:
+        """By how much the Fisher matrix of these images exceeds the covariance of their score."""
+        excess = np.zeros((self.estimate.layout.size,) * 2)
+        for image in images:
+            (jacobian, at), weights = self.jacobians[image], self.weights[image]
+            lack = weights - self._scatter(image)
+            add_at(excess, at, jacobian.normal(lack * (lack > 1e-9 * weights)))
+        return excess
 
     def shrinkage(self) -> np.ndarray:
         """How far the regularisers of C have moved the parameters: minus a fit to the residuals."""
@@ -226,11 +248,13 @@ def _sandwich(answer: np.ndarray, noise: np.ndarray, places: np.ndarray) -> np.n
     size = np.sqrt(np.diag(noise))
     noise /= size
     noise /= size[:, None]
-    root, order, rank, _ = linalg.lapack.dpstrf(noise.T, lower=True, overwrite_a=True)
-    root[rank:, rank:] = 0.0
-    side = answer[rows[order - 1]] * size[order - 1, None]
-    half = linalg.blas.dtrmm(1.0, root, side.T, side=1, lower=True, overwrite_b=True)
-    return half @ half.T
+    with blas_threads_for(len(places)):
+        root, order, rank, _ = linalg.lapack.dpstrf(noise.T, lower=True, overwrite_a=True)
+        root[rank:, rank:] = 0.0
+        side = answer[rows[order - 1]]
+        side *= size[order - 1, None]
+        half = linalg.blas.dtrmm(1.0, root, side.T, side=1, lower=True, overwrite_b=True)
+        return half @ half.T
 
 
 def fit_weights(measurement: Measurement, mean: np.ndarray, method: str) -> np.ndarray:

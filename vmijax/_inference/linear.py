@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from vmijax._threads import blas_threads_for
+
 _CHECK_EVERY = 50
 _STALLED = 1e-8
 
@@ -31,9 +33,12 @@ def inverse(
     if method == "landweber":
         return _landweber_inverse(normal, kept, steps) / scale
     np.einsum("ii->i", normal)[:] += 1e-11
-    root, _ = linalg.cho_factor(normal.T, lower=True, overwrite_a=True, check_finite=False)
-    lower = np.tril(linalg.lapack.dpotri(root, lower=True, overwrite_c=True)[0])
-    return (lower + np.tril(lower, -1).T) / scale
+    with blas_threads_for(len(normal)):
+        root, _ = linalg.cho_factor(normal.T, lower=True, overwrite_a=True, check_finite=False)
+        lower = np.tril(linalg.lapack.dpotri(root, lower=True, overwrite_c=True)[0])
+    lower += np.tril(lower, -1).T
+    lower /= scale
+    return lower
 
 
 def column_norms(normal: np.ndarray) -> np.ndarray:

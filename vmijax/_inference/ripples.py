@@ -38,13 +38,16 @@ def find_ripples(response: Response) -> Ripples:
             measurement, weights = estimate.measurements[image], response.weights[image]
             mean, (jacobian, places) = response.means[image], response.jacobians[image]
             slopes = _slopes(measurement, measurement.arrangement.cloud(estimate.parameters))
-            weighted = slopes * weights
-            cross[:, places] += jacobian.pull_back(weighted)
+            # Scaled in place, since they are the largest arrays of a fit.
+            root = np.sqrt(weights)
+            slopes *= root
+            cross[:, places] += np.vstack([jacobian.pull_back((s * root)[None]) for s in slopes])
             # The linear paths' weights are in no unit of the noise.
-            telling = np.sum(weighted * slopes, axis=0)
+            telling = np.einsum("sij,sij->ij", slopes, slopes)
             unit = np.sum(telling * weights * measurement.variance(mean)) / (telling.sum() + 1e-300)
-            score += np.tensordot(weighted, measurement.data - mean)
-            direct += np.tensordot(weighted, slopes, ((1, 2), (1, 2)))
+            rows = slopes.reshape(count, -1)
+            score += rows @ (root * (measurement.data - mean)).ravel()
+            direct += rows @ rows.T
             signal += np.sum(weights * (mean - measurement.background) ** 2)
         absorbed += cross[:, stage.places] @ stage.inverse @ cross[:, stage.places].T
     unit = 1.0 if estimate.method == "gradient" else unit
@@ -62,7 +65,9 @@ def _slopes(measurement: Measurement, cloud: Cloud) -> np.ndarray:
     """`Measurement.detector_slopes` for all the ripples at a tenth of the cost, about the axis."""
     y, z = measurement.coordinates
     turn = (z + 1j * y) / np.maximum(measurement.annuli.radius, 1e-9)
-    waves = [swelling_of(measurement, cloud)]
-    while len(waves) <= max(m for m, _ in RIPPLES.values()):
-        waves.append(waves[-1] * turn)
-    return np.array([waves[m].real if w == "cos" else waves[m].imag for m, w in RIPPLES.values()])
+    wave, slopes = swelling_of(measurement, cloud) * turn, np.empty((len(RIPPLES), *y.shape))
+    for slope, (_, part) in zip(slopes, RIPPLES.values(), strict=True):
+        if part == "cos":
+            wave *= turn
+        slope[:] = wave.real if part == "cos" else wave.imag
+    return slopes

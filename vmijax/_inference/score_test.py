@@ -60,6 +60,7 @@ def scores(estimate: Estimate, covariance: Covariance, patterns: Sequence[np.nda
         values += np.tensordot(pattern, weight * (each.data - mean), axes=2)
         total += distinct * each.variance(mean).ravel() @ distinct.T
         if estimate.efficiency is not None:
-            lit = [each.image(one * weight * (mean - each.background)) for one in pattern]
-            loadings += estimate.efficiency.loadings(np.array(lit), *each.view.frame.grid)
+            lit = (each.image(one * weight * (mean - each.background)) for one in pattern)
+            grid = each.view.frame.grid
+            loadings += [estimate.efficiency.loadings(np.nan_to_num(one), *grid) for one in lit]
     return Scores(values, total + loadings @ loadings.T)

@@ -13,11 +13,14 @@ from typing import Any, Literal
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
+from vmijax._threads import blas_threads_for
+
 
 def factorise(matrix: np.ndarray) -> np.ndarray:
     """L in the lower triangle, with L L^T = matrix. The symmetric `matrix` may be overwritten."""
     root, info = _square(matrix.T, "F", "W"), np.zeros(1, np.intc)
-    _call(cython_lapack, "dpotrf", b"L", len(root), root, len(root), info)
+    with blas_threads_for(len(root)):
+        _call(cython_lapack, "dpotrf", b"L", len(root), root, len(root), info)
     if info[0]:
         raise np.linalg.LinAlgError(f"Row {info[0]} of the matrix is not positive definite.")
     return root

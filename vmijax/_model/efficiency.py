@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 
 def waves(frequencies: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -43,12 +44,13 @@ class Efficiency:
         modes = self.hidden.reshape(len(self.hidden), -1)
         return (down[:, :, None] * across[:, None]).reshape(len(down), -1) @ modes.T
 
-    def loadings(self, images: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The sum of image x mode over a grid, as [..., mode]. NaN counts as zero.
+    def loadings(
+        self, image: np.ndarray | sparse.sparray, rows: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        """The sum of image x mode over a grid, for each mode.
 
         If an image is a result's influence times the fitted signal, this is how far each hidden
         mode moves the result. Add the loadings L of a fit's images; the covariance is L L^T.
         """
         down, across = (waves(self.frequencies, np.ravel(line)) for line in (rows, columns))
-        sums = down.T @ np.nan_to_num(images) @ across
-        return np.tensordot(sums, self.hidden, axes=((-2, -1), (1, 2)))
+        return np.tensordot(self.hidden, down.T @ (image @ across))

@@ -181,7 +181,8 @@ class Renderer:
 
         large = gram[..., 0].size * fisher.size > _WORTH_THREADS
         threads = thread_count(3 * fisher.nbytes + 1e8) if large else 1
-        for outer in in_threads(part, range(0, self.annuli.count, at_once), threads):
+        starts = [s for s in range(0, self.annuli.count, at_once) if gram[s : s + at_once].any()]
+        for outer in in_threads(part, starts, threads):
             fisher[-len(outer) :, -len(outer) :] += outer
         if along.probe is None:
             return fisher

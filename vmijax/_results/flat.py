@@ -5,10 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.polynomial import legendre, polynomial
+from scipy import sparse
 
 from vmijax._data.measurement import Jacobian, Measurement
 from vmijax._inference.hidden_modes import pull_back_modes
 from vmijax._model.annuli import POWERS, Annuli
+from vmijax._model.arrays import Array
 from vmijax._model.efficiency import Efficiency
 from vmijax._model.recoil import Window
 from vmijax._model.renderer import Cloud, Renderer
@@ -26,16 +28,21 @@ def of_image(
     """The value and its error, as arrays of one frame."""
     view, frame = measurement.view, measurement.view.frame
     inside = frame.used & (view.radius >= max(window[0], 1e-9)) & (view.radius <= window[1])
-    gain = 1.0 if frame.gain is None else frame.gain
-    signal = frame.corrected - view.detector.stray(*frame.grid) * frame.pitch**2 / gain
-    powers = _powers(view.coordinates[1][inside], view.radius[inside])
-    variance = view.variance(frame.values) / gain**2
+    at = np.nonzero(inside)
+
+    def picked(image: Array | None, default: float = 0.0) -> Array:
+        return default if image is None else np.broadcast_to(image, inside.shape)[at]
+
+    values, gain = frame.values[at], picked(frame.gain, 1.0)
+    stray = picked(view.detector.stray(*frame.grid)) * frame.pitch**2
+    signal = (values - picked(frame.background) - stray) / gain
+    variance = view.noise.variance(values) if frame.variance is None else frame.variance[at]
+    powers = _powers(view.coordinates[1][at], view.radius[at])
     moves = np.zeros((2, 1, 0))
     if efficiency is not None:
-        images = np.zeros((2, 1, *inside.shape))
-        images[:, 0, inside] = powers[:2] * signal[inside]
-        moves = efficiency.loadings(images, *frame.grid)
-    signal, spread = (powers @ image[inside, None] for image in (signal, variance))
+        images = (sparse.coo_array((power * signal, at), inside.shape) for power in powers[:2])
+        moves = np.array([efficiency.loadings(image, *frame.grid) for image in images])[:, None]
+    signal, spread = (powers @ pixels[:, None] for pixels in (signal, variance / gain**2))
     unseen = _unseen(measurement, cloud, cloud.coefficients[None], window)
     return _mean(signal, spread, unseen, moves)
 
@@ -102,11 +109,11 @@ def _unseen(
         np.clip(index, -1, side).astype(int) + 1
         for index, side in zip((rows, columns), frame.values.shape, strict=True)
     )
+    i, j = np.nonzero(~np.pad(frame.used, 1)[row][:, column])
     y, z = view.detector.coordinates(
-        frame.origin[0] + frame.pitch * rows[:, None], frame.origin[1] + frame.pitch * columns
+        frame.origin[0] + frame.pitch * rows[i], frame.origin[1] + frame.pitch * columns[j]
     )
-    missing = ~np.pad(frame.used, 1)[np.ix_(row, column)]
-    missing &= (y**2 + z**2 >= window[0] ** 2) & (y**2 + z**2 <= high**2)
+    missing = (y**2 + z**2 >= window[0] ** 2) & (y**2 + z**2 <= high**2)
     if not missing.any():
         return np.zeros((3, 1))
     y, z, outer = y[missing], z[missing], measurement.annuli.count * measurement.annuli.width

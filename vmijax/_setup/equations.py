@@ -81,9 +81,9 @@ class NormalEquations:
         return AdaptivePrior.learn(self.basis, coefficients, variance, fisher, FIRM, self.ceiling)
 
     def tuned(
-        self, prior: AdaptivePrior, strength: float | None
+        self, prior: AdaptivePrior, strength: float | None, near: float = 1.0
     ) -> tuple[AdaptivePrior, StrengthCurve]:
-        return search_strengths(self._cost, prior, strength)
+        return search_strengths(self._cost, prior, strength, near)
 
     def _cost(self, prior: AdaptivePrior) -> float:
         """Minus twice the log of the evidence."""
@@ -93,9 +93,15 @@ class NormalEquations:
 
 
 def search_strengths(
-    cost: Callable[[AdaptivePrior], float], prior: AdaptivePrior, strength: float | None
+    cost: Callable[[AdaptivePrior], float],
+    prior: AdaptivePrior,
+    strength: float | None,
+    near: float = 1.0,
 ) -> tuple[AdaptivePrior, StrengthCurve]:
-    """The prior of the least cost, or else with the `strength` that is given."""
+    """The prior of the least cost, or else with the `strength` that is given.
+
+    The search starts `near` a strength.
+    """
 
     def downhill(prior: AdaptivePrior, start: int) -> StrengthCurve:
         """By powers of ten, until the least cost has a neighbour on either side."""
@@ -110,7 +116,7 @@ def search_strengths(
     prior = replace(prior, persistence=0.0, loosest=np.inf)
     if strength is not None:
         curve = StrengthCurve("fixed", np.zeros(0), np.zeros(0), strength)
-    elif (curve := downhill(prior, 0)).chosen < 1:
+    elif (curve := downhill(prior, round(np.log10(near)))).chosen < 1:
         # beta_l changes within a Gaussian or two. That may be a steady slope.
         steady = replace(prior, persistence=_PERSISTENCE)
         rival = downhill(steady, round(np.log10(curve.chosen) - 0.5))

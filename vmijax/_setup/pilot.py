@@ -13,7 +13,7 @@ from scipy import special
 from vmijax._data.filters import blur
 from vmijax._data.measurement import Jacobian, Measurement
 from vmijax._model.background import SHAPES
-from vmijax._model.detector import EFFECTS
+from vmijax._model.detector import EFFECTS, is_shared
 from vmijax._model.renderer import Cloud
 from vmijax._setup.equations import FIRM, Factor, NormalEquations
 from vmijax._setup.prior import AdaptivePrior, ceiling_of
@@ -21,6 +21,8 @@ from vmijax._setup.strength import StrengthCurve
 
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 16
 _PARTS = 3
+_LENIENT = 0.01
+"""The strength of a rough fit. A firm one would leave structure that passes for noise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,11 +98,11 @@ def fit_pilot(
         prior = system.learn(factor)
 
     assert prior is not None
-    given = FIRM if rough and strength is None else strength
-    prior, curve = system.tuned(prior, given)
-    # An ellipse was told from a slope of beta_2 by holding that slope.
-    covariance = system.covariance(system.factor(replace(prior, loosest=np.inf)), len(names))
-    system = system.holding(extra)
+    given = _LENIENT if rough and strength is None else strength
+    prior, curve = system.tuned(prior, given, earlier.curve.chosen or 1.0 if earlier else 1.0)
+    if any(map(is_shared, names)):  # an ellipse was told from a slope of beta_2 by holding that
+        factor = system.factor(replace(prior, loosest=np.inf))
+    covariance, system = system.covariance(factor, len(names)), system.holding(extra)
     cloud = cloud._replace(coefficients=system.solve(system.factor(prior))[0])
     measurement = _moved(measurement, pending)
     return Pilot(measurement, cloud, prior, curve, covariance, settled, system)

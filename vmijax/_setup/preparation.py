@@ -62,6 +62,7 @@ def prepare(
     if search:
         cylindrical = [angles[0] % 180 == 0 for _, angles in samples] + [True]
         views = choose_axes(views, cylindrical[: len(views)])
+    views = _backgrounds_alike(views)
     if search and settings.distortion:
         views = [_with_ripples(view) for view in views]
     lowest = (0, 1 + settings.probe_odd, 2)
@@ -69,12 +70,15 @@ def prepare(
     recoil, stepwise = settings.given_recoil, isinstance(probe, KnownProbe) and probe._stepwise
     probe = probe._under(recoil) if isinstance(probe, KnownProbe) else probe
     pilots: list[Pilot] = []
+    bases: list[Basis] = []
     for done in range(_MOST_PASSES):
         coarse = search and done == 0 and any(is_shared(n) for view in views for n in view.free)
         report("choosing the basis")
-        basis = choose_basis(
+        chosen = choose_basis(
             _sharpest_first(views, len(samples), settings, sines), settings, sines, coarse
         )
+        # A few orders more or less lie within the margin, and are not worth a fresh start.
+        bases.append(basis := bases[-1] if bases and _serves(bases[-1], chosen) else chosen)
         costly = done == 0 and not coarse and math.prod(basis.shape) > _COSTLY
         rough = costly and not all(view.exact_noise for view in views)
         earlier: Sequence[Pilot | None] = pilots or (None,) * len(views)
@@ -96,7 +100,7 @@ def prepare(
             arrangement = Arrangement(Probing(orders, *angles, stepwise), number=number)
             measurement = Measurement.of(_sharing(view, pilots), basis, arrangement)
             pilots.insert(number, fit_pilot(measurement, cloud, strength, rough, earlier[number]))
-        before, views = views, [refined(pilot) for pilot in pilots]
+        before, views = views, _backgrounds_alike([refined(pilot) for pilot in pilots])
         alike = all(_alike(a, b, basis) for a, b in zip(before, views, strict=True))
         if alike and not (coarse or rough):
             break
@@ -115,6 +119,13 @@ def prepared_again(
         for pilot in preparation.samples
     )
     return replace(preparation, samples=samples, recoil=recoil)
+
+
+def _serves(basis: Basis, wanted: Basis) -> bool:
+    return (
+        replace(basis, l_max=wanted.l_max) == wanted
+        and abs(basis.l_max - wanted.l_max) <= wanted.l_max / 6
+    )
 
 
 def _sharpest_first(views: list[View], samples: int, settings: Settings, sines: bool) -> list[View]:
@@ -162,6 +173,18 @@ def refined(pilot: Pilot) -> View:
     fitted = measurement.image(measurement.mean(pilot.cloud))
     noise = refine_noise(view.noise, view.frame, fitted)
     return with_background_if_seen(replace(view, noise=noise))
+
+
+def _backgrounds_alike(views: list[View]) -> list[View]:
+    """One camera took them all. A background in one alone would be read as alignment."""
+    if not any("background" in view.free for view in views):
+        return views
+    return [
+        replace(view, free=(*view.free, "background"))
+        if view.seeks_background and "background" not in view.free
+        else view
+        for view in views
+    ]
 
 
 def _with_ripples(view: View) -> View:
