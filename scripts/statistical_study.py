@@ -6,6 +6,7 @@ Beside broad channels stands the fit in two steps. With --alternatives, the defa
 other choices of positivity and regulariser instead.
 """
 
+import functools
 import itertools
 import warnings
 
@@ -47,11 +48,8 @@ TABLES = {
 }
 
 
-def gradient_fit(images: list, geometry: str, windows: list, **options) -> dict:
-    omega, alpha = scene.ANGLES[geometry]
-    with warnings.catch_warnings(action="ignore", category=vmijax.FitWarning):
-        fit = vmijax.align(*images, omega=omega, alpha=alpha, **options)
-        channels = [fit.channel(*window) for window in windows]
+def measured(fit: vmijax.Fit, windows: list) -> dict:
+    channels = [fit.channel(*window) for window in windows]
     return {
         "cos2": [channel.cos2 for channel in channels],
         "error": [channel.cos2_err for channel in channels],
@@ -83,12 +81,20 @@ def run(trial: tuple) -> dict:
             scene.images(geometry, scene.ALIGNMENTS[name], count, seed),
             scene.CHANNELS,
         )
-    result = gradient_fit(images, geometry, windows, **OPTIONS.get(analysis, {}))
+    warnings.simplefilter("ignore", vmijax.FitWarning)  # they are counted
+    omega, alpha = scene.ANGLES[geometry]
+    fit = vmijax.align(*images, omega=omega, alpha=alpha, **OPTIONS.get(analysis, {}))
+    result = measured(fit, windows)
     if analysis in OPTIONS:
         return result
     if name in broad.LINES:
-        return result | {"Two steps": gradient_fit(images, geometry, windows, joint=False)["cos2"]}
+        return result | {"Two steps": measured(fit.again(joint=False), windows)["cos2"]}
     return result | polar_fits(images, geometry, 10 if name == "weak" else 18)
+
+
+@functools.cache
+def truth_of(name: str, geometry: str) -> list[float] | float:
+    return broad.truth(name, geometry) if name in broad.LINES else scene.ALIGNMENTS[name]
 
 
 def table_row(name: str, geometry: str, count: float, results: list[dict]) -> dict[str, str]:
@@ -98,7 +104,7 @@ def table_row(name: str, geometry: str, count: float, results: list[dict]) -> di
     def rms(key: str) -> np.ndarray:
         return np.sqrt(np.nanmean((column(key) - truth) ** 2, axis=0))
 
-    truth = broad.truth(name, geometry) if name in broad.LINES else scene.ALIGNMENTS[name]
+    truth = truth_of(name, geometry)
     miss, error = column("cos2") - truth, column("error")
     row = {
         "Scene": f"{geometry}, {name}",
@@ -144,6 +150,14 @@ def main() -> None:
                 | table_row(*row, [r for t, r in results.items() if t[1:] == (*row, analysis)])
                 for row, analysis in itertools.product(rows, analyses)
             ]
+        )
+        own = [(t, r) for t, r in results.items() if t[1:4] in rows and t[4] == analyses[0]]
+        pulls = np.array([np.subtract(r["cos2"], truth_of(*t[1:3])) / r["error"] for t, r in own])
+        pulls = pulls[np.isfinite(pulls)]
+        print(
+            f"\nMisses over error bars, in all rows: mean {pulls.mean():+.2f}, rms "
+            f"{np.sqrt(np.mean(pulls**2)):.2f}, worst {np.abs(pulls).max():.1f}; "
+            f"{np.mean(np.abs(pulls) < 1):.0%} of {len(pulls)} are covered."
         )
 
 

@@ -52,7 +52,8 @@ class Measurement:
         area = (frame.pitch / view.detector.magnification(*frame.grid)) ** 2
         gain = area if frame.gain is None else area * frame.gain
         model = arrangement.basis(basis), arrangement.probing
-        renderer = Renderer.of(*model, view.coordinates, frame.used, gain, outer, harmonics)
+        coordinates = view.detector.coordinates(*frame.grid)  # the view would keep its own
+        renderer = Renderer.of(*model, coordinates, frame.used, gain, outer, harmonics)
         return cls(renderer, _background(view, renderer.annuli), arrangement, view)
 
     def seeing(self, view: View) -> "Measurement":

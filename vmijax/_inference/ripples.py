@@ -64,7 +64,7 @@ def find_ripples(response: Response) -> Ripples:
 def _slopes(measurement: Measurement, cloud: Cloud) -> np.ndarray:
     """`Measurement.detector_slopes` for all the ripples at a tenth of the cost, about the axis."""
     y, z = measurement.coordinates
-    turn = (z + 1j * y) / np.maximum(measurement.annuli.radius, 1e-9)
+    turn = ((z + 1j * y) / np.maximum(measurement.annuli.radius, 1e-9)).astype(np.complex64)
     wave, slopes = swelling_of(measurement, cloud) * turn, np.empty((len(RIPPLES), *y.shape))
     for slope, (_, part) in zip(slopes, RIPPLES.values(), strict=True):
         if part == "cos":
