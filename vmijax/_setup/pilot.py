@@ -117,7 +117,7 @@ def equations_for(
 ) -> NormalEquations:
     """Weighted for the image `mean`, and linear in the detector's `names` about the fit."""
     renderer, columns = measurement.renderer, measurement.detector_slopes(names, cloud)
-    if "row" in names and not renderer.basis.odd:
+    if "row" in names and not renderer.basis.odd and _shows_both_ends(measurement):
         columns = np.concatenate([columns, _lopsidedness(measurement, cloud)])
     jacobian = Jacobian(renderer, renderer.derivatives(cloud), columns)
     weights = measurement.likelihood(mean).weights(mean)
@@ -145,6 +145,12 @@ def _scales(measurement: Measurement, names: tuple[str, ...]) -> np.ndarray:
         np.abs(measurement.data).sum() / measurement.live.sum() / measurement.view.frame.pitch**2
     )
     return np.array([EFFECTS[name].step(basis) if name in EFFECTS else level for name in names])
+
+
+def _shows_both_ends(measurement: Measurement) -> bool:
+    """Of the axis. With one alone, the even orders describe a brighter top as well."""
+    _, z = measurement.coordinates
+    return bool(abs(np.sum(measurement.live * z)) < 0.8 * np.sum(measurement.live * np.abs(z)))
 
 
 def _lopsidedness(measurement: Measurement, cloud: Cloud) -> np.ndarray:
