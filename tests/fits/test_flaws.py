@@ -77,7 +77,7 @@ def test_a_background_in_one_image_is_sought_in_the_other():
 
 
 def test_the_centre_settles_on_a_half_that_has_one_end_of_the_axis():
-    sample = [simulate.Ring(38, 1.3, axes=simulate.aligned(0.73)), simulate.Ring(33, 1.6)]
+    sample = [simulate.Ring(38, 1.3, axes=simulate.aligned(0.73)), simulate.Ring(22, 1.6)]
     fit = vmijax.invert(draw(sample, axis=90)[:, 70:], axis="auto")
     assert fit.centre == pytest.approx((64.3, 0.6), abs=0.4)
 

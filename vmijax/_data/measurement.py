@@ -110,6 +110,12 @@ class Measurement:
         # A small annulus has too few pixels to fill every sector.
         return pixels.reshape(-1, _SECTORS).all(axis=1) | (area < 20 * _SECTORS)
 
+    @property
+    def is_one_sided(self) -> bool:
+        """Whether the pixels lie mostly to one side of the centre, as in half an image."""
+        middle = np.hypot(*(np.sum(self.live * axis) for axis in self.coordinates))
+        return bool(middle > np.sum(self.live * self.annuli.radius) / 4)
+
     def image(self, values: np.ndarray) -> np.ndarray:
         """Values in tiles as an image, NaN where the fit has no pixel."""
         return self.annuli.scatter(values, self.view.frame.values.shape, np.nan)

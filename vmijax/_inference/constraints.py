@@ -113,8 +113,11 @@ class Metric:
         forces, hard = np.zeros_like(unbounded), inequalities.give == 0
         working = np.zeros_like(hard)
         # Solve for the forces of the rows that are broken, and add rows until none is.
-        while (broken := (inequalities.slack(vector + step) < 0) & ~working).any():
-            working |= broken | (hard & broken[hard].any())
+        while (broken := ((slack := inequalities.slack(vector + step)) < 0) & ~working).any():
+            # Neighbouring soft rows are neighbouring angles, and mending the worst mends most.
+            depth = np.pad(slack * broken, 1)
+            worst = broken & (depth[1:-1] <= np.minimum(depth[:-2], depth[2:]))
+            working |= worst | (hard & broken[hard].any())
             normals = whiten(inequalities.matrix[working][:, free].toarray().T)
             compliance = normals.T @ normals + np.diag(inequalities.give[working])
             forces[working] = _least_forces(compliance, unbounded[working])

@@ -74,11 +74,7 @@ def _loose_centre(estimate: Estimate, measurement: Measurement) -> Iterator[str]
     error = math.sqrt(sum(variances.get(places.get(name), 0.0) for name in ("row", "column")))
     if error < _LOOSE * measurement.view.frame.pitch:
         return
-    live, radius = measurement.live, measurement.annuli.radius
-    if (
-        math.hypot(*(np.sum(live * axis) for axis in measurement.coordinates))
-        > np.sum(live * radius) / 4
-    ):
+    if measurement.is_one_sided:
         yield (
             f"{{Image}} shows little more than one side of its rings, which fixes the centre only "
             f"to {error:.2g} pixels, and their radii no better. Give the centre."

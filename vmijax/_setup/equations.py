@@ -71,14 +71,15 @@ class NormalEquations:
         diagonal *= 1 + 1e-11
         return cholesky.factorise(matrix), True
 
-    def learn(self, factor: Factor) -> AdaptivePrior:
+    def learn(self, factor: Factor, strength: float = FIRM) -> AdaptivePrior:
         (count, width), size = self.basis.shape, self.size
         profile = np.zeros((len(self.score), count), order="F")
         profile[:size:width] = smooth(np.eye(count)).T
         root = cholesky.whiten(factor[0], profile)
         coefficients, fisher = self.solve(factor)[0], self.normal[:size, :size]
         variance = np.sum(root**2, 0)
-        return AdaptivePrior.learn(self.basis, coefficients, variance, fisher, FIRM, self.ceiling)
+        ceiling = self.ceiling
+        return AdaptivePrior.learn(self.basis, coefficients, variance, fisher, strength, ceiling)
 
     def tuned(
         self, prior: AdaptivePrior, strength: float | None, near: float = 1.0

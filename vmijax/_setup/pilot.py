@@ -54,12 +54,15 @@ def fit_pilot(
     """
     basis, frame, free = measurement.renderer.basis, measurement.view.frame, measurement.view.free
     least, most = (2, 2) if rough else (_LEAST_ROUNDS, _MOST_ROUNDS)
+    # On one side alone, a shift looks like a change of beta, and a firm prior would trade the two.
+    shifts = "row" in free and not any(map(is_shared, free))
+    held = _LENIENT if shifts and measurement.is_one_sided else FIRM
     if earlier is not None and earlier.equations.basis == basis:
         cloud = cloud._replace(coefficients=earlier.cloud.coefficients)
         first, mean, prior = (
             2,
             measurement.mean(cloud),
-            replace(earlier.prior, strength=FIRM, persistence=0.0, loosest=np.inf),
+            replace(earlier.prior, strength=held, persistence=0.0, loosest=np.inf),
         )
     else:
         first, prior = 1, None
@@ -69,7 +72,8 @@ def fit_pilot(
     for done in range(first, most + 1):
         names = free if done > 1 else tuple(name for name in free if name in SHAPES)
         system = equations_for(measurement, mean, cloud, names, fisher)
-        prior = system.learn(system.factor(prior or system.learn(system.factor(None))))
+        prior = prior or system.learn(system.factor(None), held)
+        prior = system.learn(system.factor(prior), held)
         factor = system.factor(prior)
         if len(system.damping) > len(names) and not _is_lopsided(system, factor):
             system = system.without_last(_PARTS)
@@ -95,7 +99,7 @@ def fit_pilot(
         mean, fisher = (
             (mean, system.normal[: system.size, : system.size]) if kept else (after, None)
         )
-        prior = system.learn(factor)
+        prior = system.learn(factor, held)
 
     assert prior is not None
     given = _LENIENT if rough and strength is None else strength
