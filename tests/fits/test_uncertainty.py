@@ -22,6 +22,7 @@ from scene import (
 
 import vmijax
 from vmijax import simulate
+from vmijax._inference.covariance import Response, _sandwich
 
 
 def both_cos2(parameters):
@@ -84,6 +85,21 @@ def test_error_of_all_the_counts_is_their_root():
     assert vmijax.invert(image, **KNOWN).channel(0, 60).counts_err == pytest.approx(
         np.sqrt(image.sum()), rel=0.05
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_covariance_is_that_of_the_whole_sandwich(seed, monkeypatch):
+    """By default only the faint pixels' excess is taken off the inverse."""
+    images = pair("perpendicular", 1e5, seed)
+    quick = vmijax.align(*images, geometry="perpendicular")
+    monkeypatch.setattr(Response, "_is_regular", False)
+    whole = vmijax.align(*images, geometry="perpendicular")
+    np.testing.assert_allclose(np.diag(quick.covariance), np.diag(whole.covariance), rtol=1e-3)
+
+
+def test_a_row_of_rounding_does_not_spoil_the_sandwich():
+    noise = np.array([[1e-318, 1e-155], [1e-155, 1.0]])
+    assert _sandwich(np.eye(2), noise, np.arange(2))[1, 1] == pytest.approx(1)
 
 
 def test_errors_of_the_spectrum_match_its_scatter():

@@ -241,7 +241,8 @@ class Response:
 
 def _sandwich(answer: np.ndarray, noise: np.ndarray, places: np.ndarray) -> np.ndarray:
     """answer @ noise[places, places] @ answer, through the triangular root of the noise."""
-    rows = np.flatnonzero(np.diag(noise)[places] > 0)
+    # A row that is only rounding would be scaled up below, into one that fits no covariance.
+    rows = np.flatnonzero(np.diag(noise)[places] * np.diag(answer) > 1e-20)
     if not len(rows):
         return np.zeros_like(answer)
     noise = noise[places[rows]].take(places[rows], axis=1)

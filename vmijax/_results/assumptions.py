@@ -59,12 +59,14 @@ def agreement(estimate: Estimate, covariance: Covariance, channels: Sequence[Win
     """The chance that noise parts the images of one sample as far as these are.
 
     In each channel, each further image may want other counts, beta_2 and beta_4 than the rest, and
-    all of them another recoil.
+    all of them another recoil, unless that was fitted.
     """
     basis, parameters = estimate.layout.basis, estimate.parameters
     shells = np.equal.outer(np.arange(len(channels)), nearest_channel(channels, basis.radii))
     orders = np.eye(basis.shape[1])[[i for i, l in enumerate(basis.orders) if l in (0, 2, 4)]]
     changes = [np.outer(0.1 * parameters.coefficients[:, 0] * s, o) for s in shells for o in orders]
+
+    held_recoil = "recoil_squared" not in estimate.stages[-1].blocks
 
     def patterns(each: Measurement) -> np.ndarray:
         cloud, signal = each.arrangement.cloud(parameters), each.renderer.signal
@@ -73,7 +75,7 @@ def agreement(estimate: Estimate, covariance: Covariance, channels: Sequence[Win
             found[number - 1] = [signal(cloud._replace(coefficients=change)) for change in changes]
         squares = 0.0 if cloud.recoil is None else cloud.recoil
         blurs = [signal(cloud._replace(recoil=squares + shell)) - signal(cloud) for shell in shells]
-        return np.concatenate([*found, blurs])
+        return np.concatenate([*found, blurs] if held_recoil else found)
 
     images = (estimate.measurements[image] for image in estimate.stages[-1].images)
     return scores(estimate, covariance, [*map(patterns, images)]).chance
