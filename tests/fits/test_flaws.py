@@ -38,6 +38,14 @@ def test_background_that_ends_at_a_rim_is_no_channel(tmp_path):
     assert flaws(vmijax.load(tmp_path / "fit.h5")) == flaws(fit) and flaws(fit).rim
 
 
+def test_background_is_found_in_a_narrow_gap_between_ring_and_rim():
+    live = np.hypot(ROWS - CENTRE[0] - 2, COLUMNS - CENTRE[1] + 2) < 61
+    ring = simulate.Ring(46, 2, axes=simulate.anisotropy({2: 1.5}))
+    fit = vmijax.invert(draw([ring], 3e5) + np.random.default_rng(0).poisson(30.0 * live))
+    (channel,) = fit.channels()
+    assert channel.beta[2] == pytest.approx(1.5, abs=3.5 * channel.beta_err[2])
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_flat_image_of_a_perpendicular_probe_has_no_rim(seed):
     sample = [simulate.Ring(48, 2.5, axes=simulate.aligned(0.34), probe=PROBES[1])]

@@ -29,12 +29,11 @@ def find_extent(view: View) -> Extent:
     beyond = np.append(cells.pixels.sum(axis=1)[::-1].cumsum()[::-1], 0.0) / cells.pixels.sum()
     for count, share in _SURFACES:
         bare = np.flatnonzero(beyond >= share)[-1]
-        end = _last_signal(cells, terms[..., :count], bare, view.noise.slope)
-        end = (
-            min(math.ceil(1.06 * end + 3 * view.frame.pitch / cells.width), len(y))
-            if end
-            else len(y)
-        )
+        last = _last_signal(cells, terms[..., :count], bare, view.noise.slope) or len(y)
+        end = reach = min(math.ceil(1.06 * last + 3 * view.frame.pitch / cells.width), len(y))
+        if beyond[end] < 0.75 * share:
+            # Near a rim the margin for faint tails may take half of the bare pixels, not all.
+            end = min(end, np.flatnonzero(beyond >= beyond[last] / 2)[-1])
         if beyond[end] < 0.75 * share:
             continue
         surface, covariance = _fit(cells, terms[..., :count], end)
@@ -49,7 +48,7 @@ def find_extent(view: View) -> Extent:
         # What falls to a fraction of itself is the tail of the signal, not a background.
         if seen and matters and (count == 1 or abs(surface[0] - outside) < 1.5 * abs(outside)):
             return Extent(end * cells.width, surface)
-    return Extent(end * cells.width, np.zeros(0))
+    return Extent(reach * cells.width, np.zeros(0))
 
 
 def with_background_if_seen(view: View) -> View:
