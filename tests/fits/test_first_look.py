@@ -65,6 +65,11 @@ def test_rim_that_is_not_round():
     assert view.frame.used[~live].mean() < 0.01 and view.frame.used[live].mean() > 0.8
 
 
+def test_saturation_is_found_at_a_few_counts():
+    image = draw([ring(46, 4, -0.5), ring(29, 2, 2), ring(18, 0.7, 0)], 5e4)
+    assert look(np.minimum(image, 12)).frame.flaws.saturation == 12
+
+
 def test_bad_lines_are_found_and_do_not_take_the_centre():
     level = np.full(SHAPE, 0.05)
     level[9], level[:, -6:] = 8.0, 1.0
@@ -73,6 +78,13 @@ def test_bad_lines_are_found_and_do_not_take_the_centre():
     view = look(image)
     assert view.frame.flaws.lines == "row 9 and columns 58, 134-139"
     assert centre_of(view) == pytest.approx(CENTRE, abs=0.3)
+
+
+def test_faint_row_is_found_where_it_touches_a_bright_ring():
+    level = np.zeros(SHAPE)
+    level[round(CENTRE[0]) + 13] = 30.0
+    view = look(draw([ring(12, 0.7, 1.5), ring(19, 0.7, 1.2)], 2e5) + dark(level))
+    assert view.frame.flaws.lines == f"row {round(CENTRE[0]) + 13}"
 
 
 @pytest.mark.parametrize("place", [(30, 70), (80, 95)], ids=["on the axis", "off it"])

@@ -1,5 +1,7 @@
 """Fits of flawed images, and the causes that warnings name. Any other warning is an error here."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scene import (
@@ -68,6 +70,26 @@ def test_saturated_rings_still_show_the_centre():
     image = draw(sample, 1.3e4) + np.random.default_rng(0).poisson(0.3, SHAPE)
     fit = doubted("saturated", vmijax.invert, np.minimum(image, 11))
     assert fit.centre == pytest.approx(CENTRE, abs=0.5)
+
+
+@pytest.mark.parametrize("axis", [0, 90, -25])
+def test_saturated_poles_still_show_the_axis(axis):
+    sample = [
+        simulate.Ring(46, 4, axes=simulate.anisotropy({2: -0.5})),
+        simulate.Ring(29, 2, axes=simulate.aligned(0.8)),
+        simulate.Ring(18, 0.7, share=0.5),
+    ]
+    image = np.minimum(draw(sample, 5e4, axis=axis), 16)
+    fit = doubted("saturated", vmijax.invert, image, axis="auto")
+    assert fit.axis == pytest.approx(axis, abs=3) and len(fit.warnings) == 1
+
+
+def test_axis_is_judged_again_after_the_first_fit(monkeypatch):
+    def across(views, cylindrical):
+        return [replace(view, detector=replace(view.detector, axis=90.0)) for view in views]
+
+    monkeypatch.setattr("vmijax._setup.preparation.choose_axes", across)
+    assert vmijax.invert(draw([RING], 1e5), axis="auto").axis == pytest.approx(0, abs=1)
 
 
 def test_flashes_are_found_on_a_small_picture():

@@ -24,6 +24,8 @@ class Frame:
     background: np.ndarray | None = None
     variance: np.ndarray | None = None
     flaws: Flaws = field(default_factory=Flaws)
+    clipped: np.ndarray | None = None
+    """The readings of the pixels that are left out for saturation alone, and NaN elsewhere."""
 
     @functools.cached_property
     def used(self) -> np.ndarray:
@@ -57,4 +59,5 @@ class Frame:
     def without(self, pixels: np.ndarray, **found: Any) -> "Frame":
         """With these pixels left out. `found` are the fields of `Flaws` that say why."""
         values = np.where(pixels, np.nan, self.values)
-        return replace(self, values=values, flaws=replace(self.flaws, **found))
+        clipped = None if self.clipped is None else np.where(pixels, np.nan, self.clipped)
+        return replace(self, values=values, clipped=clipped, flaws=replace(self.flaws, **found))

@@ -1,7 +1,7 @@
 """A frame with its noise, and where the image lies on it."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,6 +35,15 @@ class View:
     def exact_noise(self) -> bool:
         """Whether the noise is known, as it is for counts, and not estimated."""
         return bool(self.noise.unit) or self.frame.variance is not None
+
+    @property
+    def with_clipped(self) -> "View":
+        """With saturated pixels back in. They are too low, but show the shape better than a gap."""
+        frame = self.frame
+        if frame.clipped is None:
+            return self
+        values = np.where(frame.used, frame.values, frame.clipped)
+        return replace(self, frame=replace(frame, values=values, clipped=None))
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
         """Each pixel's variance, for a mean of the frame's shape."""

@@ -14,6 +14,8 @@ _NEIGHBOURS = 7
 """The lines on each side, or the values below, with which one is compared."""
 _PIECES = 48
 """Into which a line is cut."""
+_CUBIC = np.array([-1, 4, 4, -1]) / 6
+"""The value between two neighbours on each side, from the cubic through them."""
 
 
 def find_saturation(frame: Frame) -> float | None:
@@ -30,9 +32,11 @@ def find_saturation(frame: Frame) -> float | None:
     usual = 2 * counts.max()
     if piled > usual + SURE * np.sqrt(usual):
         return float(top)
-    next_up = piled * min(piled / counts[-1], 1.0)
-    scatter = choose_noise(frame, "gaussian").variance(top) if next_up > SURE**2 else 0.0
-    return float(top) if scatter > (top - levels[-1]) ** 2 and piled > counts[-1] / 2 else None
+    if piled <= counts[-1] / 2 or piled**2 <= SURE**2 * counts[-1]:
+        return None
+    # Clipped pixels do not scatter, so the noise is taken from the rest.
+    noise = choose_noise(frame.without(frame.values == top), "gaussian")
+    return float(top) if noise.variance(top) > (top - levels[-1]) ** 2 else None
 
 
 def near_saturation(frame: Frame, level: float, noise: Noise) -> np.ndarray:
@@ -86,23 +90,35 @@ def _bad_rows(
     # A row must stand out from how its neighbours differ, or else be off by a factor of two.
     beside = windows[:, _NEIGHBOURS + np.array([-2, -1, 1, 2])]
     # A node of the distribution is a dark row too, but the cubic through its neighbours dips there.
-    lowest = np.minimum(beside.min(axis=1), beside @ np.array([-1, 4, 4, -1]) / 6)
+    lowest = np.minimum(beside.min(axis=1), beside @ _CUBIC)
     dark = lowest - 2 * totals > SURE * np.sqrt(noise + event**2)
     glaring = (totals > 2 * np.abs(beside.max(axis=1))) | dark
     glaring[[0, -1]] = False  # with neighbours on one side only, it may be the end of a slope
     least = SURE * np.sqrt(np.maximum(noise + event**2, ~glaring * spread**2))
-    bad = np.zeros(len(totals), bool)
+    bad = _bright_all_along(filled)
     for row in np.flatnonzero(np.abs(totals - typical) > least):
         others = filled[max(row - _NEIGHBOURS, 0) : row + _NEIGHBOURS + 1]
         others = others[np.argsort(others.sum(axis=1))[len(others) // 4 : -(len(others) // 4)]]
         excess = np.sign(totals[row] - typical[row]) * (filled[row] - others.mean(axis=0))
         # A spot, or the top of a ring, lies in a few pieces.
         rest = np.sort(excess)[:-3].sum()
-        bad[row] = rest > max(excess.sum() / 2, 0.8 * least[row])
+        bad[row] |= rest > max(excess.sum() / 2, 0.8 * least[row])
     for flip in (slice(None), slice(None, None, -1)):
         good = [(a * ~bad[:, None])[flip] for a in (signal, variance, pixels)]
         bad[flip][: _edge_band(*good, event=event)] = True
     return bad & pixels.any(axis=1)
+
+
+def _bright_all_along(signal: np.ndarray) -> np.ndarray:
+    """The rows that outshine their neighbours in too many pieces, whatever rings they cross."""
+    beside = sliding_window_view(np.pad(signal, ((2, 2), (0, 0)), "edge"), 5, axis=0)
+    beside = beside[..., [0, 1, 3, 4]]
+    highest = np.maximum(beside.max(axis=-1), beside @ _CUBIC)
+    wins, pieces = np.sum(signal > highest + UNEVEN * np.abs(highest), axis=1), signal.shape[1]
+    # By chance a piece is the brightest of five. Some cameras give every row a level of its own.
+    offsets = np.median(signal - np.median(beside, axis=-1), axis=1)
+    unusual = offsets > SURE * 1.5 * np.median(np.abs(offsets))
+    return unusual & (wins > pieces / 5 + SURE * np.sqrt(pieces * 4 / 25))
 
 
 def _edge_band(

@@ -113,7 +113,7 @@ def _last_signal(cells: Cells, terms: np.ndarray, bare: int, event: float) -> in
             typical = np.sum(brightness * total[found]) / np.sum(total[found])
             found = found[brightness > min(2.5 * UNEVEN * level, 0.01 * typical)]
         end = max(end, found[-1] + width // 2 + 1 if len(found) else 0)
-    return end
+    return min(end, len(excess))
 
 
 def _one_sided(signal: np.ndarray, variance: np.ndarray, pixels: np.ndarray) -> np.ndarray:

@@ -62,12 +62,17 @@ def first_view(
         rows, columns = find_bad_lines(search.blocks)
         found = [tuple(np.flatnonzero(lines).tolist()) for lines in (rows, columns)]
         search.leave_out(rows[:, None] | columns, rows=found[0], columns=found[1])
+        if any(found) and not noise.unit:  # bright lines pass for noise
+            sound = search.frame.without(~frame.used)
+            noise = choose_noise(sound, settings.likelihood)
+            search.blocks = Blocks.of(search.frame, cautious := cautious_noise(sound, noise))
     centre = _rim_and_centre(search, placement, witness)
 
     flaws = frame.flaws
-    search.leave_out(
-        clipped.used & ~frame.used, saturation=flaws.saturation, saturated=flaws.saturated
-    )
+    if flaws.saturated:
+        readings = np.where(frame.used, np.nan, search.frame.values)
+        search.leave_out(~frame.used, saturation=flaws.saturation, saturated=flaws.saturated)
+        search.frame = replace(search.frame, clipped=readings)
     axis = 0.0 if isinstance(placement.axis, str) else placement.axis
     detector = Detector(*search.position(centre), axis=axis)
     free = ["row", "column"] * (placement.centre is None)

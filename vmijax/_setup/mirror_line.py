@@ -28,7 +28,7 @@ class Tilt:
 
 def find_tilt(view: View) -> Tilt:
     """From the phases of the second and fourth harmonics, in bands of radius."""
-    cells = Cells.of(view, _SECTORS)
+    cells = Cells.of(view.with_clipped, _SECTORS)
     count = np.maximum(cells.pixels.sum(axis=1, keepdims=True), 1)
     level = cells.signal.sum(axis=1, keepdims=True) / count
     bands = np.unique(np.linspace(0, len(level), 24, endpoint=False).astype(int))
@@ -94,6 +94,13 @@ def choose_axes(views: Sequence[View], cylindrical: Sequence[bool]) -> list[View
         _turned(line, upright(line.detector.axis + turn)) if free else view
         for view, line, turn, free in zip(views, lines, turns, fitted, strict=True)
     ]
+
+
+def turned_if_wrong(view: View) -> View:
+    """A second look at a lone image, since sharp rings speak clearly only about an exact centre."""
+    if "axis" in view.free and Shells.of(view).odds_for_turning() > DECISIVE:
+        return _turned(view, upright(view.detector.axis + 90))
+    return view
 
 
 def upright(axis: float) -> float:

@@ -20,7 +20,7 @@ from vmijax._model.recoil import ByChannel, sharpening
 from vmijax._model.renderer import Cloud
 from vmijax._options.settings import Settings
 from vmijax._setup.extent import find_extent, with_background_if_seen
-from vmijax._setup.mirror_line import choose_axes
+from vmijax._setup.mirror_line import choose_axes, turned_if_wrong
 from vmijax._setup.pilot import Pilot, fit_pilot
 from vmijax._setup.pooling import pooled
 from vmijax._setup.resolution import choose_basis
@@ -62,7 +62,7 @@ def prepare(
     if search:
         cylindrical = [angles[0] % 180 == 0 for _, angles in samples] + [True]
         views = choose_axes(views, cylindrical[: len(views)])
-    views = _backgrounds_alike(views)
+    views, lone = _backgrounds_alike(views), search and probe is None
     if search and settings.distortion:
         views = [_with_ripples(view) for view in views]
     lowest = (0, 1 + settings.probe_odd, 2)
@@ -101,6 +101,8 @@ def prepare(
             measurement = Measurement.of(_sharing(view, pilots), basis, arrangement)
             pilots.insert(number, fit_pilot(measurement, cloud, strength, rough, earlier[number]))
         before, views = views, _backgrounds_alike([refined(pilot) for pilot in pilots])
+        if lone and done == 0 and (turned := turned_if_wrong(views[0])) is not views[0]:
+            views, pilots = [turned], []
         alike = all(_alike(a, b, basis) for a, b in zip(before, views, strict=True))
         if alike and not (coarse or rough):
             break

@@ -36,7 +36,7 @@ class Shells:
     @classmethod
     def of(cls, view: View, reach: float | None = None) -> "Shells":
         """`reach` is the radius at which the signal ends, if that is known."""
-        level, noise, width = _quadrant(view, reach or find_extent(view).radius)
+        level, noise, width = _quadrant(view.with_clipped, reach or find_extent(view).radius)
         # Cells are coarse, and the detector is uneven from one to the next.
         noise = noise + (UNEVEN * level) ** 2
         level, noise = (np.stack([a, a[:, ::-1]]).reshape(2, -1, 1) for a in (level, noise))
