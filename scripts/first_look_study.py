@@ -111,7 +111,7 @@ def bias_table(flaws: tuple[str, ...], replicas: int, count: float) -> list[list
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--frames", type=int, default=200, help="how many (200)")
-    parser.add_argument("--first", type=int, default=5000, help="the seed to count from (5000)")
+    parser.add_argument("--first", type=int, default=7000, help="the seed to count from (7000)")
     parser.add_argument("--bias", action="store_true", help="each flaw alone, at a million ions")
     parser.add_argument("--replicas", type=int, default=4, help="of each, with --bias (4)")
     parser.add_argument("--verbose", action="store_true", help="name the frames that go wrong")
