@@ -130,6 +130,8 @@ def radial_kernel(
         depth = np.sqrt(np.maximum(centre**2 - radii**2, 0.0))
         far = (radii < centre - 8 * sigma) & (harmonics.degree * sigma * radii <= centre * depth)
         near = ~far & (radii < centre + KERNEL_REACH * sigma)
+        if not (far.any() or near.any()):
+            continue
         r = (centre + sigma * offsets)[:, None]
         weights = shares[:, None] / shares.sum() * r / np.sqrt(r**2 - radii[far] ** 2)
         kernel[far, k] = integrals(radii[far], r, weights, centre)

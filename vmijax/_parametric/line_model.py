@@ -154,7 +154,7 @@ class LineModel:
     def _kernels(self, values: np.ndarray, grid: Grid) -> list[np.ndarray]:
         annuli = grid.annuli
         sampling = annuli.width, annuli.count, annuli.harmonics.degree, annuli.harmonics.odd
-        lines = zip(self.columns(values).radius, self.sigmas(values), strict=True)
+        lines = zip(self.columns(values).radius.tolist(), self.sigmas(values).tolist(), strict=True)
         return [line_kernel(*line, *sampling) for line in lines]
 
     def _shells(
