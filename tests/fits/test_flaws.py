@@ -1,5 +1,6 @@
 """Fits of flawed images, and the causes that warnings name. Any other warning is an error here."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -46,6 +47,19 @@ def test_background_is_found_in_a_narrow_gap_between_ring_and_rim():
     fit = vmijax.invert(draw([ring], 3e5) + np.random.default_rng(0).poisson(30.0 * live))
     (channel,) = fit.channels()
     assert channel.beta[2] == pytest.approx(1.5, abs=3.5 * channel.beta_err[2])
+
+
+def test_svd_leaves_out_the_shells_that_a_rim_hardly_shows():
+    rim = (CENTRE[0] + 6, CENTRE[1] + 4, 55)
+    haze = simulate.Ring(56, 8, share=0.004)
+    image = draw([simulate.Ring(38, 2, axes=RING.axes), haze], 2e6)
+    with warnings.catch_warnings(action="ignore", category=vmijax.FitWarning):
+        default, linear = (
+            vmijax.invert(image, rim=rim, method=method).channel(30, 46)
+            for method in ("gradient", "svd")
+        )
+    assert linear.beta_err[2] < 1.5 * default.beta_err[2]
+    assert linear.beta[2] == pytest.approx(1.5, abs=0.01)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -51,6 +51,20 @@ def find_extent(view: View) -> Extent:
     return Extent(reach * cells.width, np.zeros(0))
 
 
+def well_seen(view: View, radius: float) -> float:
+    """The radius, less the outer shells that show only a short arc and hold next to nothing.
+
+    With no prior, those can hide ions outside their arc, which then project onto all inside.
+    """
+    cells = Cells.of(view, sectors=64)
+    first, second, third, fourth = np.hsplit(cells.pixels, 4)
+    covered = np.mean(first + third + (second + fourth)[:, ::-1] > 0, axis=1) > 0.75
+    end = np.flatnonzero(covered).max(initial=-1) + 1
+    signal = cells.signal - view.detector.background * view.frame.pitch**2 * cells.pixels
+    faint = abs(signal[end:].sum()) < 1e-3 * signal.sum()
+    return min(radius, end * cells.width) if faint else radius
+
+
 def with_background_if_seen(view: View) -> View:
     """The level at the centre is then fitted. A slope or a dome is held as it is found here."""
     if not (view.seeks_background and len(surface := find_extent(view).surface)):

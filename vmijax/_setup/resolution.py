@@ -10,7 +10,7 @@ from vmijax._limits import require_memory
 from vmijax._model.basis import Basis
 from vmijax._options.settings import Settings
 from vmijax._setup.blocks import SURE
-from vmijax._setup.extent import find_extent
+from vmijax._setup.extent import find_extent, well_seen
 from vmijax._setup.survey import angular_detail, highest_order, radial_detail
 
 _SPACINGS = np.array([1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64])
@@ -71,6 +71,8 @@ def choose_basis(views: list[View], settings: Settings, sines: bool, coarse: boo
     k_max = settings.k_max or max(math.ceil(r_max / spacings[0] - 1e-9), 2)
     if not (settings.r_max or settings.k_max):
         k_max += -k_max % 4
+        if settings.method != "gradient":
+            k_max = max(int(well_seen(views[0], k_max * spacings[0]) / spacings[0] + 1e-9), 2)
         r_max = k_max * spacings[0]
     basis = Basis(r_max, k_max, l_max, settings.sigma or _WIDTH * r_max / k_max, settings.odd)
     _check(basis, pitch)
