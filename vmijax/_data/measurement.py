@@ -24,12 +24,7 @@ _BACKGROUND_MARGIN = 1.25
 _SECTORS = 6
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["renderer", "background", "arrangement"],
-    meta_fields=[],
-    drop_fields=["view"],
-)
+@jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False)
 class Measurement:
     """A view's pixels in tiles, with the renderer that models them.
@@ -41,6 +36,16 @@ class Measurement:
     background: Array
     arrangement: Arrangement
     view: View = None  # type: ignore[assignment]
+
+    # register_dataclass cannot drop a field in JAX 0.8.0.
+    def tree_flatten(self) -> tuple[tuple[Renderer, Array, Arrangement], None]:
+        return (self.renderer, self.background, self.arrangement), None
+
+    @classmethod
+    def tree_unflatten(
+        cls, _: None, children: tuple[Renderer, Array, Arrangement]
+    ) -> "Measurement":
+        return cls(*children)
 
     @classmethod
     def of(
