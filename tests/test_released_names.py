@@ -1,6 +1,7 @@
 """Every name, argument, flag and JSON key of the first release. More may come; none may go."""
 
 import functools
+import gc
 import inspect
 import json
 import runpy
@@ -243,6 +244,7 @@ def run(tmp_path, monkeypatch, capsys):
         monkeypatch.setattr(sys, "argv", ["vmijax", *line.split()])
         with pytest.raises(SystemExit) as stop:
             runpy.run_module("vmijax", run_name="__main__")
+        gc.unfreeze()  # the command takes the process for its own
         return stop.value.code, *capsys.readouterr()
 
     return command

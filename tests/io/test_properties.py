@@ -96,7 +96,11 @@ def test_delays_in_names_read_back(hundredths, pattern, form, spelling, unit, su
     delays = sorted(value / 100 for value in hundredths)
     numbers = [format(delay, form).translate(str.maketrans(spelling)) for delay in delays]
     names = [pattern.format(number + unit, i=i) + suffix for i, number in enumerate(numbers)]
-    assert delays_from_names(names).tolist() == delays
+    try:
+        assert delays_from_names(names).tolist() == delays
+    except InputError as error:  # 01.25ps and 02.50ps may as well be files 1 and 2
+        assert "may be a counter" in str(error) and form == "09.2f"
+        assert set(np.diff(np.floor(delays))) == {1}
     assert sort_naturally(names[::-1]) == names
 
 
