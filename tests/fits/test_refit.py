@@ -163,7 +163,11 @@ def test_a_density_that_ends_up_negative_says_so():
         (lambda p, r, c: p["a"] * c, {"a": 1.0}, "negative at r"),
         (lambda p, r, c: jnp.log(p["a"] - r), {"a": 30.0}, "NaN or infinite"),
         (lambda p, r, c: 0 * p["a"], {"a": 1.0}, "zero everywhere"),
-        (lambda p, r, c: jnp.sqrt(p["a"] * (r < 40)), {"a": 1.0}, "derivative along a"),
+        (
+            lambda p, r, c: jnp.sqrt(p["a"] * jnp.maximum(40 - r, 0)),
+            {"a": 1.0},
+            "derivative along a",
+        ),
         (lambda p, r, c: np.exp(-p["a"] * r), {"a": 1.0}, "jax.numpy"),
         (lambda p, r, c: p["b"], {"a": 1.0}, "asks for 'b'"),
         (lambda p, r, c: p["a"] * r, {"a": [1.0, 2.0]}, "one real number"),
