@@ -19,6 +19,7 @@ from scene import (
     draw,
     rings,
 )
+from scipy.special import eval_legendre
 
 import vmijax
 from vmijax import simulate
@@ -84,6 +85,17 @@ def test_given_recoil_is_taken_out_and_ignored_recoil_is_a_bias():
     blurred = call()
     assert blurred.channel(*INNER).cos2 < TRUTH[0] - 0.02
     assert blurred.probe.blurred and not fit.probe.blurred
+
+
+def test_orders_that_the_recoil_wiped_out_are_not_made_up():
+    both, probe = images((22.0, 5.0), (0.88, 0.88))
+    recoil = dict(zip(WINDOWS, (22.0, 5.0), strict=True))
+    channel = vmijax.align(both, probe, recoil=recoil, **OPTIONS | {"l_max": 16}).channel(*INNER)
+    cosine, weights = np.polynomial.legendre.leggauss(100)
+    weights = weights * simulate.aligned(0.88)(cosine)
+    for order in (10, 12, 14, 16):
+        truth = (2 * order + 1) * np.average(eval_legendre(order, cosine), weights=weights)
+        assert abs(channel.beta[order] - truth) < min(3.5 * channel.beta_err[order], 1.0)
 
 
 @pytest.mark.parametrize("fitted_with", [None, BY_CHANNEL], ids=["blurred", "sharp"])

@@ -87,6 +87,11 @@ def sharpening(squared: np.ndarray, orders: Sequence[int]) -> np.ndarray:
     return left / np.maximum(left, 0.05) ** 2
 
 
+def restorable(squared: np.ndarray, orders: Sequence[int]) -> np.ndarray:
+    """The part of each order that `sharpening` brings back."""
+    return damping(squared, orders) * sharpening(squared, orders)
+
+
 def blurred(shells: Array, squared: Array, harmonics: Harmonics) -> Array:
     """Each Gaussian's angular table [k, n, h, ...] after its own recoil."""
     xp = namespace(shells, squared)

@@ -33,6 +33,9 @@ class NormalEquations:
     """The precision of a weak prior on each further column's amplitude."""
     ceiling: np.ndarray
     """From `ceiling_of`."""
+    restored: np.ndarray | float = 1.0
+    """The part of each C[k, l] that can be had back after the recoil. A prior that learnt the
+    rest would hold on to amplified noise, and make it look well known."""
 
     @property
     def size(self) -> int:
@@ -76,7 +79,7 @@ class NormalEquations:
         profile = np.zeros((len(self.score), count), order="F")
         profile[:size:width] = smooth(np.eye(count)).T
         root = cholesky.whiten(factor[0], profile)
-        coefficients, fisher = self.solve(factor)[0], self.normal[:size, :size]
+        coefficients, fisher = self.restored * self.solve(factor)[0], self.normal[:size, :size]
         variance = np.sum(root**2, 0)
         ceiling = self.ceiling
         return AdaptivePrior.learn(self.basis, coefficients, variance, fisher, strength, ceiling)

@@ -14,6 +14,7 @@ from vmijax._data.filters import blur
 from vmijax._data.measurement import Jacobian, Measurement
 from vmijax._model.background import SHAPES
 from vmijax._model.detector import EFFECTS, is_shared
+from vmijax._model.recoil import restorable
 from vmijax._model.renderer import Cloud
 from vmijax._setup.equations import FIRM, Factor, NormalEquations
 from vmijax._setup.prior import AdaptivePrior, ceiling_of
@@ -129,10 +130,10 @@ def equations_for(
     # Keeps a step finite when the image does not determine it, such as a round one's axis.
     damping = np.ones(len(columns))
     damping[: len(names)] = 1 / (10 * _scales(measurement, names)) ** 2
-    ceiling = ceiling_of(measurement, cloud)
-    return NormalEquations(
-        renderer.basis, jacobian.normal(weights, fisher), score, damping, ceiling
-    )
+    basis, ceiling = renderer.basis, ceiling_of(measurement, cloud)
+    restored = 1.0 if cloud.recoil is None else restorable(cloud.recoil, basis.orders)
+    normal = jacobian.normal(weights, fisher)
+    return NormalEquations(basis, normal, score, damping, ceiling, restored)
 
 
 def _weigh_alike(measurement: Measurement, *means: np.ndarray) -> bool:
