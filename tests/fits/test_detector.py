@@ -61,6 +61,15 @@ def test_centre_survives_a_brighter_top():
     assert fit.centre == pytest.approx(CENTRE, abs=0.1)
 
 
+def test_a_broad_ring_that_the_frame_cuts_unevenly_is_not_taken_for_lopsided():
+    def axes(cosine, s):
+        return np.exp(np.maximum(5.6 + 1.2 * s, 0.0) * (cosine**2 - 1))
+
+    centre, ions = (50.3, 52.8), simulate.ions([simulate.Ring(39, 7, axes=axes)], 4e6, seed=1)
+    fit = vmijax.invert(simulate.image(ions, (98, 106), centre))
+    assert fit.centre == pytest.approx(centre, abs=0.04)
+
+
 @pytest.mark.parametrize("found", [False, True], ids=["given", "found"])
 @pytest.mark.parametrize("tilt", [3, 27, 90])
 def test_tilted_axis(tilt, found):

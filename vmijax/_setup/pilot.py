@@ -69,14 +69,16 @@ def fit_pilot(
         first, prior = 1, None
         mean = measurement.annuli.gather(blur(frame.values, 1.5 * basis.spacing / frame.pitch + 2))
     pending: dict[str, float] = {}
-    fisher = None
+    fisher, lopsided = None, False
     for done in range(first, most + 1):
         names = free if done > 1 else tuple(name for name in free if name in SHAPES)
         system = equations_for(measurement, mean, cloud, names, fisher)
         prior = prior or system.learn(system.factor(None), held)
         prior = system.learn(system.factor(prior), held)
         factor = system.factor(prior)
-        if len(system.damping) > len(names) and not _is_lopsided(system, factor):
+        tested = len(system.damping) > len(names)
+        lopsided = tested and _is_lopsided(system, factor, prior, names, lopsided)
+        if tested and not lopsided:
             system = system.without_last(_PARTS)
             factor = factor[0][:-_PARTS, :-_PARTS], factor[1]
         coefficients, extra = system.solve(factor)
@@ -172,10 +174,30 @@ def _lopsidedness(measurement: Measurement, cloud: Cloud) -> np.ndarray:
     return np.stack([z * renderer.signal(cloud._replace(coefficients=over_r * p)) for p in parts])
 
 
-def _is_lopsided(system: NormalEquations, factor: Factor) -> bool:
-    """On a broad ring it looks much like a shift, so it is kept only if the image demands it."""
-    amplitudes, root = system.solve(factor)[1][-_PARTS:], np.tril(factor[0][-_PARTS:, -_PARTS:])
-    return bool(np.sum((amplitudes @ root) ** 2) > special.chdtri(_PARTS, 0.003))
+def _is_lopsided(
+    system: NormalEquations,
+    factor: Factor,
+    prior: AdaptivePrior,
+    names: tuple[str, ...],
+    already: bool,
+) -> bool:
+    """On a broad ring it looks much like a shift, so it is kept only if the image demands it.
+
+    Where the frame shows one end alone, the misfit of a firm prior looks lopsided too, and so does
+    what a step of the centre leaves over. It is first believed only if it outweighs both.
+    """
+
+    def explained(factor: Factor) -> np.ndarray:
+        """The chi^2 that each column takes away, beyond those before it."""
+        return (system.solve(factor)[1] @ np.tril(factor[0][system.size :, system.size :])) ** 2
+
+    chance = special.chdtri(_PARTS, 0.003)
+    significant = bool(explained(factor)[-_PARTS:].sum() > chance)
+    if already or not significant:
+        return significant
+    leniently = explained(system.factor(replace(prior, strength=_LENIENT)))
+    by_shift = leniently[names.index("row")] + leniently[names.index("column")]
+    return bool(leniently[-_PARTS:].sum() > max(chance, by_shift))
 
 
 def _moved(measurement: Measurement, steps: dict[str, float]) -> Measurement:
