@@ -61,6 +61,14 @@ def test_centre_survives_a_brighter_top():
     assert fit.centre == pytest.approx(CENTRE, abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore::vmijax.FitWarning")
+@pytest.mark.parametrize("seed", range(8, 12))
+def test_a_lobe_of_a_faint_image_is_not_taken_for_the_ring(seed):
+    ions = simulate.ions([simulate.Ring(58, 10, axes=simulate.aligned(0.78))], 1000, seed=seed)
+    fit = vmijax.invert(simulate.image(ions, (145, 156), (73.3, 76.8)))
+    assert fit.centre == pytest.approx((73.3, 76.8), abs=2.5)
+
+
 def test_a_broad_ring_that_the_frame_cuts_unevenly_is_not_taken_for_lopsided():
     def axes(cosine, s):
         return np.exp(np.maximum(5.6 + 1.2 * s, 0.0) * (cosine**2 - 1))

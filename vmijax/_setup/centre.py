@@ -17,6 +17,8 @@ _ACROSS = 256
 """The most blocks along a side that are searched at once."""
 _SPECK = 15
 """The radius in pixels below which a circle may as well be a hot spot's."""
+_CENTRAL = 0.1
+"""The usual distance of a whole image's centre from its centroid, over its rms radius."""
 _SECTORS = 16
 _ORDERS = np.array([0, 2, 2, 4, 4, 6, 6, 8, 8])
 _WAVES = np.cos(
@@ -102,12 +104,19 @@ def find_centre(blocks: Blocks) -> np.ndarray:
     starts: list[np.ndarray] = []
     for point, size in found:
         starts += [point] * all(np.abs(point - other).max() > size for other in starts)
-    starts.sort(key=lambda point: -_explained(levels, point))
+    middle, spread = _middle(levels[-1].blocks)
+
+    def odds(point: np.ndarray) -> float:
+        """Twice their logarithm. In a faint image, noise can make a lobe pass for a ring."""
+        aside = np.sum((point - middle) ** 2) / (_CENTRAL * spread) ** 2
+        return _explained(levels, point) - min(aside, 2 * SURE**2)
+
+    starts = sorted([*starts, middle], key=odds, reverse=True)
     centre = starts[0]
     if 2 * sum(np.abs(point - centre).max() <= size for point, size in found) <= len(found):
         # A start may be off by more than a sharp ring's width, and so be judged too low.
         rough = [_climb(levels[1:], point) for point in starts[:3]]
-        centre = max([centre, *rough], key=lambda point: _explained(levels, point))
+        centre = max([centre, *rough], key=odds)
     centre = _step(levels, centre, levels[0].blocks.size)
 
     finer = [level for level in blocks.pyramid(1) if level.size < levels[0].blocks.size]
@@ -121,6 +130,15 @@ def is_better_centre(blocks: Blocks, centre: np.ndarray, rival: np.ndarray) -> b
     """Whether rings about the first explain far more than those about the second."""
     levels = _levels(blocks)
     return _explained(levels, centre) > 1.5 * _explained(levels, rival) + SURE**2
+
+
+def _middle(blocks: Blocks) -> tuple[np.ndarray, float]:
+    """The centroid of what is bright, and its rms distance from there."""
+    weights = (np.maximum(blocks.signal, 0.0) + 1e-300).ravel()
+    places = np.reshape(np.broadcast_arrays(*blocks.grid), (2, -1))
+    middle = np.average(places, axis=1, weights=weights)
+    squares = np.average(np.sum((places.T - middle) ** 2, axis=1), weights=weights)
+    return middle, float(np.sqrt(squares + blocks.size**2))
 
 
 def _levels(blocks: Blocks) -> list[_Ridges]:
