@@ -1,8 +1,10 @@
-"""Files that the first release stored still give the numbers and error bars that it gave."""
+"""Files that a release stored still give the numbers and error bars that it gave."""
 
 import json
+import shutil
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
@@ -13,6 +15,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::vmijax.FitWarning")
 FOLDER = Path(__file__).parent / "data" / "released"
 FITS = ["detector", "maps", "hits", "joint", "two-step", "svd", "saved-probe"]
 FILES = [*FITS, "probe", "scan", "scan-svd"]
+FOLDER_2 = FOLDER.with_name("released-2")
+FITS_2 = ["fit", "dome", "geometries", "no-probe", "recoil", "worn", "camera", "lines", "refit"]
+FILES_2 = [*FITS_2, "probe", "scan", "scan-svd", "scan-bounded"]
 WINDOWS = {"outer": (13.5, 24), "inner": (4, 13)}  # "scan" has stored errors for the outer alone
 RADII = np.array([8.0, 10.5, 17.0, 19.5])
 
@@ -26,6 +31,7 @@ ROUNDING = 1e-8
 
 def tolerance(file, key):
     through_the_model = ("fitted", "sigma", "reduced_chi2", "cos2_2d")
+    through_the_model += ("agreement", "sensitivity")
     is_scan_error = file.startswith("scan") and "_err" in key
     return REBUILT if is_scan_error or key.split(".")[-1].startswith(through_the_model) else READ
 
@@ -107,6 +113,38 @@ def numbers(result):
     return found | attributes(result, "centre axis ellipse background delays sources reasons")
 
 
+def of_lines(lines):
+    found = attributes(lines, "names covariance converged warnings", "lines.")
+    for index, line in enumerate([*lines, *lines.unlisted]):
+        found |= attributes(line, "counts± radius± width± energy± cos2± beta±", f"line{index}.")
+    return found
+
+
+def numbers_2(result):
+    """The same, with all that format version 2 added."""
+    if isinstance(result, vmijax.Probe):
+        return of_probe(result) | attributes(result, "recoil blurred")
+    if isinstance(result, vmijax.Lines):
+        return of_lines(result) | numbers_2(result.fit)
+    if isinstance(result, vmijax.Refit):
+        found = attributes(result, "values± names covariance misfit describes_data")
+        return found | of_physics(result) | of_image(result.image, "image.")
+    found = numbers(result)
+    for name, window in WINDOWS.items():
+        found |= attributes(result.channel(*window), "recoil± cos2_detector_err", f"{name}.")
+    if result.efficiency:
+        found |= attributes(result.efficiency, "depth length", "efficiency.")
+        found["efficiency.map"] = result.efficiency.map[3::7, 2::7]
+    if isinstance(result, vmijax.Fit):
+        found |= attributes(result, "distortion± agreement free")
+        flaws = "rim saturation saturated rows columns blemishes spot spot_counts"
+        found |= attributes(result.flaws, flaws, "flaws.")
+        found["sensitivity"] = result.sensitivity(difference, "background")
+        for index, image in enumerate(result.images[1:]):
+            found |= of_image(image, f"image{index + 2}.")
+    return found
+
+
 def agrees(value, released, part):
     value, released = np.asarray(value), np.asarray(released)
     if released.dtype.kind != "f" or not released.size:
@@ -115,9 +153,9 @@ def agrees(value, released, part):
     return value.shape == released.shape and np.allclose(value, released, 0, slack, equal_nan=True)
 
 
-def assert_as_released(file, result):
-    released = json.loads((FOLDER / f"{file}.json").read_text(encoding="utf-8"))
-    found = numbers(result)
+def assert_as_released(path, result):
+    file, released = path.stem, json.loads(path.with_suffix(".json").read_text(encoding="utf-8"))
+    found = numbers(result) if path.parent == FOLDER else numbers_2(result)
     changed = {
         key: (found.get(key), value)
         for key, value in released.items()
@@ -126,12 +164,36 @@ def assert_as_released(file, result):
     assert not changed, f"These have changed: {', '.join(changed)}"
 
 
-@pytest.mark.parametrize("file", FILES)
-def test_a_released_file_gives_its_numbers_also_once_saved_again(file, tmp_path):
-    result = vmijax.load(FOLDER / f"{file}.h5")
-    assert_as_released(file, result)
+@pytest.mark.parametrize(
+    "path",
+    [*(FOLDER / f"{file}.h5" for file in FILES), *(FOLDER_2 / f"{file}.h5" for file in FILES_2)],
+    ids=lambda path: f"{path.parent.name}/{path.stem}",
+)
+def test_a_released_file_gives_its_numbers_also_once_saved_again(path, tmp_path):
+    result = vmijax.load(path)
+    assert_as_released(path, result)
     result.save(tmp_path / "again.h5")
-    assert_as_released(file, vmijax.load(tmp_path / "again.h5"))
+    assert_as_released(path, vmijax.load(tmp_path / "again.h5"))
+
+
+@pytest.mark.parametrize(
+    ("file", "group", "key"),
+    [
+        ("fit", "settings", "positivity"),
+        ("fit", "settings", "efficiency"),
+        ("fit", "model", "stepwise"),
+        ("camera", "image", "saturated"),
+        ("camera", "image/noise", "spot"),
+        ("probe", "probe", "stepwise"),
+        ("scan", "shared", "cells"),
+    ],
+)
+def test_a_key_that_its_format_requires_never_takes_a_default(file, group, key, tmp_path):
+    path = shutil.copy(FOLDER_2 / f"{file}.h5", tmp_path)
+    with h5py.File(path, "r+") as stored:
+        del stored[group].attrs[key]
+    with pytest.raises(vmijax.InputError, match=key):
+        vmijax.load(path)
 
 
 def test_a_released_probe_serves_a_new_fit():

@@ -1,4 +1,4 @@
-"""Every name, argument, flag and JSON key of the first release. More may come; none may go."""
+"""Every name, argument, flag and JSON key of the releases. More may come; none may go."""
 
 import functools
 import gc
@@ -105,8 +105,44 @@ CALLS = {
     "simulate.probe_only": "rings",
 }
 
+SINCE_FORMAT_2 = "distortion=None, efficiency='auto', rim='auto', saturation='auto', spot='auto'"
+PARAMETRIC_METHODS = {"plot": "", "save": "path", "summary": "", "to_csv": "path"}
+CALLS_2 = {
+    "invert": f"image, *, {FITTING}, {SINCE_FORMAT_2}",
+    "align": f"image, probe=None, *, recoil=None, {PROBING}, {FITTING}, {SINCE_FORMAT_2}",
+    "read": f"{CALLS['read']}, frame_axis=None",
+    "sum_frames": "data",
+    "project": f"{CALLS['project']}, recoil=None",
+    "render": "coefficients, basis, shape, centre, detection=None, axis=0.0, *, recoil=None",
+    "Parameters": f"{CALLS['Parameters']}, brightness=None, recoil_squared=None",
+    "Probe": f"{CALLS['Probe']}, recoil=0.0",
+    "Fit.again": "",
+    "Fit.influence": f"{CALLS['Fit.influence']}, image=0",
+    "Fit.lines": "radii=None",
+    "Fit.refit": "density, start, *, optimiser=None",
+    "Fit.save_fitted": "path",
+    "Fit.save_slice": "path",
+    **{
+        f"{k}.{name}": call for k in ("Lines", "Refit") for name, call in PARAMETRIC_METHODS.items()
+    },
+    **{f"Refit.{name}": RESULT_METHODS[name] for name in ("channel", "channels", "spectrum")},
+    "Refit.azimuthal_detection": "y, z",
+    "Refit.density": "y, z",
+    "plots.data_and_fit": f"{CALLS['plots.data_and_fit']}, image=0",
+    "plots.efficiency": "fit, ax=None",
+    "plots.residuals": f"{CALLS['plots.residuals']}, image=0",
+    "simulate.Ring": f"{CALLS['simulate.Ring']}, recoil=0.0",
+    "simulate.hits": f"{CALLS['simulate.hits']}, distortion=None",
+    "simulate.image": f"{CALLS['simulate.image']}, distortion=None, efficiency=None",
+    "simulate.moment": "rings, low, high, n=2",
+    "simulate.photograph": """counts, *, spot=1.5, brightness=200.0, spread=0.7, offset=100.0,
+        read_noise=3.0, seed=0""",
+    "simulate.worn": "shape, rms=0.05, length=30.0, *, seed=0",
+}
+
 # A name marked ± has a twin that ends in _err.
 CHANNEL = "range counts± radius± width± energy± cos2± cos2_probe_err cos2_2d± overlap± beta±"
+CHANNEL += " cos2_detector_err budget recoil±"
 SPECTRUM = """r density± speed± energy energy_distribution± cos2± overlap± beta± probe_beta±
     moment± determined"""
 IMAGE = "data fitted residuals sigma extent"
@@ -114,21 +150,29 @@ ATTRIBUTES = {
     "vmijax": "__version__ FitWarning InputError",
     "fit": """basis coefficients parameters detection probe strengths likelihood centre± axis±
         ellipse± background± calibration converged warnings reduced_chi2 image probe_image vector
-        covariance source""",
+        covariance source distortion± efficiency flaws agreement images free""",
+    "fit.flaws": "rim saturation saturated rows columns blemishes spot spot_counts",
+    "worn.efficiency": "map depth length",
+    "lines": "unlisted names covariance converged warnings fit __len__ __getitem__",
+    "lines[0]": "counts± radius± width± energy± cos2± beta± beta_l moment± warnings",
+    "refit": """values± names covariance misfit describes_data converged warnings fit image images
+        probe_image""",
     "fit.image": IMAGE,
     "fit.probe_image": IMAGE,
-    "fit.channel(13, 24)": f"{CHANNEL} moment± warnings",
+    "fit.channel(13, 24)": f"{CHANNEL} beta_l moment± warnings",
     "fit.spectrum()": SPECTRUM,
     "fit.basis": "r_max k_max l_max sigma odd radii spacing orders shape",
     "fit.detection": "beta omega alpha basis",
-    "fit.probe": "radii orders beta covariance",
+    "fit.probe": "radii orders beta covariance recoil blurred",
     "fit.parameters": """coefficients probe_beta probe_profile detector scale basis probe_orders
-        omega alpha detection""",
-    "fit.parameters.channel(13, 24)": "counts radius square_radius width cos2 beta overlap",
-    "fit.propagate(lambda p: p.coefficients[9, 0])": "value err probe_err covariance",
+        omega alpha detection brightness recoil_squared""",
+    "fit.parameters.channel(13, 24)": """counts radius square_radius width cos2 beta overlap
+        beta_l moment energy recoil range""",
+    "fit.propagate(lambda p: p.coefficients[9, 0])": """value err probe_err covariance detector_err
+        budget""",
     "scan": """coefficients converged centre axis ellipse background delays sources reasons basis
-        probe warnings calibration __len__""",
-    "scan.channel(13.5, 24)": f"{CHANNEL} moment± warnings",
+        probe warnings calibration efficiency __len__""",
+    "scan.channel(13.5, 24)": f"{CHANNEL} beta_l moment± warnings",
     "scan.spectrum([18.0])": SPECTRUM,
     "scan.calibration": "constant unit",
     "vmijax.Hits([1.0], [2.0])": "has_delays",
@@ -149,20 +193,24 @@ FITTING_FLAGS = f"""{PRINTING_FLAGS}; --channel 4:9 --channel 9:20; -o a.h5; --o
     --known-line 20 1.5; --energy-unit meV; --dataset a; --shape 8 9; --dtype >u2; --offset 4;
     --hits; --grid; --columns x y; --columns 0 1; --gate 1:2; --gate tof:1:2; --delay-column t;
     --scale 2; --scale 2:3; --sort; --delays names; --delays -1,0,2.5; --delays a.txt;
-    --scheduler address"""
+    --scheduler address; --distortion auto; --efficiency uniform; --rim 3:4:20; --rim auto;
+    --saturation 255; --saturation auto; --spot 3; --spot auto; --lines; --lines 9,18;
+    --lines-csv a.csv; --fitted a.tif; --slice a.npy; --frame-axis 2; --sum"""
 PROBING_FLAGS = """--geometry parallel; --geometry perpendicular; --geometry circular;
     --omega 50 --alpha 35; --joint; --no-joint; --save-probe a.h5; --probe-dataset a;
     --probe-l-max 4; --probe-odd; --probe-smoothness 0.5; --probe-centre 3 4; --probe-center 3 4;
     --find-probe-centre; --probe-axis 2; --probe-axis auto; --probe-background 2;
-    --probe-background auto; --probe-variance 2"""
+    --probe-background auto; --probe-variance 2; --recoil 8; --recoil auto; --sum-probe"""
 FLAGS = {
     "demo": PRINTING_FLAGS,
     "invert a.tif b.tif": FITTING_FLAGS,
+    "align a.tif b.tif": "--geometries parallel,50:35",
     "align a.tif b.tif --probe c.tif": f"{FITTING_FLAGS}; {PROBING_FLAGS}",
 }
 
 FRAME_KEYS = "source converged channels basis energy_unit"
 FIT_KEYS = f"{FRAME_KEYS} centre± axis± ellipse± background± likelihood reduced_chi2 strengths"
+FIT_KEYS += " distortion± efficiency flaws agreement"
 SCAN_KEYS = f"{FRAME_KEYS} centre axis ellipse background delay reason"
 
 
@@ -192,10 +240,12 @@ def broken_promises(function, released):
             yield f"{name} is new, and required"
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_a_released_call_keeps_its_arguments(name):
+@pytest.mark.parametrize(
+    ("name", "released"), [*CALLS.items(), *CALLS_2.items()], ids=[*CALLS, *CALLS_2]
+)
+def test_a_released_call_keeps_its_arguments(name, released):
     function = functools.reduce(getattr, name.split("."), vmijax)
-    assert list(broken_promises(function, CALLS[name])) == []
+    assert list(broken_promises(function, released)) == []
 
 
 @pytest.mark.parametrize(
@@ -219,7 +269,8 @@ def objects(tmp_path_factory):
     path = tmp_path_factory.mktemp("released") / "stack.npy"
     np.save(path, np.ones((3, 20, 20)))
     fit, scan = (vmijax.load(DATA / name) for name in ("joint.h5", "scan.h5"))
-    return {"vmijax": vmijax, "fit": fit, "scan": scan, "stack": vmijax.read(path)}
+    later = {n: vmijax.load(f"{DATA}-2/{n}.h5") for n in ("worn", "lines", "refit")}
+    return {"vmijax": vmijax, "fit": fit, "scan": scan, "stack": vmijax.read(path), **later}
 
 
 @pytest.mark.filterwarnings("ignore::vmijax.FitWarning")

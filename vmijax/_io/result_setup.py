@@ -3,7 +3,6 @@
 The file's layout must outlive the classes that it is read into. Stored files in the tests check it.
 """
 
-from dataclasses import fields
 from typing import Any, NoReturn
 
 import h5py
@@ -19,6 +18,7 @@ from vmijax._io.result_file import (
     write_arrays,
     write_attributes,
 )
+from vmijax._io.result_keys import read_keys, write_keys
 from vmijax._model.basis import Basis
 from vmijax._model.layout import Arrangement, Layout
 from vmijax._model.probing import Probing
@@ -26,18 +26,27 @@ from vmijax._options.regularisers import NAMED, Regulariser, Term, terms_of
 from vmijax._options.settings import Settings
 from vmijax._results.calibration import Calibration
 
-_PLAIN_SETTINGS = tuple(
-    item.name
-    for item in fields(Settings)
-    if item.name not in ("regulariser", "optimiser", "recoil")
+_SETTINGS = (
+    "odd",
+    "method",
+    "positivity",
+    "likelihood",
+    "keep_blemishes",
+    "efficiency",
+    "joint",
+    "probe_odd",
 )
+_LEFT_TO_THE_DATA = ("l_max", "r_max", "k_max", "sigma", "probe_l_max", "probe_smoothness")
+_OPTIONAL_SETTINGS = (*_LEFT_TO_THE_DATA, "max_steps", "cutoff", "distortion")
+_BASIS = ("r_max", "k_max", "l_max", "sigma", "odd")
+_STEPWISE = {"stepwise": True}
 
 
 def write_settings(parent: h5py.Group, settings: Settings) -> None:
     group = parent.create_group("settings")
+    write_keys(group, settings, _SETTINGS + _OPTIONAL_SETTINGS)
     write_attributes(
         group,
-        **{name: getattr(settings, name) for name in _PLAIN_SETTINGS},
         optimiser=None if settings.optimiser is None else "custom",
         recoil="auto" if settings.fits_recoil else None,
     )
@@ -57,13 +66,11 @@ def write_settings(parent: h5py.Group, settings: Settings) -> None:
 def read_settings(parent: h5py.Group) -> Settings:
     """The user's own code is not stored, so it comes back as functions that refuse to run."""
     group = parent["settings"]
-    stored = read_attributes(group)
-    values = {name: stored[name] for name in _PLAIN_SETTINGS if name in stored}
-    values.setdefault("efficiency", "uniform")  # as it was before it could be anything else
-    values["recoil"] = stored.get("recoil")
+    optional = (*_OPTIONAL_SETTINGS, "recoil", "optimiser")
+    values = read_keys(group, _SETTINGS, optional, version_1={"efficiency": "uniform"})
     if "recoil" in group:
         values["recoil"] = {(low, high): angle for low, high, angle in read_array(group, "recoil")}
-    if "optimiser" in stored:
+    if values["optimiser"]:
         missing = _missing("a custom optimiser")
         values["optimiser"] = optax.GradientTransformation(missing, missing)
     if "regulariser" in group:
@@ -113,14 +120,9 @@ def read_calibration(parent: h5py.Group) -> Calibration | None:
 
 
 def write_layout(parent: h5py.Group, layout: Layout) -> None:
-    basis = layout.basis
+    write_keys(group := parent.create_group("model"), layout.basis, _BASIS)
     write_attributes(
-        parent.create_group("model"),
-        r_max=basis.r_max,
-        k_max=basis.k_max,
-        l_max=basis.l_max,
-        sigma=basis.sigma,
-        odd=basis.odd,
+        group,
         probe_orders=layout.probing.orders,
         omega=layout.probing.omega,
         alpha=layout.probing.alpha,
@@ -135,7 +137,8 @@ def write_layout(parent: h5py.Group, layout: Layout) -> None:
 
 def read_layout(parent: h5py.Group) -> Layout:
     stored = read_attributes(parent["model"])
-    orders, stepwise = stored["probe_orders"], stored.get("stepwise", True)
+    orders = stored["probe_orders"]
+    stepwise = read_keys(parent["model"], ["stepwise"], version_1=_STEPWISE)["stepwise"]
     angles = [(stored["omega"], stored["alpha"]), *stored.get("further_angles", ())]
     arrangements = [
         Arrangement(Probing(orders, omega, alpha, stepwise), number=number)
@@ -144,7 +147,7 @@ def read_layout(parent: h5py.Group) -> Layout:
     if stored["has_probe_image"]:
         arrangements.append(Arrangement(Probing(orders, stepwise=stepwise), isotropic=True))
     return Layout(
-        Basis(stored["r_max"], stored["k_max"], stored["l_max"], stored["sigma"], stored["odd"]),
+        Basis(**read_keys(parent["model"], _BASIS)),
         tuple(arrangements),
         stored["detector_names"],
         tuple(map(tuple, stored.get("recoil_channels", ()))),
@@ -168,5 +171,5 @@ def read_probe(parent: h5py.Group) -> KnownProbe:
         read_array(group, "beta", (len(radii), len(orders))),
         read_optional(group, "covariance", (free, free)),
         read_array(group, "recoil", radii.shape) if "recoil" in group else 0.0,
-        read_attributes(group).get("stepwise", True),
+        read_keys(group, ["stepwise"], version_1=_STEPWISE)["stepwise"],
     )

@@ -21,6 +21,7 @@ from vmijax._io.result_file import (
     write_arrays,
     write_attributes,
 )
+from vmijax._io.result_keys import read_keys
 from vmijax._io.result_view import read_view, write_view
 from vmijax._results.calibration import Calibration
 from vmijax._scan.plan import FrameFit, Outcome, Plan
@@ -117,17 +118,18 @@ def _write_plan(file: h5py.File, plan: Plan) -> None:
 
 def _read_plan(file: h5py.File) -> Plan:
     shared = file["shared"]
+    stored = read_keys(shared, ["noise", "cells"], ["saturation"], version_1={"cells": False})
     return Plan(
         view=read_view(file["mean_image"]),
         layout=result_setup.read_layout(file),
         probe=result_setup.read_probe(file) if "probe" in file else None,
         detector_covariance=read_array(shared, "detector_covariance"),
-        shared_noise=read_attributes(shared)["noise"],
+        shared_noise=stored["noise"],
         settings=result_setup.read_settings(file),
         windows=tuple((low, high) for low, high in read_array(shared, "channels").tolist()),
         warnings=read_attributes(file)["warnings"],
-        in_cells=read_attributes(shared).get("cells", False),
-        saturation=read_attributes(shared).get("saturation"),
+        in_cells=stored["cells"],
+        saturation=stored["saturation"],
         efficiency=read_efficiency(file),
         probe_moves=read_array(shared, "probe_moves") if "probe_moves" in shared else None,
     )
@@ -158,7 +160,7 @@ def _write_fits(group: h5py.Group, fits: Sequence[FrameFit]) -> None:
 
 
 def _read_fits(group: h5py.Group, plan: Plan, count: int) -> list[FrameFit]:
-    absent = {"saturated"}.difference(group)  # as in format version 1
+    absent = {"saturated"}.difference(group) if group.file.attrs["format_version"] == 1 else ()
     columns = {name: read_array(group, name) for name in _COLUMNS if name not in absent}
     noise = [read_array(group, f"noise_{name}", (count,)).tolist() for name in _NOISE]
     likelihoods = np.where(read_array(group, "poisson", (count,)), "poisson", "gaussian").tolist()
