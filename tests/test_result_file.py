@@ -126,7 +126,12 @@ def test_a_saved_probe_keeps_its_uncertainty(fit, tmp_path):
 
 def test_every_setting_is_stored():
     names = {field.name for field in dataclasses.fields(Settings)}
-    assert names == {*result_setup._PLAIN_SETTINGS, "regulariser", "optimiser", "recoil"}
+    assert names == {
+        *result_setup._SETTINGS + result_setup._OPTIONAL_SETTINGS,
+        "regulariser",
+        "optimiser",
+        "recoil",
+    }
 
 
 @pytest.mark.parametrize(

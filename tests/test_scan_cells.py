@@ -10,7 +10,7 @@ from scan_scene import BASIS, CENTRE, OUTER, SHAPE, WINDOWS, frames, probe_image
 import vmijax
 from vmijax import simulate
 from vmijax._api import scan_run
-from vmijax._scan import cell_renderer
+from vmijax._model import renderer
 from vmijax._scan.errors import frame_covariances
 from vmijax._threads import in_threads
 
@@ -28,21 +28,26 @@ def probe():
 @pytest.mark.parametrize("kept", [True, False])
 @pytest.mark.parametrize(("odd", "oblique"), [(0, 0), (1, 0), (0, 1), (1, 1)])
 def test_cells_are_the_sums_of_their_pixels(odd, oblique, kept, monkeypatch):
-    monkeypatch.setattr(cell_renderer, "_KEPT_BYTES", 1e9 * kept)
+    monkeypatch.setattr(renderer, "_KEPT_BYTES", 1e9 * kept)
     options = BASIS | {"l_max": 4, "odd": bool(odd), "centre": CENTRE, "method": "svd"}
     options |= {"gain": 1 + 0.3 * np.sin(ROWS / 3), "mask": (ROWS < 30) & (COLUMNS > 60)}
     detection = DETECTION if oblique else replace(DETECTION, omega=90.0, alpha=0.0)
     plan = vmijax.align(frames([0.5]), detection, channels=[OUTER], **options)._plan
-    rng, pixels, pooled = np.random.default_rng(0), plan.measurement, plan.pooled()
+    rng, pixels, pooled = (
+        np.random.default_rng(0),
+        plan.measurement,
+        plan.pooled(plan.view.noise, 0.0),
+    )
     cloud = plan.cloud._replace(coefficients=rng.normal(size=plan.layout.basis.shape))
-    signal = pooled.cells.gather(pixels.image(pixels.renderer.signal(cloud)))
-    for renderer, precision in ((pooled.renderer, 1e-9), (pooled.renderer.rough, 1e-4)):
-        assert np.abs(renderer.signal(cloud) - signal).max() < precision * signal.max()
-        weights, vector = rng.uniform(1, 2, signal.shape), cloud.coefficients.ravel()
-        (pulled,) = renderer.pull_back((weights * signal)[None], renderer.shared)
-        assert pulled @ vector == pytest.approx(np.sum(weights * signal**2), rel=precision)
-        error = renderer.fisher(weights, renderer.shared) @ vector - pulled
-        assert np.abs(error).max() < 10 * precision * np.abs(pulled).max()
+    signal = pooled.gather(pixels.image(pixels.renderer.signal(cloud)))
+    assert np.abs(pooled.renderer.signal(cloud) - signal).max() < 1e-9 * signal.max()
+    weights, vector = rng.uniform(1, 2, signal.shape), cloud.coefficients.ravel()
+    (pulled,) = pooled.renderer.pull_back((weights * signal)[None], pooled.shared)
+    assert pulled @ vector == pytest.approx(np.sum(weights * signal**2), rel=1e-9)
+    for _ in ("made", "kept"):
+        error = pooled.renderer.fisher(weights, pooled.shared) @ vector - pulled
+        assert np.abs(error).max() < 1e-8 * np.abs(pulled).max()
+    assert bool(pooled.shared.designs) == kept
     # The folding joins only what the model cannot tell apart, so even this rough image survives.
     whole = np.sum(pixels.renderer.signal(cloud) ** 2 / np.maximum(pixels.renderer.gain, 1e-9))
     assert np.sum(signal**2 / np.maximum(pooled.renderer.gain, 1e-9)) > 0.97 * whole
@@ -64,7 +69,9 @@ def test_errors_from_one_solve_are_those_of_the_whole_covariance(case, probe):
     scan = vmijax.align(stack, probe, **options, **BASIS)
     plan, fit = scan._plan, scan._fits[1]
     assert plan.in_cells and len(fit.holes) == 400 * (case == "holes")
-    whole = frame_covariances(replace(plan, in_cells=False), fit, plan.windows)
+    covariance = plan.estimate(fit).posterior().covariance()
+    rows = (plan.totals_slopes(w).at(fit.coefficients, plan.layout.size) for w in plan.windows)
+    whole = np.array([covariance.of(each).parts for each in rows])
     for found in (fit.covariances, frame_covariances(plan, fit, plan.windows)):
         variances = (np.einsum("wpii->wpi", each) for each in (found, whole))
         np.testing.assert_allclose(*variances, rtol=0.06)

@@ -75,8 +75,8 @@ def test_a_broad_ring_that_the_frame_cuts_unevenly_is_not_taken_for_lopsided():
 
     centre, ions = (50.3, 52.8), simulate.ions([simulate.Ring(39, 7, axes=axes)], 4e6, seed=1)
     fit = vmijax.invert(simulate.image(ions, (98, 106), centre))
-    # Taken for lopsided, it is 0.2 off. The firm prior's own pull is 0.04.
-    assert fit.centre == pytest.approx(centre, abs=0.06)
+    # Taken for lopsided, it is 0.2 off, and under a firm prior 0.04.
+    assert fit.centre == pytest.approx(centre, abs=0.02)
 
 
 @pytest.mark.parametrize("found", [False, True], ids=["given", "found"])

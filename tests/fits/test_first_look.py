@@ -7,11 +7,11 @@ from scene import CENTRE, SHAPE, draw, pair, plain
 from vmijax import simulate
 from vmijax._data.flaws import Flaws
 from vmijax._data.frame import Frame
+from vmijax._first_look.first_view import Placement, first_view
+from vmijax._first_look.mirror_line import choose_axes
+from vmijax._fitting.resolution import choose_basis
 from vmijax._options.settings import Settings
 from vmijax._results.peaks import find_ranges
-from vmijax._setup.first_look import Placement, first_view
-from vmijax._setup.mirror_line import choose_axes
-from vmijax._setup.resolution import choose_basis
 
 ROWS, COLUMNS = np.indices(SHAPE)
 

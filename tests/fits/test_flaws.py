@@ -102,7 +102,7 @@ def test_axis_is_judged_again_after_the_first_fit(monkeypatch):
     def across(views, cylindrical):
         return [replace(view, detector=replace(view.detector, axis=90.0)) for view in views]
 
-    monkeypatch.setattr("vmijax._setup.preparation.choose_axes", across)
+    monkeypatch.setattr("vmijax._fitting.preparation.choose_axes", across)
     assert vmijax.invert(draw([RING], 1e5), axis="auto").axis == pytest.approx(0, abs=1)
 
 

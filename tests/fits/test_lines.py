@@ -12,10 +12,10 @@ from scene import CENTRE, KNOWN, PROBES, doubted, draw
 
 import vmijax
 from vmijax import simulate
+from vmijax._data.pooled import Pooled
 from vmijax._io.result_parametric import line_records
 from vmijax._model.basis import gaussian
 from vmijax._model.harmonics import Harmonics
-from vmijax._parametric.grid import Grid
 from vmijax._parametric.line_kernel import line_kernel
 
 
@@ -59,11 +59,15 @@ def test_the_kernel_holds_one_ion_and_its_own_slopes():
 
 
 @pytest.mark.parametrize("split", [1, 3])
-def test_finer_annuli_give_the_measurements_own_sums(split):
+def test_finer_annuli_hold_the_measurements_own_image(split):
     measurement = lone()._estimate.measurements[0]
-    grid = Grid.of(measurement, split, Harmonics(12, odd=True))
-    (sums,) = grid.coarsened(grid.sums(measurement.data)[..., None])
-    assert sums == pytest.approx(measurement.annuli.sums(measurement.data), abs=1e-7)
+    cells = Pooled.from_pixels(measurement, split, Harmonics(12, odd=True))
+    fine, (_, z) = cells.fine, measurement.coordinates
+    # z = R cos(Theta) is a straight line across each annulus, in the first harmonic.
+    cubics = np.zeros((fine.count, 4, fine.harmonics.count))
+    cubics[:, 0, 1], cubics[:, 1, 1] = (np.arange(fine.count) + 0.5) * fine.width, fine.width / 2
+    sums = cells.renderer.gain * fine.evaluate(cubics).reshape(cells.live.shape)
+    assert sums == pytest.approx(cells.gather(measurement.image(z)), abs=1e-9)
 
 
 def test_overlapping_lines_beside_one_that_is_not_listed():

@@ -10,8 +10,8 @@ import pytest
 from scene import BASIS, CENTRE, KNOWN, OUTER, SHAPE, WINDOWS, assert_true, doubted, pair, plain
 
 import vmijax
+from vmijax._first_look.first_view import Placement
 from vmijax._options.settings import Settings
-from vmijax._setup.first_look import Placement
 
 ROWS = np.indices(SHAPE)[0]
 CHANGES = {

@@ -127,10 +127,10 @@ def test_a_wrong_model_says_so():
 
 def test_a_poor_start_says_so():
     def fixed_width(p, r, cosine):
-        return watson(p | {"width": 2.0}, r, cosine)
+        return watson(p | {"width": 0.5}, r, cosine)
 
     own = doubted(
-        "start is poor", plain().refit, fixed_width, {"ions": 1, "radius": 12, "kappa": 1}
+        "start is poor", plain().refit, fixed_width, {"ions": 1, "radius": 58, "kappa": 1}
     )
     assert not own.converged
     assert np.isinf([*own.values_err.values()]).all()

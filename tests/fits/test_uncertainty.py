@@ -1,5 +1,7 @@
 """Error bars against the scatter of repeated experiments, and derivatives against refits."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +24,7 @@ from scene import (
 
 import vmijax
 from vmijax import simulate
-from vmijax._inference.covariance import Response, _sandwich
+from vmijax._inference.posterior import _sandwich
 
 
 def both_cos2(parameters):
@@ -88,18 +90,17 @@ def test_error_of_all_the_counts_is_their_root():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_covariance_is_that_of_the_whole_sandwich(seed, monkeypatch):
+def test_the_covariance_is_that_of_the_whole_sandwich(seed):
     """By default only the faint pixels' excess is taken off the inverse."""
     images = pair("perpendicular", 1e5, seed)
     quick = vmijax.align(*images, geometry="perpendicular")
-    monkeypatch.setattr(Response, "_is_regular", False)
-    whole = vmijax.align(*images, geometry="perpendicular")
-    np.testing.assert_allclose(np.diag(quick.covariance), np.diag(whole.covariance), rtol=1e-3)
+    whole = replace(quick._posterior, regular=False).covariance().total
+    np.testing.assert_allclose(np.diag(quick.covariance), np.diag(whole), rtol=1e-3)
 
 
 def test_a_row_of_rounding_does_not_spoil_the_sandwich():
     noise = np.array([[1e-318, 1e-155], [1e-155, 1.0]])
-    assert _sandwich(np.eye(2), noise, np.arange(2))[1, 1] == pytest.approx(1)
+    assert _sandwich(np.eye(2), noise)[1, 1] == pytest.approx(1)
 
 
 def test_errors_of_the_spectrum_match_its_scatter():

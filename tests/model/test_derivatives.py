@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import sparse
 
 from vmijax import Basis, Detection, render
 from vmijax._data.frame import Frame
 from vmijax._data.measurement import Measurement
 from vmijax._data.noise import Noise
 from vmijax._data.view import View
-from vmijax._inference.objective import Objective, Penalty
+from vmijax._inference.problem import Problem
 from vmijax._model.detector import Detector
 from vmijax._model.layout import Arrangement, Layout
 from vmijax._model.probing import Probing
@@ -57,10 +58,14 @@ def test_the_adjoint_and_the_fisher_matrix(arrangement):
     measurement = measured(arrangement)
     dense = jax.jit(jax.jacfwd(lambda v: measurement.mean(arrangement.cloud(LAYOUT.unravel(v)))))
     dense = np.array(dense(VECTOR)).reshape(-1, LAYOUT.size)
-    jacobian, places = measurement.linearise(LAYOUT, VECTOR, BLOCKS)
+    jacobian = measurement.linearise(LAYOUT, VECTOR, BLOCKS)
+    places = jacobian.places
     assert not np.delete(dense, places, axis=1).any()
     dense, weights = dense[:, places], measurement.live * RNG.random(measurement.live.shape)
     np.testing.assert_allclose(jacobian.pull_back(weights[None])[0], weights.ravel() @ dense, 1e-6)
+    steps = RNG.normal(size=(2, len(places)))
+    pushed = jacobian.push(steps).reshape(2, -1)
+    np.testing.assert_allclose(pushed, steps @ dense.T, atol=1e-6 * np.abs(pushed).max())
     expected = dense.T * weights.ravel() @ dense
     scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
     np.testing.assert_allclose(jacobian.normal(weights) / scale, expected / scale, atol=1e-6)
@@ -69,11 +74,19 @@ def test_the_adjoint_and_the_fisher_matrix(arrangement):
 @pytest.mark.parametrize("likelihood", ["poisson", "gaussian"])
 def test_the_gradient_of_the_objective(likelihood):
     measurements = tuple(measured(each, likelihood=likelihood) for each in LAYOUT.arrangements)
-    likelihoods = tuple(each.likelihood(each.data) for each in measurements)
-    penalty = Penalty(LAYOUT, np.diag(RNG.random(LAYOUT.size)), 1.0)
-    objective = Objective(measurements, likelihoods, penalty, BLOCKS)
-    expected = jax.jit(jax.grad(Objective.__call__, 1))(objective, VECTOR)
-    np.testing.assert_allclose(objective.value_and_gradient(VECTOR)[1], expected, rtol=1e-6)
+    precision = RNG.random(LAYOUT.size)
+    problem = Problem.over(
+        BLOCKS, LAYOUT, measurements, VECTOR, sparse.diags_array(precision).tocsr()
+    )
+    pairs = list(zip(problem.likelihoods, measurements, strict=True))
+
+    def objective(vector):
+        misfits = (each.misfit(measured.mean_at(LAYOUT, vector)) for each, measured in pairs)
+        return sum(misfits) + precision @ vector**2 / 2
+
+    value, gradient = jax.jit(jax.value_and_grad(objective))(VECTOR)
+    assert problem.first.value == pytest.approx(float(value))
+    np.testing.assert_allclose(problem.first.gradient, gradient, rtol=1e-6)
 
 
 def test_the_detectors_slopes():

@@ -19,5 +19,5 @@ def test_motion_is_the_derivative_of_the_coordinates():
     detector, rows, columns = Detector(40, 50), np.array([30.0]), np.array([53.0])
     expected = {"row": (0, 1), "column": (-1, 0), "axis": np.radians([-10, 3]), "shear": (-10, -3)}
     for name, slope in expected.items():
-        ((y, z, *_),) = detector.motions([name], rows, columns)
+        (((y, z), _),) = detector.motions([name], rows, columns)
         assert np.ravel([y, z]) == pytest.approx(slope, abs=1e-7)

@@ -1,17 +1,24 @@
-"""The last steps of a fit, which can be taken again with other options."""
+"""The steps of a fit after the first look, which can be taken again with other options."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from vmijax._data.probe import UnknownProbe
+from vmijax._data.probe import KnownProbe, UnknownProbe
+from vmijax._data.view import View
 from vmijax._errors import InputError
+from vmijax._fitting.approach import approached
+from vmijax._fitting.pilot import Pilot
+from vmijax._fitting.preparation import Angles, Preparation, prepare
+from vmijax._fitting.solve import solve
+from vmijax._fitting.start import starting_point
+from vmijax._fitting.unevenness import allow_for_efficiency
 from vmijax._inference.estimate import Estimate
-from vmijax._inference.solve import solve
 from vmijax._model.arrays import with_64_bits
 from vmijax._model.efficiency import Efficiency
 from vmijax._options.regularisers import as_of_now
 from vmijax._options.settings import Settings
-from vmijax._setup.preparation import Preparation
+from vmijax._results.analysis import Analysis
 
 _OF_THE_SOLVER = (
     "method",
@@ -25,11 +32,27 @@ _OF_THE_SOLVER = (
 
 
 class Groundwork(NamedTuple):
-    """All that a fit finds before it is solved."""
+    """All that a fit finds before it is solved, and the views from which it found that."""
 
+    samples: Sequence[tuple[View, Angles]]
+    probe: View | KnownProbe | UnknownProbe | None
     preparation: Preparation
     efficiency: Efficiency | None
 
+    @classmethod
+    def of(
+        cls,
+        samples: Sequence[tuple[View, Angles]],
+        probe: View | KnownProbe | UnknownProbe | None,
+        settings: Settings,
+        report: Callable[[str], None] = lambda stage: None,
+    ) -> "Groundwork":
+        first = prepare(samples, probe, settings, report)
+        report("fitting")
+        preparation = approached(first, settings, lambda: _channels(first))
+        return cls(samples, probe, *allow_for_efficiency(preparation, settings))
+
+    @with_64_bits
     def solved(self, settings: Settings) -> Estimate:
         preparation = self.preparation
         if preparation.strength != settings.adaptive_strength:
@@ -38,9 +61,9 @@ class Groundwork(NamedTuple):
 
 
 @with_64_bits
-def solved_again(
+def with_options(
     groundwork: Groundwork | None, settings: Settings, options: dict[str, Any]
-) -> tuple[Estimate, Settings]:
+) -> tuple[Groundwork, Settings]:
     if groundwork is None:
         raise InputError("A result file does not keep a fit's first steps. Fit the image anew.")
     for name in options.keys() - _OF_THE_SOLVER:
@@ -49,8 +72,21 @@ def solved_again(
         )
     if "regulariser" in options:
         options = options | {"regulariser": as_of_now(options["regulariser"])}
-    settings, preparation = replace(settings, **options), groundwork.preparation
-    settings.require_joint_fit(
-        len(preparation.samples), isinstance(preparation.probe, UnknownProbe)
-    )
-    return groundwork.solved(settings), settings
+    before, settings = settings, replace(settings, **options)
+    samples, probe, *_ = groundwork
+    settings.require_joint_fit(len(samples), isinstance(probe, UnknownProbe))
+    # Without a prior, the basis must stop short of the shells that the detector hardly shows.
+    if (before.method == "gradient") != (settings.method == "gradient") and not (
+        settings.r_max or settings.k_max
+    ):
+        groundwork = Groundwork.of(samples, probe, settings)
+    return groundwork, settings
+
+
+def _channels(preparation: Preparation) -> list[tuple[float, float]]:
+    """From one pilot alone: the probe image's if there is one, since it needs no recoil."""
+    if isinstance(preparation.probe, Pilot):
+        alone = Preparation((preparation.probe,))
+    else:
+        alone = replace(preparation, samples=preparation.samples[:1])
+    return Analysis(starting_point(alone, Settings()), Settings())._ranges

@@ -15,6 +15,7 @@ from vmijax._api.scan_run import fit_scan
 from vmijax._api.single import fit_images
 from vmijax._data.probe import KnownProbe, UnknownProbe
 from vmijax._errors import InputError
+from vmijax._fitting.preparation import Angles
 from vmijax._io.result_file import FilePath
 from vmijax._io.series import Series
 from vmijax._model.detection import Detection
@@ -24,7 +25,6 @@ from vmijax._options.regularisers import Regulariser
 from vmijax._results.analysis import issue
 from vmijax._results.calibration import Calibration
 from vmijax._results.channel import Channels
-from vmijax._setup.preparation import Angles
 from vmijax._sources import Hits, Stack
 
 Auto = Literal["auto"]

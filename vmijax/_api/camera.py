@@ -9,9 +9,9 @@ import numpy as np
 from vmijax._api.hit_grid import HitGrid
 from vmijax._data.frame import Frame
 from vmijax._errors import InputError
+from vmijax._first_look.first_view import Placement
 from vmijax._limits import check_frame_shape, require_memory
 from vmijax._options.settings import check_number
-from vmijax._setup.first_look import Placement
 from vmijax._sources import Hits
 
 _SMALLEST_SIDE = 16

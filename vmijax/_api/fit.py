@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import h5py
 
-from vmijax._api.again import Groundwork, solved_again
+from vmijax._api.again import Groundwork, with_options
 from vmijax._api.lines import Lines, line_table
 from vmijax._api.refit import Refit
 from vmijax._data.probe import KnownProbe
@@ -76,9 +76,9 @@ class Fit(UncertainAnalysis):
         It takes `regulariser`, `positivity`, `optimiser`, `max_steps`, `method`, `cutoff` and
         `joint`, and gives what the first call would have given with them.
         """
-        solved = solved_again(self._groundwork, self._settings, options)
-        other = Fit(*solved, self.calibration, self.source)
-        other._groundwork = self._groundwork
+        groundwork, settings = with_options(self._groundwork, self._settings, options)
+        other = Fit(groundwork.solved(settings), settings, self.calibration, self.source)
+        other._groundwork = groundwork
         issue(with_64_bits(lambda: other.warnings)())
         return other
 
@@ -88,7 +88,7 @@ class Fit(UncertainAnalysis):
         """The chance that noise alone parts the geometries as far as they are; NaN for one."""
         if len(self._estimate.layout.places("brightness")) == 0:
             return math.nan
-        return agreement(self._estimate, self._covariance, self._ranges)
+        return agreement(self._estimate, self._posterior, self._ranges)
 
     def lines(self, radii: Sequence[float] | None = None) -> Lines:
         """Gaussian lines near these radii, in the order given, fitted to the pixels.

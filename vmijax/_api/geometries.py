@@ -10,8 +10,8 @@ from vmijax._api.request import probe_angles
 from vmijax._api.scan_input import is_scan
 from vmijax._data.probe import KnownProbe
 from vmijax._errors import InputError
+from vmijax._fitting.preparation import Angles
 from vmijax._options.settings import Settings
-from vmijax._setup.preparation import Angles
 
 _DISTINCT = 10.0
 """Degrees. Probes closer than this tell all but the same."""

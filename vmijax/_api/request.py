@@ -12,12 +12,12 @@ from vmijax._data.frame import Frame
 from vmijax._data.probe import KnownProbe, UnknownProbe
 from vmijax._data.view import View
 from vmijax._errors import InputError
+from vmijax._first_look.first_view import first_view
 from vmijax._model.detection import GEOMETRIES
 from vmijax._model.harmonics import Harmonics
 from vmijax._options.regularisers import as_of_now
 from vmijax._options.settings import Settings, check_number
 from vmijax._results.calibration import Calibration
-from vmijax._setup.first_look import first_view
 
 
 @dataclass(frozen=True, eq=False)

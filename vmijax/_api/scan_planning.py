@@ -17,25 +17,24 @@ from vmijax._data.frame import Frame
 from vmijax._data.noise import Noise
 from vmijax._data.probe import KnownProbe
 from vmijax._data.view import View
+from vmijax._first_look.camera_faults import find_saturation
+from vmijax._first_look.detail import angular_detail, highest_order
+from vmijax._first_look.extent import well_seen
+from vmijax._first_look.first_view import Placement
+from vmijax._first_look.scatter import choose_noise
+from vmijax._fitting.pilot import Pilot, fit_pilot
+from vmijax._fitting.preparation import prepare, refined
+from vmijax._fitting.resolution import choose_basis
+from vmijax._fitting.solve import solve
+from vmijax._fitting.start import starting_point
+from vmijax._fitting.unevenness import allow_for_efficiency
 from vmijax._inference.estimate import Estimate
-from vmijax._inference.solve import solve
-from vmijax._inference.start import starting_point
 from vmijax._model.basis import Basis
-from vmijax._model.detector import EFFECTS
 from vmijax._model.recoil import Window
+from vmijax._model.terms import TERM_OF
 from vmijax._options.settings import Settings
-from vmijax._scan.fitter import Fitter
 from vmijax._scan.plan import Plan
-from vmijax._scan.pooled_fit import can_pool
 from vmijax._scan.survey import Screen, Survey, averaged
-from vmijax._setup.camera_faults import find_saturation
-from vmijax._setup.first_look import Placement
-from vmijax._setup.pilot import Pilot
-from vmijax._setup.preparation import prepare, refined
-from vmijax._setup.resolution import choose_basis
-from vmijax._setup.scatter import choose_noise
-from vmijax._setup.survey import angular_detail, highest_order
-from vmijax._setup.unevenness import allow_for_efficiency
 
 _MEAN = "the mean of the frames"
 _NOISE_SAMPLES = 7
@@ -67,7 +66,7 @@ def make_plan(
     moving = {
         name: place
         for name, place in estimate.layout.detector_places(first).items()
-        if name in EFFECTS and (odd or not EFFECTS[name].odd)
+        if name != "background" and (odd or not TERM_OF[name].odd)
     }
     names, places = tuple(moving), [*moving.values()]
     plan = Plan(
@@ -84,7 +83,7 @@ def make_plan(
         settings=settings,
         windows=tuple(windows or reference._ranges),
         warnings=tuple(map(_about_the_mean, reference.warnings)),
-        in_cells=can_pool(settings),
+        in_cells=settings.is_default_fit,
         saturation=_saturation(frame, groups, request.sample.placement),
         efficiency=estimate.efficiency,
         probe_moves=_probe_moves(reference),
@@ -149,6 +148,8 @@ def _basis(
         estimate.layout.basis.r_max,
         estimate.measurements[0].annuli.harmonics.sines,
     )
+    if settings.method != "gradient" and not (settings.r_max or settings.k_max):
+        r_max = well_seen(mean, r_max)
     views = []
     for group in groups:
         frame = Screen(mean.frame).masked(np.mean(group, axis=0, dtype=float))
@@ -176,7 +177,8 @@ def _with_noise(plan: Plan, frames: Sequence[Frame]) -> Plan:
     noise = noises[0]
     shared = all(_alike(noise, *pair, plan) for pair in zip(noises, frames, strict=True))
     if shared and not noise.unit and frames[0].variance is None:
-        noise = refined(Fitter(plan).pilot(frames[0], noise)).noise
+        measurement = plan.seeing(frames[0], noise, plan.view.detector.background)
+        noise = refined(fit_pilot(measurement, plan.cloud, plan.settings.adaptive_strength)).noise
     return replace(plan, view=replace(plan.view, noise=noise), shared_noise=shared)
 
 

@@ -10,13 +10,8 @@ from tqdm import tqdm
 from vmijax._api.again import Groundwork
 from vmijax._api.fit import Fit
 from vmijax._api.request import Request, about
-from vmijax._inference.approach import approached
-from vmijax._inference.start import starting_point
+from vmijax._fitting.preparation import Angles
 from vmijax._model.arrays import with_64_bits
-from vmijax._options.settings import Settings
-from vmijax._setup.pilot import Pilot
-from vmijax._setup.preparation import Angles, Preparation, prepare
-from vmijax._setup.unevenness import allow_for_efficiency
 
 
 @with_64_bits
@@ -33,24 +28,12 @@ def fit_images(
                 frame = request.sample.frame(image)
                 view = replace(request, angles=angles).sample_view(frame, probe)
             samples.append((view, angles))
-        first = prepare(samples, probe, settings, report)
-        report("fitting")
-        preparation = approached(first, settings, lambda: _channels(first))
-        groundwork = Groundwork(*allow_for_efficiency(preparation, settings))
+        groundwork = Groundwork.of(samples, probe, settings, report)
         fit = Fit(groundwork.solved(settings), settings, request.calibration)
         fit._groundwork = groundwork
         report("error bars and diagnostics")
         _ = fit.warnings
     return fit
-
-
-def _channels(preparation: Preparation) -> list[tuple[float, float]]:
-    """From one pilot alone: the probe image's if there is one, since it needs no recoil."""
-    if isinstance(preparation.probe, Pilot):
-        alone = Preparation((preparation.probe,))
-    else:
-        alone = replace(preparation, samples=preparation.samples[:1])
-    return Fit(starting_point(alone, Settings()), Settings())._ranges
 
 
 @contextlib.contextmanager

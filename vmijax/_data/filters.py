@@ -32,10 +32,16 @@ def box_mean(image: np.ndarray, size: int) -> np.ndarray:
     return ndimage.uniform_filter(image, size, mode="constant")
 
 
+def halve(image: np.ndarray) -> np.ndarray:
+    """Sums over blocks of 2 x 2 pixels, or of fewer along an odd edge."""
+    for _ in range(2):
+        pairs = image[::2].copy(order="K")
+        pairs[: len(image) // 2] += image[1::2]
+        image = pairs.T
+    return image
+
+
 def block_sums(image: np.ndarray, size: int) -> np.ndarray:
-    """Sums over whole blocks of size x size pixels."""
-    if size == 1:
-        return image
-    rows, columns = (side // size for side in image.shape)
-    blocks = image[: rows * size, : columns * size].reshape(rows, size, columns, size)
-    return blocks.sum(axis=1).sum(axis=2)
+    """Sums over whole blocks of size x size pixels, for a power of two."""
+    image = image[: len(image) // size * size, : image.shape[1] // size * size]
+    return image if size == 1 else block_sums(halve(image), size // 2)

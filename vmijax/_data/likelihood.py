@@ -3,13 +3,11 @@
 from dataclasses import dataclass
 from typing import TypeAlias
 
-import jax
 import numpy as np
 
 from vmijax._model.arrays import Array, namespace
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Gaussian:
     """Fixed variances. `weight` is zero in spare slots."""
@@ -33,13 +31,12 @@ class Gaussian:
         return self.weight
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Poisson:
     """Counts, times a unit of 1 / `weight`.
 
     Below a mean of `floor` the misfit continues as a parabola. The score stays unbiased, a stray
-    count in an empty region has a finite pull, and a mean below zero is defined.
+    count in an empty region has a finite gradient, and a mean below zero is defined.
     """
 
     data: Array

@@ -1,59 +1,47 @@
-"""One image under one model: the only place where a mean image is made."""
+"""One image under one model: its pixels, their mean, their likelihood and their derivatives."""
 
 import functools
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
-import jax
 import numpy as np
+from numpy.polynomial import polynomial
 
+from vmijax._data.bins import PolarBins, turns
+from vmijax._data.filters import blur
+from vmijax._data.jacobian import Jacobian
 from vmijax._data.likelihood import Gaussian, Likelihood, Poisson
 from vmijax._data.view import View
 from vmijax._model.annuli import Annuli
 from vmijax._model.arrays import Array
-from vmijax._model.background import SHAPES
 from vmijax._model.basis import Basis
 from vmijax._model.harmonics import Harmonics
 from vmijax._model.layout import Arrangement, Layout
 from vmijax._model.renderer import Cloud, Derivatives, Renderer
+from vmijax._model.terms import TERM_OF
 
 FLOOR = 0.05
 """Weights take no pixel to be emptier than this part of the mean."""
-_BACKGROUND_MARGIN = 1.25
 _SECTORS = 6
+_STEP = 1e-3
+"""Of a central difference along the brightness and the squared recoil, which are all but linear."""
 
 
-@jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """A view's pixels in tiles, with the renderer that models them.
-
-    As a pytree it drops the view, so a compiled program sees only what `mean` needs.
-    """
+    """A view's pixels in tiles, with the renderer that models them."""
 
     renderer: Renderer
     background: Array
     arrangement: Arrangement
-    view: View = None  # type: ignore[assignment]
-
-    # register_dataclass cannot drop a field in JAX 0.8.0.
-    def tree_flatten(self) -> tuple[tuple[Renderer, Array, Arrangement], None]:
-        return (self.renderer, self.background, self.arrangement), None
-
-    @classmethod
-    def tree_unflatten(
-        cls, _: None, children: tuple[Renderer, Array, Arrangement]
-    ) -> "Measurement":
-        return cls(*children)
+    view: View
 
     @classmethod
     def of(
         cls, view: View, basis: Basis, arrangement: Arrangement, harmonics: Harmonics | None = None
     ) -> "Measurement":
         frame = view.frame
-        # A background is told from signal by the pixels beyond the basis.
-        outer = basis.r_max * (_BACKGROUND_MARGIN if set(SHAPES) & set(view.free) else 1.0)
+        outer = basis.r_max * max((TERM_OF[name].reach for name in view.free), default=1.0)
         area = (frame.pitch / view.detector.magnification(*frame.grid)) ** 2
         gain = area if frame.gain is None else area * frame.gain
         model = arrangement.basis(basis), arrangement.probing
@@ -74,6 +62,16 @@ class Measurement:
     def mean(self, cloud: Cloud) -> Array:
         """What each pixel is expected to hold, in tiles."""
         return self.renderer.signal(cloud) + self.background
+
+    def mean_at(self, layout: Layout, vector: np.ndarray) -> np.ndarray:
+        return self.mean(self.arrangement.cloud(layout.unravel(vector)))
+
+    def smoothed(self) -> np.ndarray:
+        """The data's local mean, over about a Gaussian's width, from which first weights come."""
+        frame = self.view.frame
+        return self.annuli.gather(
+            blur(frame.values, 1.5 * self.renderer.basis.spacing / frame.pitch + 2)
+        )
 
     @property
     def annuli(self) -> Annuli:
@@ -102,18 +100,11 @@ class Measurement:
     @functools.cached_property
     def all_round(self) -> np.ndarray:
         """Whether each annulus has pixels at every angle to the axis, or at its mirror image."""
-        y, z = np.abs(self.coordinates)
-        sector = np.minimum(np.arctan2(y, z) * (2 * _SECTORS / np.pi), _SECTORS - 1).astype(int)
-        cells = (self.annuli.annulus[:, None] * _SECTORS + sector).ravel()
-        pixels = np.bincount(cells, self.live.ravel(), self.annuli.count * _SECTORS)
-        area = (
-            np.pi
-            * (self.annuli.width / self.view.frame.pitch) ** 2
-            * 2
-            * np.arange(self.annuli.count)
-        )
+        annuli, folded = self.annuli, (4 - 1e-12) * turns(*np.abs(self.coordinates))
+        pixels = PolarBins.of(annuli.annulus[:, None], folded, _SECTORS).sums(self.live)
+        area = 2 * np.pi * (annuli.width / self.view.frame.pitch) ** 2 * np.arange(annuli.count)
         # A small annulus has too few pixels to fill every sector.
-        return pixels.reshape(-1, _SECTORS).all(axis=1) | (area < 20 * _SECTORS)
+        return pixels.all(axis=1) | (area < 20 * _SECTORS)
 
     @property
     def is_one_sided(self) -> bool:
@@ -121,92 +112,112 @@ class Measurement:
         middle = np.hypot(*(np.sum(self.live * axis) for axis in self.coordinates))
         return bool(middle > np.sum(self.live * self.annuli.radius) / 4)
 
+    @property
+    def unmatched_share(self) -> float:
+        """The part of the signal whose image through the centre lies off the frame."""
+        detector, signal = self.view.detector, np.maximum(self.data - self.background, 0.0)
+        off = False
+        for line, grid, at in zip(
+            self.positions, self.view.frame.grid, (detector.row, detector.column), strict=True
+        ):
+            off |= (2 * at - line < grid.min()) | (2 * at - line > grid.max())
+        return float(np.sum(signal * off) / max(signal.sum(), 1e-300))
+
     def image(self, values: np.ndarray) -> np.ndarray:
         """Values in tiles as an image, NaN where the fit has no pixel."""
         return self.annuli.scatter(values, self.view.frame.values.shape, np.nan)
 
-    def variance(self, mean: np.ndarray) -> np.ndarray:
+    def by_annulus(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.annuli.annulus, values.sum(axis=1))
+
+    @property
+    def profile(self) -> tuple[np.ndarray, ...]:
+        """In each annulus: the data less the background, their variance, and the pixels."""
+        excess = self.data - self.background
+        return tuple(map(self.by_annulus, (excess, self.variance(self.data), self.live)))
+
+    @functools.cached_property
+    def given_variance(self) -> np.ndarray | None:
         given = self.view.frame.variance
-        if given is None:
-            return self.live * self.view.noise.variance(mean)
-        return self.annuli.gather(given)
+        return None if given is None else self.annuli.gather(given)
+
+    def variance(self, mean: np.ndarray) -> np.ndarray:
+        if self.given_variance is not None:
+            return self.given_variance
+        return self.live * self.view.noise.variance(mean / self._pixels)
+
+    @property
+    def _pixels(self) -> np.ndarray | float:
+        """Whose sum each value is."""
+        return 1.0
 
     def likelihood(self, mean: np.ndarray) -> Likelihood:
         """The likelihood of the data; a Gaussian one takes its variances from `mean`."""
-        noise, pixels = self.view.noise, self.live.sum()
+        noise, filled = self.view.noise, self.live > 0
+        floor = FLOOR * self._pixels / self.live.sum()
         if noise.likelihood == "poisson":
-            return Poisson(self.data, self.live / noise.slope, FLOOR * self.data.sum() / pixels)
+            return Poisson(self.data, filled / noise.slope, floor * self.data.sum())
         variance = self.variance(mean)
-        least = FLOOR * variance.sum() / pixels if self.view.frame.variance is None else 1e-300
-        return Gaussian(self.data, self.live / np.maximum(variance, least))
+        least = floor * variance.sum() if self.given_variance is None else 1e-300
+        return Gaussian(self.data, filled / np.maximum(variance, least))
 
-    def detector_slopes(self, names: tuple[str, ...], cloud: Cloud) -> np.ndarray:
+    def weights(self, mean: np.ndarray, method: str = "gradient") -> np.ndarray:
+        """Like pBasex, the linear methods weight all pixels alike, unless a variance was given."""
+        if method == "gradient" or self.given_variance is not None:
+            return self.likelihood(mean).weights(mean)
+        return self.live
+
+    def magnification_slope(self, cloud: Cloud) -> np.ndarray:
+        """The signal's derivative along the logarithm of a magnification, which keeps the ions."""
+        annuli, cubics = self.annuli, self.renderer.cubics(cloud)
+        radial = annuli.evaluate(polynomial.polyder(cubics, scl=2 / annuli.width, axis=1))
+        return -self.renderer.gain * (annuli.radius * radial + 2 * annuli.evaluate(cubics))
+
+    def detector_slopes(self, names: Sequence[str], cloud: Cloud) -> np.ndarray:
         """The mean's derivative with respect to each named field of the detector."""
-        detector, slopes = self.view.detector, np.empty((len(names), *self.live.shape))
-        moving = [name for name in names if name not in SHAPES]
+        detector, slopes = self.view.detector, np.zeros((len(names), *self.live.shape))
+        moving = [name for name in names if not TERM_OF[name].adds_counts]
         motions = detector.motions(moving, *self.positions) if moving else iter(())
-        if moving:
-            along_y, along_z = self.renderer.slopes(cloud, *self.coordinates)
-        signal = functools.cache(lambda: self.renderer.signal(cloud))
+        gradient = functools.cache(lambda: self.renderer.slopes(cloud, *self.coordinates))
+        magnified = functools.cache(lambda: self.magnification_slope(cloud))
         for slope, name in zip(slopes, names, strict=True):
-            if name in SHAPES:
-                shape = SHAPES[name](detector, *self.positions)
-                slope[:] = self.live * self.view.frame.pitch**2 * shape
+            if name not in moving:
+                shape = detector.shape(name, *self.positions)
+                slope += self.live * self.view.frame.pitch**2 * shape
                 continue
-            dy, dz, growth = next(motions)
-            slope[:] = along_y * dy + along_z * dz
-            if np.ndim(growth):
-                slope -= 2 * growth * signal()
+            shift, growth = next(motions)
+            if shift is not None:
+                slope += gradient()[0] * shift[0] + gradient()[1] * shift[1]
+            if growth is not None:
+                slope += magnified() * growth
         return slopes
 
-    def linearise(
-        self, layout: Layout, vector: np.ndarray, blocks: Collection[str]
-    ) -> tuple["Jacobian", np.ndarray]:
-        """The mean's derivative along its own density and these blocks, and the places of those."""
-        arrangement = self.arrangement
+    def derivatives(self, cloud: Cloud, with_probe: bool = False) -> Derivatives:
+        return self.renderer.derivatives(cloud, with_probe)
 
-        def cloud(vector: np.ndarray) -> Cloud:
-            return arrangement.cloud(layout.unravel(vector))
+    def linearise(self, layout: Layout, vector: np.ndarray, blocks: Collection[str]) -> Jacobian:
+        """The mean's derivative along its own density and these blocks."""
+        arrangement = self.arrangement
+        cloud = arrangement.cloud(layout.unravel(vector))
 
         def slope(place: int) -> np.ndarray:
-            step = 1e-3 * (np.arange(layout.size) == place)
-            after, before = (self.mean(cloud(vector + sign * step)) for sign in (1, -1))
-            return (after - before) / 2e-3
+            step = _STEP * (np.arange(len(vector)) == place)
+            after, before = (self.mean_at(layout, vector + sign * step) for sign in (1, -1))
+            return (after - before) / (2 * _STEP)
 
         with_probe = "probe_beta" in blocks and len(layout.probing.orders) > 1
         places = layout.detector_places(arrangement) if "detector" in blocks else {}
         scalars = [*layout.places("recoil_squared")] * ("recoil_squared" in blocks)
         if "brightness" in blocks and arrangement.number:
             scalars.append(layout.places("brightness")[arrangement.number - 1])
-        columns = [*self.detector_slopes(tuple(places), cloud(vector)), *map(slope, scalars)]
-        jacobian = Jacobian(
-            self.renderer,
-            self.renderer.derivatives(cloud(vector), with_probe),
-            np.reshape(columns, (-1, *self.live.shape)),
-        )
+        columns = [*self.detector_slopes(tuple(places), cloud), *map(slope, scalars)]
         separated = layout.places(arrangement.density, *["probe_beta"] * with_probe)
-        return jacobian, np.array([*separated, *places.values(), *scalars])
-
-
-class Jacobian(NamedTuple):
-    """The derivative J of a mean image: in separated form, then `columns` of whole images."""
-
-    renderer: Renderer
-    separated: Derivatives
-    columns: np.ndarray
-
-    def normal(self, weights: np.ndarray, fisher: np.ndarray | None = None) -> np.ndarray:
-        """J^T diag(weights) J. `fisher` is its separated block, if that is known."""
-        fisher = self.renderer.fisher(weights, self.separated) if fisher is None else fisher
-        if not len(self.columns):
-            return fisher
-        cross = self.pull_back(self.columns * weights)
-        return np.block([[fisher, cross[:, : len(fisher)].T], [cross]])
-
-    def pull_back(self, images: np.ndarray) -> np.ndarray:
-        """J^T image, for each of a few images."""
-        direct = np.tensordot(images, self.columns, axes=((1, 2), (1, 2)))
-        return np.hstack([self.renderer.pull_back(images, self.separated), direct])
+        return Jacobian(
+            self.renderer,
+            self.derivatives(cloud, with_probe),
+            np.reshape(columns, (-1, *self.live.shape)),
+            np.array([*separated, *places.values(), *scalars]),
+        )
 
 
 def _background(view: View, annuli: Annuli) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Likelihoods, priors, solvers and covariance."""
+"""The engine: a `Problem`, the solver that minimises it, and its `Posterior`."""

@@ -6,72 +6,48 @@ does not have.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import jax
 import numpy as np
 
 from vmijax._errors import InputError
-from vmijax._inference.objective import Penalty
-from vmijax._inference.optimise import Problem, minimise
-from vmijax._model.arrays import Array
-from vmijax._options.regularisers import Term
-from vmijax._setup.equations import NormalEquations
-from vmijax._setup.strength import IDLE, StrengthCurve
+from vmijax._inference.estimate import Estimate
+from vmijax._inference.laplace import NormalEquations
+from vmijax._inference.optimise import minimise
+from vmijax._inference.penalty import Penalty
+from vmijax._inference.problem import Problem
+from vmijax._inference.strength import IDLE, StrengthCurve
+from vmijax._options.regularisers import Summand
 
 _RELATIVE_STRENGTHS = np.logspace(-6, 3, 13)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class _Quadratic:
-    """The objective with the misfit replaced by its parabola in C, which needs no pixels."""
-
-    fisher: Array
-    score: Array
-    penalty: Penalty
-
-    def misfit(self, vector: Array) -> Array:
-        coefficients = vector[: len(self.score)]
-        return coefficients @ (self.fisher @ coefficients / 2 - self.score)
-
-    def __call__(self, vector: Array) -> Array:
-        return self.misfit(vector) + self.penalty(vector)
-
-    def value_and_gradient(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
-        (value, gradient), size = self.penalty.value_and_gradient(vector), len(self.score)
-        gradient[:size] += self.fisher @ vector[:size] - self.score
-        return value + self.misfit(vector), gradient
-
-    def misfit_curvature(self, vector: np.ndarray) -> np.ndarray:
-        return np.pad(self.fisher, (0, len(vector) - len(self.score)))
-
-
 def choose_strengths(
-    penalty: Penalty,
-    terms: Sequence[Term],
-    start: np.ndarray,
-    free: np.ndarray,
-    equations: NormalEquations,
-    positivity: str,
+    estimate: Estimate, terms: Sequence[Summand], equations: NormalEquations, positivity: str
 ) -> tuple[Penalty, dict[str, StrengthCurve]]:
-    """Add the terms to the penalty, choosing in turn each strength that is not fixed."""
+    """The sum of the terms, choosing in turn each strength that is not fixed.
+
+    The `equations` for C stand in for the images, so the trials need no pixels.
+    """
+    layout, start = estimate.layout, estimate.vector
     strengths = np.array([term.strength or 0.0 for term in terms])
-    penalty = replace(penalty, strengths=strengths, functions=tuple(t.function for t in terms))
+    penalty = Penalty(layout, estimate.scale, strengths, tuple(term.function for term in terms))
+    problem = Problem.over(("coefficients",), layout, (), start, estimate.penalty)
+    problem = replace(
+        problem, summary=equations, positivity=positivity.replace("softplus", "projected")
+    )
+    free = np.setdiff1d(np.arange(layout.size), estimate.held)
     curves: dict[str, StrengthCurve] = {}
     for index, term in enumerate(terms):
-        alone = replace(
-            penalty, precision=0 * penalty.precision, strengths=np.eye(len(terms))[index]
-        )
+        alone = replace(penalty, strengths=np.eye(len(terms))[index])
         _check(alone, term, start)
         diagonal = np.diag(alone.curvature(start))
-        stiffness = diagonal[: equations.size].sum()
+        stiffness = diagonal[: len(equations.score)].sum()
         name = term.name if term.name not in curves else f"{term.name} {index + 1}"
         if term.strength is not None:
             acts = diagonal[free].any() or alone.value_and_gradient(start)[1][free].any()
-            curves[name] = StrengthCurve(
-                "fixed" if acts else IDLE, np.zeros(0), np.zeros(0), term.strength
-            )
+            curves[name] = StrengthCurve.fixed(term.strength, "fixed" if acts else IDLE)
             continue
         if not stiffness > 0:
             raise InputError(
@@ -79,20 +55,21 @@ def choose_strengths(
                 "strength cannot be chosen. Make it smooth and convex (sqrt(x**2 + small) for "
                 "abs), or fix its strength: 3.0 * Regulariser(function)."
             )
-        trials = _RELATIVE_STRENGTHS * np.trace(equations.normal) / stiffness
-        vector, costs = start, []
+        trials = _RELATIVE_STRENGTHS * np.trace(equations.fisher) / stiffness
+        x, costs = problem.start, []
         for strengths[index] in trials:
-            quadratic = _Quadratic(
-                equations.normal, equations.score, replace(penalty, strengths=strengths.copy())
-            )
-            vector, cost = _prediction_error(quadratic, vector, positivity)
-            costs.append(cost)
+            trial = replace(problem, start=x, penalty=replace(penalty, strengths=strengths.copy()))
+            optimum = minimise(trial)
+            posterior = equations.posterior(optimum.point.prior_curvature() + optimum.bounds)
+            freedoms = np.vdot(posterior.covariance(), equations.fisher)
+            costs.append(2 * optimum.point.misfit + 2 * freedoms)
+            x = optimum.point.x
         curves[name] = StrengthCurve.through("cross-validation", trials, np.array(costs))
         strengths[index] = curves[name].chosen
     return penalty, curves
 
 
-def _check(penalty: Penalty, term: Term, vector: np.ndarray) -> None:
+def _check(penalty: Penalty, term: Summand, vector: np.ndarray) -> None:
     parameters = penalty.layout.unravel(vector, penalty.scale)
     value, slope = jax.jit(jax.value_and_grad(lambda p: term.function(p).sum()))(parameters)
     if np.ndim(jax.eval_shape(term.function, parameters)):
@@ -105,17 +82,3 @@ def _check(penalty: Penalty, term: Term, vector: np.ndarray) -> None:
             f"The regulariser {term.name} or its gradient is not finite at the first estimate. "
             "Coefficients can be zero or negative: guard logarithms and roots."
         )
-
-
-def _prediction_error(
-    quadratic: _Quadratic, start: np.ndarray, positivity: str
-) -> tuple[np.ndarray, float]:
-    layout = quadratic.penalty.layout
-    free = layout.places("coefficients")
-    bounded = "none" if positivity == "none" else "projected"
-    optimum = minimise(Problem(quadratic, layout, free, bounded), start)
-    penalty = quadratic.penalty.curvature(optimum.vector) + optimum.bounds
-    curvature = quadratic.fisher + penalty[np.ix_(free, free)]
-    curvature += np.diag(1e-11 * np.diag(curvature) + 1e-300)
-    freedom = np.trace(np.linalg.solve(curvature, quadratic.fisher))
-    return optimum.vector, float(2 * quadratic.misfit(optimum.vector) + 2 * freedom)

@@ -9,12 +9,15 @@ from scipy import sparse
 
 from vmijax._data.measurement import Measurement
 from vmijax._data.view import View
+from vmijax._inference.covariance import Covariance
+from vmijax._inference.linear import LinearMethod
+from vmijax._inference.posterior import OF_THE_PROBE, Held, Posterior
+from vmijax._inference.problem import Problem
+from vmijax._inference.strength import StrengthCurve
+from vmijax._inference.systematics import Systematics
 from vmijax._model.efficiency import Efficiency
 from vmijax._model.layout import Layout
 from vmijax._model.parameters import Parameters
-from vmijax._setup.strength import StrengthCurve
-
-OF_THE_PROBE = ("probe_beta", "probe_profile")
 
 
 class Stage(NamedTuple):
@@ -51,6 +54,8 @@ class Estimate:
     """From the fit, to save time; otherwise the measurements are rebuilt from the views."""
     efficiency: Efficiency | None = None
     """The detector's, if it is uneven. The views' gains hold its revealed part."""
+    held_moves: np.ndarray | None = None
+    """How far its hidden modes moved what is held, if that was fitted on this detector."""
 
     @property
     def parameters(self) -> Parameters:
@@ -62,7 +67,7 @@ class Estimate:
         return self.kept or tuple(Measurement.of(v, self.layout.basis, a) for v, a in pairs)
 
     def mean(self, measurement: Measurement) -> np.ndarray:
-        return measurement.mean(measurement.arrangement.cloud(self.parameters))
+        return measurement.mean_at(self.layout, self.vector)
 
     @property
     def stages(self) -> list[Stage]:
@@ -73,3 +78,30 @@ class Estimate:
             return [Stage(free, images, self.method)]
         rest = tuple(block for block in free if block not in OF_THE_PROBE)
         return [Stage(OF_THE_PROBE, images[-1:], "gradient"), Stage(rest, images[:-1], self.method)]
+
+    def problem(self, stage: Stage) -> Problem:
+        """That of one stage, from this vector and under this quadratic penalty."""
+        measurements = [self.measurements[image] for image in stage.images]
+        return Problem.over(stage.blocks, self.layout, measurements, self.vector, self.penalty)
+
+    def posterior(self, flashes: bool = False) -> Posterior:
+        """With `flashes`, the blur of a camera counts as a fault of the detector."""
+        flashes = flashes and any(view.noise.spot for view in self.views)
+        systematics, regular = Systematics(self.efficiency, flashes), "adaptive" in self.strengths
+        held: Held | Posterior = self.as_held()
+        for stage in self.stages:
+            linear = LinearMethod(stage.method, self.cutoff, self.steps)
+            method = None if stage.method == "gradient" else linear
+            held = last = Posterior(self.problem(stage), held, systematics, method, regular)
+        return last
+
+    def as_held(self) -> Held:
+        layout, moves = self.layout, self.held_moves
+        places = [*layout.places("probe_beta")]
+        if layout.has_probe_image:
+            places += layout.detector_places(layout.arrangements[-1]).values()
+        of_probe = np.isin(self.held, places)
+        probe = self.held_covariance * np.outer(of_probe, of_probe)
+        if moves is not None:
+            probe -= moves @ moves.T
+        return Held(self.held, Covariance(self.held_covariance, probe, moves))

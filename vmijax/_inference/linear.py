@@ -1,44 +1,44 @@
 """The linear solvers: a truncated singular value decomposition, and Landweber iteration."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from vmijax._threads import blas_threads_for
-
 _CHECK_EVERY = 50
 _STALLED = 1e-8
+SINGULAR = 3e-5
+"""Singular values this far below 1, with each column scaled to 1, are lost in rounding."""
 
 
-def inverse(
-    normal: np.ndarray,
-    method: str,
-    cutoff: float = 0.0,
-    kept: np.ndarray | None = None,
-    steps: int = 0,
-) -> np.ndarray:
-    """What a method makes of the inverse of A^T A.
+class LinearMethod(NamedTuple):
+    """The SVD, which drops singular values below `cutoff` times the largest, or so many `steps` of
+    Landweber's iteration."""
 
-    The SVD drops singular values below `cutoff` times the largest. Landweber's iteration takes so
-    many `steps`, with the values not `kept` at zero.
-    """
-    # Basis images of unit length, so that a cut-off or a stop treats every radius alike.
-    scale = np.outer(*[column_norms(normal)] * 2)
-    normal = normal / scale
-    if method == "svd":
-        squares, vectors = np.linalg.eigh(normal)
-        large = squares > cutoff**2 * squares[-1]
-        return (vectors[:, large] / squares[large]) @ vectors[:, large].T / scale
-    if method == "landweber":
-        return _landweber_inverse(normal, kept, steps) / scale
-    np.einsum("ii->i", normal)[:] += 1e-11
-    with blas_threads_for(len(normal)):
-        root, _ = linalg.cho_factor(normal.T, lower=True, overwrite_a=True, check_finite=False)
-        lower = np.tril(linalg.lapack.dpotri(root, lower=True, overwrite_c=True)[0])
-    lower += np.tril(lower, -1).T
-    lower /= scale
-    return lower
+    name: str
+    cutoff: float = 0.0
+    steps: int = 0
+
+    def inverse(self, normal: np.ndarray, kept: np.ndarray | None = None) -> np.ndarray:
+        """What it makes of the inverse of A^T A. The iteration holds what is not `kept` at zero."""
+        if self.name == "svd":
+            return pseudo_inverse(normal, self.cutoff)
+        scale = np.outer(*[column_norms(normal)] * 2)
+        return _landweber_inverse(normal / scale, kept, self.steps) / scale
+
+
+def pseudo_inverse(normal: np.ndarray, cutoff: float = SINGULAR) -> np.ndarray:
+    axes = principal_axes(normal, cutoff)
+    return axes @ axes.T
+
+
+def principal_axes(normal: np.ndarray, cutoff: float = SINGULAR) -> np.ndarray:
+    """Columns along which a step of 1 is one error bar; none for a small singular value."""
+    # Basis images of unit length, so that a cut-off treats every radius alike.
+    scale = column_norms(normal)
+    squares, vectors = np.linalg.eigh(normal / np.outer(scale, scale))
+    large = squares > cutoff**2 * squares[-1]
+    return vectors[:, large] / np.sqrt(squares[large]) / scale[:, None]
 
 
 def column_norms(normal: np.ndarray) -> np.ndarray:

@@ -1,66 +1,59 @@
-"""Whether the residuals hold a pattern that the model lacks, judged without a refit."""
+"""Whether the data want parameters that a fit held at zero, judged without fitting them."""
 
-from collections.abc import Sequence
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from vmijax._inference.covariance import Covariance
-from vmijax._inference.estimate import Estimate
+from vmijax._inference.laplace import Laplace, NormalEquations
+from vmijax._inference.linear import column_norms
+
+_FLAT = 1e3
+"""A prior so many error bars wide holds only what the data cannot tell apart."""
+_SURE = 5.0
+"""Standard deviations that noise does not reach, however many fits are tested."""
 
 
-class Scores(NamedTuple):
-    """The residuals' overlap with each pattern, and its covariance if the model is right."""
+class ScoreTest(NamedTuple):
+    """The chi^2 that they would gain, its mean and scatter under noise, and their values."""
 
-    values: np.ndarray
-    covariance: np.ndarray
+    chi2: float
+    expected: float
+    scatter: float
+    amplitudes: np.ndarray = np.zeros(0)
+
+    @classmethod
+    def of(cls, efficient: NormalEquations, prior_width: np.ndarray | None = None) -> "ScoreTest":
+        """From the efficient score and its variance, for parameters of this prior width."""
+        width = _FLAT / column_norms(efficient.fisher) if prior_width is None else prior_width
+        fisher = efficient.fisher * np.outer(width, width)
+        # The variance is a difference of large sums, and rounding may have left it negative.
+        np.einsum("ii->i", fisher)[:] += 1 + 1e-8 * np.abs(fisher).max()
+        posterior = Laplace(fisher, efficient.score * width)
+        resolved = np.eye(len(width)) - posterior.covariance()
+        expected, square = max(np.trace(resolved), 1.0), max(np.sum(resolved**2), 1.0)
+        return cls(posterior.gains.sum(), expected, math.sqrt(2 * square), posterior.mean * width)
+
+    @classmethod
+    def of_chi2(cls, chi2: float, freedoms: int) -> "ScoreTest":
+        return cls(chi2, freedoms, math.sqrt(2 * freedoms))
+
+    @property
+    def ratio(self) -> float:
+        return float(self.chi2 / self.expected)
 
     @property
     def chance(self) -> float:
-        """That of scores as large as these."""
-        size = np.sqrt(np.diag(self.covariance)) + 1e-300
-        variances, axes = np.linalg.eigh(self.covariance / np.outer(size, size))
-        distinct = variances > 1e-6
-        chi2 = np.sum((self.values / size @ axes[:, distinct]) ** 2 / variances[distinct])
-        return float(special.chdtrc(distinct.sum(), chi2)) if distinct.any() else 1.0
+        """That noise gains as much, taking the gain for a scaled chi^2 (Satterthwaite)."""
+        freedoms = 2 * (self.expected / self.scatter) ** 2
+        return float(special.chdtrc(freedoms, freedoms * self.ratio))
 
+    @property
+    def significance(self) -> float:
+        """The same in standard deviations of a normal distribution."""
+        return float(-special.ndtri(chance)) if (chance := self.chance) else math.sqrt(self.chi2)
 
-def scores(estimate: Estimate, covariance: Covariance, patterns: Sequence[np.ndarray]) -> Scores:
-    """`patterns` has [pattern, tile, slot] for each image that the last stage fits.
-
-    Only what the parameters cannot mimic of a pattern counts. The noise of a probe that was found
-    beforehand, the prior's freedom and the detector's hidden unevenness all add to its scatter.
-    """
-    layout, count = estimate.layout, len(patterns[0])
-    images = [(each, estimate.mean(each)) for each in estimate.measurements[: len(patterns)]]
-    weights = [each.likelihood(mean).weights(mean) for each, mean in images]
-    coupling = np.zeros((count, layout.size))
-    for (each, _), weight, pattern in zip(images, weights, patterns, strict=True):
-        jacobian, places = each.linearise(
-            layout, estimate.vector, set(layout.shapes) - {"detector"}
-        )
-        coupling[:, places] += jacobian.pull_back(weight * pattern)
-    moves = np.zeros((layout.size, 0)) if covariance.detector is None else covariance.detector
-    mimics, loadings = coupling @ covariance.total - coupling @ moves @ moves.T, -coupling @ moves
-    total = np.zeros((count, count))
-    if not estimate.joint:
-        mimics -= coupling @ covariance.probe
-        total += coupling @ covariance.probe @ coupling.T
-    mimics[:, estimate.held] = 0.0
-    total += mimics @ (estimate.penalty @ mimics.T)
-
-    values, step = np.zeros(count), 1e-4
-    for (each, mean), weight, pattern in zip(images, weights, patterns, strict=True):
-        clouds = (
-            each.arrangement.cloud(layout.unravel(estimate.vector + step * m)) for m in mimics
-        )
-        mimicked = np.array([(each.mean(cloud) - mean) / step for cloud in clouds])
-        distinct = (weight * (pattern - mimicked)).reshape(count, -1)
-        values += np.tensordot(pattern, weight * (each.data - mean), axes=2)
-        total += distinct * each.variance(mean).ravel() @ distinct.T
-        if estimate.efficiency is not None:
-            lit = (each.image(one * weight * (mean - each.background)) for one in pattern)
-            grid = each.view.frame.grid
-            loadings += [estimate.efficiency.loadings(np.nan_to_num(one), *grid) for one in lit]
-    return Scores(values, total + loadings @ loadings.T)
+    @property
+    def significant(self) -> bool:
+        return self.significance > _SURE

@@ -1,6 +1,6 @@
 """Derivatives of an image with respect to what the fit took as given.
 
-To the fit, raising the model is lowering the data, so `Response.influences` saves a refit.
+To the fit, raising the model is lowering the data, so `Posterior.influences` saves a refit.
 """
 
 from dataclasses import replace

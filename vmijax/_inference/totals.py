@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 
-from vmijax._inference.covariance import Covariance
 from vmijax._model.arrays import Array, quick_jit, with_64_bits
 from vmijax._model.layout import Layout
 from vmijax._model.observables import channel_weights
@@ -19,11 +18,3 @@ def _jacobian(layout: Layout, vector: Array, weights: Array) -> Array:
 @with_64_bits
 def totals_jacobian(layout: Layout, vector: np.ndarray, window: Window) -> np.ndarray:
     return np.asarray(_jacobian(layout, vector, channel_weights(layout.basis, *window)))
-
-
-def totals_covariance(
-    layout: Layout, vector: np.ndarray, covariance: Covariance, window: Window
-) -> np.ndarray:
-    """[part, total, total]. The detector's part is left out if the fit has none."""
-    parts = covariance.of(totals_jacobian(layout, vector, window))
-    return parts[:2] if covariance.detector is None else parts

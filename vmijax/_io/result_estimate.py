@@ -6,6 +6,7 @@ from scipy import sparse
 
 from vmijax._inference.covariance import Covariance
 from vmijax._inference.estimate import Estimate
+from vmijax._inference.strength import StrengthCurve
 from vmijax._io.result_file import (
     read_array,
     read_attributes,
@@ -17,7 +18,6 @@ from vmijax._io.result_setup import numbered, read_layout, write_layout
 from vmijax._io.result_view import read_view, write_view
 from vmijax._model.efficiency import Efficiency
 from vmijax._model.layout import Layout
-from vmijax._setup.strength import StrengthCurve
 
 _SOLVER = ("method", "joint", "converged", "steps", "settled", "cutoff")
 

@@ -22,7 +22,7 @@ from vmijax._io.result_keys import read_keys, write_keys
 from vmijax._model.basis import Basis
 from vmijax._model.layout import Arrangement, Layout
 from vmijax._model.probing import Probing
-from vmijax._options.regularisers import NAMED, Regulariser, Term, terms_of
+from vmijax._options.regularisers import NAMED, Regulariser, Summand, terms_of
 from vmijax._options.settings import Settings
 from vmijax._results.calibration import Calibration
 
@@ -84,7 +84,7 @@ def numbered(group: h5py.Group) -> list[h5py.Group]:
     return [group[str(index)] for index in range(len(group))]
 
 
-def _built_in_name(term: Term) -> str | None:
+def _built_in_name(term: Summand) -> str | None:
     return next((name for name in NAMED if terms_of(name)[0].function is term.function), None)
 
 

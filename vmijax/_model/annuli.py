@@ -6,9 +6,8 @@ equal length, so that evaluating the image and summing over annuli are batched m
 
 import functools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-import jax
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
@@ -43,7 +42,6 @@ def annulus_kernel(basis: Basis, count: int, degree: int, odd: bool, terms: int 
     return cubics.reshape(count, POWERS, basis.k_max + 1, -1)
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Annuli:
     """Per-pixel arrays have the shape (tile, slot); spare slots hold pixel -1."""
@@ -56,7 +54,7 @@ class Annuli:
     waves: Array
     """The harmonics at each pixel: [tile, h, slot]."""
     harmonics: Harmonics
-    width: float = field(metadata={"static": True})
+    width: float
 
     @classmethod
     def sort(
@@ -110,7 +108,12 @@ class Annuli:
         return image[:-1].reshape(shape)
 
     def evaluate(self, cubics: Array) -> Array:
-        """The image at each pixel, from its harmonics [annulus, power, h]."""
+        """The image at each pixel, from its harmonics [..., annulus, power, h]."""
+        if cubics.ndim > 3:
+            images = np.empty((len(cubics), *self.pixel.shape))
+            for image, each in zip(images, cubics, strict=True):
+                image[:] = self.evaluate(each)
+            return images
         terms = cubics[self.annulus] @ self.waves
         total = terms[:, -1]
         for power in reversed(range(cubics.shape[1] - 1)):
@@ -145,6 +148,9 @@ class Annuli:
                 np.multiply(weighted[power - 1], self.offset[tiles], out=weighted[power])
             np.matmul(weighted.swapaxes(0, 1), self.waves[tiles].mT, out=by_tile[tiles])
         return np.add.reduceat(by_tile, np.searchsorted(self.annulus, np.arange(self.count)))
+
+    def sums_of_many(self, images: np.ndarray, gain: np.ndarray) -> np.ndarray:
+        return np.stack([self.sums(gain * image) for image in images])
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """Weighted sums of products of two (power, h) terms: [annulus, power x h, power x h].

@@ -1,51 +1,17 @@
 """Where the symmetric image lies on the detector, and what the detector adds to it."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from vmijax._model.arrays import Array, namespace
-from vmijax._model.background import SHAPES
-from vmijax._model.basis import Basis
+from vmijax._model.terms import HIGHEST_RIPPLE, RIPPLES, TERM_OF
 
-_HIGHEST_RIPPLE = 6
-RIPPLES = {
-    f"ripple_{wave}{m}": (m, wave) for m in range(2, _HIGHEST_RIPPLE + 1) for wave in ("cos", "sin")
-}
-"""Harmonics of a ring's radius. The first is left to the centre, from which one ring cannot be
-told."""
-
-
-class Effect(NamedTuple):
-    """A field that moves the image.
-
-    Attributes:
-        step: A change that moves it by about the width of a Gaussian.
-        shared: Whether it belongs to the spectrometer, and so to all the images of a fit.
-        odd: Whether, to first order, it changes only the odd harmonics of an even image.
-    """
-
-    step: Callable[[Basis], float]
-    shared: bool = False
-    odd: bool = False
-
-
-_SHIFT = Effect(lambda basis: basis.sigma, odd=True)
-_SHAPE = Effect(lambda basis: basis.sigma / basis.r_max, shared=True)
-EFFECTS = {
-    "row": _SHIFT,
-    "column": _SHIFT,
-    "axis": Effect(lambda basis: 3.0),
-    **dict.fromkeys(("stretch", "shear", *RIPPLES), _SHAPE),
-}
-
-
-def is_shared(name: str) -> bool:
-    return name in EFFECTS and EFFECTS[name].shared
+_STEP = 1e-5
+"""Of a central difference. Autodiff would spend longer compiling than a whole pilot fit takes."""
 
 
 @jax.tree_util.register_dataclass
@@ -90,7 +56,14 @@ class Detector:
 
     def stray(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | float:
         """The background per pixel."""
-        return sum(self[name] * SHAPES[name](self, rows, columns) for name in SHAPES if self[name])
+        present = [name for name, term in TERM_OF.items() if term.adds_counts and self[name]]
+        return sum(self[name] * self.shape(name, rows, columns) for name in present)
+
+    def shape(self, name: str, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | float:
+        """What one unit of a field of the background adds to a pixel."""
+        term = TERM_OF[name]
+        assert term.shapes is not None
+        return term.shapes(rows - self.row, columns - self.column)[term.fields.index(name)]
 
     def coordinates(self, rows: Array, columns: Array) -> tuple[Array, Array]:
         """(y, z) of points on the detector."""
@@ -107,25 +80,22 @@ class Detector:
 
     def motions(
         self, names: Sequence[str], rows: np.ndarray, columns: np.ndarray
-    ) -> Iterator[tuple[Array, ...]]:
-        """The derivatives of y, z and the logarithm of the magnification along each field."""
-        if set(names) & set(RIPPLES):
-            (y, z), waves = self.coordinates(rows, columns), self._waves(rows, columns)
-            scale = self.magnification(rows, columns)
+    ) -> Iterator[tuple[tuple[Array, Array] | None, Array | None]]:
+        """Along each field, the derivative of (y, z) at a fixed magnification, and that of the
+        magnification's logarithm. None stands for zero."""
+        scale = self.magnification(rows, columns)
+        waves = self._waves(rows, columns) if RIPPLES.keys() & set(names) else {}
         for name in names:
-            step = 1e-5
-            after, before = (self.moved({name: sign * step}) for sign in (1, -1))
             if name in RIPPLES:
-                growth = waves[name] / scale
-                yield -y * growth, -z * growth, growth
-            elif self._ripples:
-                ends = (
-                    (*end.coordinates(rows, columns), np.log(end.magnification(rows, columns)))
-                    for end in (after, before)
-                )
-                yield tuple((a - b) / (2 * step) for a, b in zip(*ends, strict=True))
-            else:
-                yield *_apply((after._affine() - before._affine()) / (2 * step), rows, columns), 0.0
+                yield None, waves[name] / scale
+                continue
+            after, before = (self.moved({name: step}) for step in (_STEP, -_STEP))
+            y, z = _apply((after._affine() - before._affine()) / (2 * _STEP), rows, columns)
+            if not self._ripples:
+                yield (y, z), None
+                continue
+            growth = after.magnification(rows, columns) - before.magnification(rows, columns)
+            yield (y / scale, z / scale), growth / (2 * _STEP * scale)
 
     @property
     def _ripples(self) -> list[str]:
@@ -135,7 +105,7 @@ class Detector:
         """Their angle is measured as `axis` is."""
         turn = (self.row - rows) + 1j * (columns - self.column)
         powers = [1.0, turn / (abs(turn) + 1e-300)]
-        while len(powers) <= _HIGHEST_RIPPLE:
+        while len(powers) <= HIGHEST_RIPPLE:
             powers.append(powers[-1] * powers[1])
         return {
             name: getattr(powers[m], "real" if wave == "cos" else "imag")

@@ -9,13 +9,12 @@ import jax
 import numpy as np
 
 from vmijax._model.arrays import Array, namespace
-from vmijax._model.background import SHAPES
 from vmijax._model.basis import Basis
-from vmijax._model.detector import EFFECTS, is_shared
 from vmijax._model.parameters import Parameters
 from vmijax._model.probing import Probing
 from vmijax._model.recoil import ByChannel, Window
 from vmijax._model.renderer import Cloud
+from vmijax._model.terms import TERM_OF, is_shared
 
 
 @jax.tree_util.register_static
@@ -106,7 +105,7 @@ class Layout:
     def detector_places(self, arrangement: Arrangement) -> dict[str, int]:
         """The fitted fields that move one image, by their own names, and their places."""
         places = dict(zip(self.detector_names, self.places("detector").tolist(), strict=True))
-        own = {name: arrangement.detector_name(name) for name in (*EFFECTS, *SHAPES)}
+        own = {name: arrangement.detector_name(name) for name in TERM_OF}
         return {name: places[full] for name, full in own.items() if full in places}
 
     def join(self, blocks: Mapping[str, Array]) -> Array:

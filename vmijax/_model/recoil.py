@@ -23,6 +23,8 @@ Window: TypeAlias = tuple[float, float]
 Recoil: TypeAlias = float | Mapping[Window, float]
 LARGEST = 45.0
 """Degrees. Beyond it too little of the molecule's direction is left to recover."""
+_LEAST_LEFT = 0.05
+"""The part of an order that must survive the recoil for all of it to be restored."""
 _TAIL = 30.0
 """exp(-_TAIL) of the fragments are neglected."""
 
@@ -84,12 +86,12 @@ def damping(squared: Array, orders: Sequence[int]) -> Array:
 def sharpening(squared: np.ndarray, orders: Sequence[int]) -> np.ndarray:
     """The inverse of `damping`, but for orders of which too little is left to be restored."""
     left = damping(squared, orders)
-    return left / np.maximum(left, 0.05) ** 2
+    return left / np.maximum(left, _LEAST_LEFT) ** 2
 
 
 def restorable(squared: np.ndarray, orders: Sequence[int]) -> np.ndarray:
     """The part of each order that `sharpening` brings back."""
-    return damping(squared, orders) * sharpening(squared, orders)
+    return np.minimum(damping(squared, orders) / _LEAST_LEFT, 1.0) ** 2
 
 
 def blurred(shells: Array, squared: Array, harmonics: Harmonics) -> Array:

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from vmijax._model.annuli import Annuli, annulus_kernel, annulus_width
@@ -17,6 +16,8 @@ from vmijax._threads import in_threads, thread_count
 
 _WORTH_THREADS = 1e9
 """Products in a Fisher matrix."""
+_KEPT_BYTES = 2e8
+"""A larger design matrix is made afresh in parts, even where many frames share it."""
 
 
 class Cloud(NamedTuple):
@@ -50,13 +51,14 @@ class Derivatives(NamedTuple):
     Attributes:
         density: Along C[k, l], as [k, term x n, h, l].
         probe: Along any term of beta'_l' about it, for l' > 0, as [k, n, h, l']; None if held.
+        designs: Where many frames share these derivatives, a cache for the design matrix.
     """
 
     density: np.ndarray
     probe: np.ndarray | None
+    designs: dict[int, np.ndarray] | None = None
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Renderer:
     """Maps a `Cloud` to the signal in each pixel. It is built without data, and serves any frame.
@@ -125,18 +127,23 @@ class Renderer:
         probe = np.tensordot(cloud.coefficients, np.moveaxis(self.table[:, 1:], 1, -1), axes=1)
         return Derivatives(density, finished(probe))
 
-    def cubics_of_many(self, coefficients: np.ndarray, along: Derivatives) -> np.ndarray:
-        """`cubics` for C[frame, k, l] under one probe: [frame, annulus, power, h]."""
+    def cubics_along(self, steps: np.ndarray, along: Derivatives) -> np.ndarray:
+        """How the cubics change under each step of the parameters: [step, annulus, power, h]."""
         gaussians, terms, waves, orders = along.density.shape
-        shells = along.density.reshape(gaussians, -1, orders) @ coefficients.transpose(1, 2, 0)
+        density, probe = np.hsplit(steps.reshape(len(steps), -1), [gaussians * orders])
+        density = density.reshape(len(steps), gaussians, orders).transpose(1, 2, 0)
+        shells = along.density.reshape(gaussians, -1, orders) @ density
+        if along.probe is not None and probe.any():
+            probe = probe.reshape(len(steps), gaussians, -1).transpose(1, 2, 0)
+            local = np.tensordot(self.probing.local(self.basis), probe, axes=1)
+            by_term = along.probe.reshape(gaussians, 1, -1, probe.shape[1]) @ local
+            shells += by_term.reshape(shells.shape)
         shells = shells.reshape(gaussians, terms, waves, -1)
         return np.moveaxis(np.tensordot(self.kernel, shells, axes=2), -1, 0)
 
     def pull_back(self, images: np.ndarray, along: Derivatives) -> np.ndarray:
         """J^T image, for each of a few images in tiles: [image, parameter]."""
-        return self.pull_back_sums(
-            np.stack([self.annuli.sums(self.gain * image) for image in images]), along
-        )
+        return self.pull_back_sums(self.annuli.sums_of_many(images, self.gain), along)
 
     def pull_back_sums(self, sums: np.ndarray, along: Derivatives) -> np.ndarray:
         """The adjoint of `cubics`, from [image, annulus, power, h]."""
@@ -169,17 +176,21 @@ class Renderer:
         fisher = np.zeros((gaussians * width,) * 2)
         # An annulus sees only the Gaussians around and outside it, and the beta' around those.
         reach = KERNEL_REACH * self.basis.sigma * (1 if along.probe is None else 3)
-        at_once = math.ceil(self.annuli.count / max(6, gram[..., 0].size * len(fisher) / 4e6))
+        design_size = gram[..., 0].size * len(fisher)
+        at_once = math.ceil(self.annuli.count / max(6, design_size / 4e6))
+        kept = along.designs if 4 * design_size < _KEPT_BYTES else None  # half of it is zero
 
         def part(start: int) -> np.ndarray:
             first = math.floor((start * self.annuli.width - reach) / self.basis.spacing)
-            design = self._design(
-                slice(start, start + at_once), np.clip(first, 0, gaussians - 1), along
-            )
-            whitened = (roots[start : start + at_once] @ design).reshape(-1, design.shape[-1])
+            annuli, cache = slice(start, start + at_once), {} if kept is None else kept
+            if (design := cache.get(start)) is None:
+                design = cache[start] = self._design(
+                    annuli, np.clip(first, 0, gaussians - 1), along
+                )
+            whitened = (roots[annuli] @ design).reshape(-1, design.shape[-1])
             return whitened.T @ whitened
 
-        large = gram[..., 0].size * fisher.size > _WORTH_THREADS
+        large = design_size * len(fisher) > _WORTH_THREADS
         threads = thread_count(3 * fisher.nbytes + 1e8) if large else 1
         starts = [s for s in range(0, self.annuli.count, at_once) if gram[s : s + at_once].any()]
         for outer in in_threads(part, starts, threads):

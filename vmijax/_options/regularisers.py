@@ -16,7 +16,7 @@ from vmijax._model.parameters import Parameters
 Penalty = Callable[[Parameters], Array]
 
 
-class Term(NamedTuple):
+class Summand(NamedTuple):
     name: str
     function: Penalty
     strength: float | None
@@ -34,7 +34,7 @@ class Regulariser:
                 f"parameters, one from vmijax.regularisers, or one of {', '.join(NAMED)}."
             )
         name = name or getattr(function, "__name__", "custom").strip("<>_")
-        self._terms = getattr(function, "_terms", (Term(name, function, None),))
+        self._terms = getattr(function, "_terms", (Summand(name, function, None),))
 
     def __call__(self, parameters: Parameters) -> Array:
         """The penalty, with a strength of 1 for any that is yet to be chosen."""
@@ -60,7 +60,7 @@ class Regulariser:
             for term in self._terms
         )
 
-    def _with(self, terms: tuple[Term, ...]) -> "Regulariser":
+    def _with(self, terms: tuple[Summand, ...]) -> "Regulariser":
         combined = Regulariser(self)
         combined._terms = terms
         return combined
@@ -148,7 +148,7 @@ NAMED = {
 }
 
 
-def terms_of(regulariser: Any) -> tuple[Term, ...]:
+def terms_of(regulariser: Any) -> tuple[Summand, ...]:
     """The terms of whatever a user passed as `regulariser`."""
     if regulariser is None or regulariser == "none":
         return ()
@@ -176,5 +176,5 @@ def as_of_now(regulariser: Any) -> Any:
     )
 
 
-def is_adaptive(term: Term) -> bool:
+def is_adaptive(term: Summand) -> bool:
     return term.function is _adaptive

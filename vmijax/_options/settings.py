@@ -10,7 +10,7 @@ import numpy as np
 from vmijax._errors import InputError
 from vmijax._limits import MAX_ORDER
 from vmijax._model.recoil import ByChannel, by_channel
-from vmijax._options.regularisers import Term, is_adaptive, terms_of
+from vmijax._options.regularisers import Summand, is_adaptive, terms_of
 
 METHODS = ("gradient", "svd", "landweber")
 POSITIVITIES = ("none", "projected", "softplus")
@@ -109,7 +109,7 @@ class Settings:
             raise InputError(f"{what} takes the joint gradient fit. Leave out method and joint.")
 
     @property
-    def terms(self) -> tuple[Term, ...]:
+    def terms(self) -> tuple[Summand, ...]:
         return terms_of(self.regulariser)
 
     @property
@@ -119,6 +119,16 @@ class Settings:
     @property
     def given_recoil(self) -> ByChannel:
         return by_channel(None if self.fits_recoil else self.recoil)
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.method == "gradient" and any(map(is_adaptive, self.terms))
+
+    @property
+    def is_default_fit(self) -> bool:
+        """With at most another strength."""
+        plain = self.positivity == "none" and self.optimiser is None and not self.max_steps
+        return plain and self.is_adaptive and len(self.terms) == 1
 
     @property
     def adaptive_strength(self) -> float | None:

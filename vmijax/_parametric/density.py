@@ -13,7 +13,7 @@ from vmijax._errors import InputError
 from vmijax._model.arrays import Array
 from vmijax._model.basis import Basis
 from vmijax._model.legendre import gauss_legendre, legendre
-from vmijax._parametric.grid import PIXEL_VARIANCE
+from vmijax._parametric.modelled import PIXEL_VARIANCE
 
 DensityFunction = Callable[[dict[str, Array], Array, Array], Array]
 Shapes = dict[str, tuple[int, ...]]

@@ -1,6 +1,5 @@
 """Fitting a user's density, and the reasons to doubt the outcome."""
 
-import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -9,22 +8,19 @@ import numpy as np
 
 from vmijax._inference.covariance import Covariance
 from vmijax._inference.estimate import Estimate
-from vmijax._inference.linear import column_norms, inverse
+from vmijax._inference.linear import SINGULAR, column_norms
+from vmijax._inference.score_test import ScoreTest
 from vmijax._model.basis import shell_integrals
 from vmijax._parametric.density import Density, DensityFunction, Shapes, flattened
 from vmijax._parametric.density_model import DensityModel
-from vmijax._parametric.descent import Descent, Solution, marquardt, settle
-from vmijax._parametric.linearised import Linearised
+from vmijax._parametric.model_fit import Solution, linearised, settle, solve_model
 from vmijax._parametric.nuisance import (
     Nuisance,
     apparatus,
     density_places,
-    density_room,
     independent,
+    prior_widths,
 )
-from vmijax._parametric.optax_descent import descend_with
-from vmijax._parametric.profile import SINGULAR, Profile
-from vmijax._parametric.uncertainty import Excess, Uncertainty
 
 _HOPELESS = 0.2
 """A model that misses this part of the signal's chi^2 has not found the image at all."""
@@ -68,18 +64,26 @@ def fit_density(
     density = Density(function, shapes, layout.basis, estimate.views[0].frame.pitch)
     density.check(values)
     model = DensityModel(estimate, density, layout.basis).resolving(values)
-    descend: Descent = functools.partial(descend_with, optimiser) if optimiser else marquardt
-    places, room = density_places(layout), density_room(estimate, covariance)
+    places, widths = density_places(layout), prior_widths(estimate, covariance)
     orders = len(layout.basis.orders)
     of_the_probe_image = [
-        independent(places[:, orders:], room[:, orders:])
+        independent(places[:, orders:], widths[:, orders:])
     ] * layout.has_probe_image
 
     # The apparatus is held at first, or it would bend to suit a start that is far off.
-    about = Linearised(estimate, model, None, estimate.vector, ())
-    held = Profile(about, model, Nuisance.of(estimate, of_the_probe_image))
-    solution = descend(held, _scaled(model, values))
-    missed = (solution.point.cost - places.size) / max(held.cost_of_nothing, 1e-300)
+    images = linearised(estimate, model, None, estimate.vector, ())
+    held = Nuisance.of(estimate, of_the_probe_image)
+    solution = solve_model(
+        estimate, images, model, held, _scaled(model, values), optimiser=optimiser
+    )
+    free_fit = sum(each.gaussian.misfit(each.rest) for each in images)
+    nothing = sum(
+        each.gaussian.misfit(each.rest if each.arrangement.isotropic else each.background)
+        for each in images
+    )
+    missed = (solution.optimum.point.value - free_fit - places.size) / max(
+        nothing - free_fit, 1e-300
+    )
     if missed < _HOPELESS:
         nuisance = Nuisance.of(estimate, of_the_probe_image + apparatus(estimate))
 
@@ -88,12 +92,10 @@ def fit_density(
             model = model.resolving(values)
             return model, nuisance
 
-        solution = settle(about, solution.point.values, solution.point.vector, renew, descend)
-    uncertainty = Uncertainty(solution)
-    leftover = uncertainty.leftover(places[:, :orders].ravel())
-    misfit = Excess.of(*leftover, room[:, :orders].ravel())
-    scatter = uncertainty.covariance(inverse(solution.expansion.curvature, "svd", SINGULAR))
-    return _table(model, solution, scatter, misfit, missed)
+        solution = settle(solution, solution.values, renew, optimiser)
+    further = solution.posterior.efficient_score_at(places[:, :orders].ravel())
+    misfit = ScoreTest.of(further, widths[:, :orders].ravel())
+    return _table(model, solution, solution.covariance(), misfit, missed)
 
 
 def _scaled(model: DensityModel, values: np.ndarray) -> np.ndarray:
@@ -110,8 +112,8 @@ def _scaled(model: DensityModel, values: np.ndarray) -> np.ndarray:
             break
         slopes = (density.sample_slopes(values) * density.radii[:, None]).reshape(len(values), -1)
         scale = column_norms(normal := slopes @ slopes.T)
-        pull = slopes @ (g * density.radii[:, None]).ravel() / scale
-        growth = np.linalg.lstsq(normal / np.outer(scale, scale), pull, rcond=1e-10)[0] / scale
+        score = slopes @ (g * density.radii[:, None]).ravel() / scale
+        growth = np.linalg.lstsq(normal / np.outer(scale, scale), score, rcond=1e-10)[0] / scale
         # For a value that is a factor, the root of one, or the logarithm of one.
         steps = factor - 1, 2 * (math.sqrt(factor) - 1), math.log(factor)
         trials = [values, *(values + step * growth for step in steps)]
@@ -128,16 +130,24 @@ def _ions(estimate: Estimate, coefficients: np.ndarray) -> float:
 
 
 def _table(
-    model: DensityModel, solution: Solution, covariance: Covariance, misfit: Excess, missed: float
+    model: DensityModel,
+    solution: Solution,
+    covariance: Covariance,
+    misfit: ScoreTest,
+    missed: float,
 ) -> DensityTable:
-    estimate, density, values = model.estimate, model.density, solution.point.values
-    vector = solution.point.vector + model.in_basis(values)
+    estimate, density, values = model.estimate, model.density, solution.values
+    vector = solution.vector + model.in_basis(values)
     detector = estimate.layout.places("detector")
     vector[detector] = estimate.vector[detector]
+    if covariance.detector is None:
+        covariance = covariance._replace(detector=np.zeros((len(values), 0)))
     if misfit.significant:
         covariance = covariance.times(misfit.ratio)
     slopes = density.sample_slopes(values)
-    determined, doubts = _determined(density.names, solution.expansion.curvature)
+    determined, doubts = _determined(
+        density.names, solution.curvature, np.abs(slopes).max(axis=(1, 2)) == 0
+    )
 
     fatal = [*_negative(density, values, slopes, covariance.total)]
     found = missed < _HOPELESS
@@ -183,9 +193,11 @@ def _table(
     )
 
 
-def _determined(names: tuple[str, ...], curvature: np.ndarray) -> tuple[np.ndarray, list[str]]:
+def _determined(
+    names: tuple[str, ...], curvature: np.ndarray, idle: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
     """Which values the images fix, and what is wrong with the others."""
-    scale, idle = column_norms(curvature), np.diag(curvature) <= 0
+    scale = column_norms(curvature)
     squares, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
     loose = np.sum(vectors[:, squares <= SINGULAR**2 * squares[-1]] ** 2, axis=1) > 1e-6
     messages = {

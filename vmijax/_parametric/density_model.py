@@ -3,19 +3,20 @@
 import functools
 import math
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from scipy import linalg
 
 from vmijax._data.measurement import Measurement
+from vmijax._data.pooled import Pooled
 from vmijax._inference.estimate import Estimate
-from vmijax._model.annuli import POWERS, annulus_kernel, annulus_width
+from vmijax._model.annuli import POWERS, Annuli, annulus_kernel, annulus_width
 from vmijax._model.basis import Basis, radial_functions
 from vmijax._model.harmonics import Harmonics
 from vmijax._model.parameters import Parameters
 from vmijax._model.renderer import Renderer
 from vmijax._parametric.density import Density
-from vmijax._parametric.grid import Grid
 
 _FAITHFUL = 3e-3
 """The part of the density, as a root mean square, that an expansion may lose. What it loses is at
@@ -70,13 +71,11 @@ class DensityModel:
         """C[..., k, l]."""
         return self._expanded(self.density.moments(samples, self.basis.orders))
 
-    def cubics(self, values: np.ndarray, grid: Grid, apparatus: Parameters) -> np.ndarray:
-        return self._rendered(self.density.samples(values)[None], grid, apparatus)[..., 0]
+    def cubics(self, values: np.ndarray, cells: Pooled, apparatus: Parameters) -> np.ndarray:
+        return self._rendered(self.density.samples(values)[None], cells, apparatus)[0]
 
-    def slopes(self, values: np.ndarray, grid: Grid, apparatus: Parameters) -> np.ndarray:
-        if grid.measurement.arrangement.isotropic:
-            return np.zeros((*grid.shape, len(values)))
-        return self._rendered(self.density.sample_slopes(values), grid, apparatus)
+    def slopes(self, values: np.ndarray, cells: Pooled, apparatus: Parameters) -> np.ndarray:
+        return self._rendered(self.density.sample_slopes(values), cells, apparatus)
 
     def in_basis(self, values: np.ndarray) -> np.ndarray:
         layout = self.estimate.layout
@@ -120,19 +119,18 @@ class DensityModel:
         solved = linalg.cho_solve(factor, products.reshape(len(products), -1), check_finite=False)
         return np.moveaxis(solved.reshape(products.shape), 0, -2)
 
-    def _rendered(self, samples: np.ndarray, grid: Grid, apparatus: Parameters) -> np.ndarray:
-        """The cubics of a few sampled densities, along a last axis."""
-        arrangement, annuli, basis = grid.measurement.arrangement, grid.annuli, self.basis
+    def _rendered(self, samples: np.ndarray, cells: Pooled, apparatus: Parameters) -> np.ndarray:
+        """The cubics of a few sampled densities, along a first axis."""
+        arrangement, annuli, basis = cells.arrangement, cast(Annuli, cells.fine), self.basis
         if arrangement.isotropic:
-            return np.zeros((*grid.shape, len(samples)))
+            return np.zeros((len(samples), annuli.count, POWERS, annuli.harmonics.count))
         probing, harmonics = arrangement.probing, annuli.harmonics
         kernel = annulus_kernel(basis, annuli.count, harmonics.degree, harmonics.odd, probing.terms)
         table = probing.table(basis, harmonics)
-        renderer = Renderer(basis, probing, annuli, kernel, table, grid.gain)
+        renderer = Renderer(basis, probing, annuli, kernel, table, None)
         cloud, radii = arrangement.cloud(apparatus), apparatus.basis.radii
         beta = np.column_stack([np.interp(basis.radii, radii, each) for each in cloud.beta.T])
         nearest = np.rint(np.interp(basis.radii, radii, np.arange(len(radii)))).astype(int)
         recoil = None if cloud.recoil is None else cloud.recoil[nearest]
         along = renderer.derivatives(cloud._replace(beta=beta, recoil=recoil))
-        cubics = renderer.cubics_of_many(self.coefficients(samples), along)
-        return np.moveaxis(cubics.reshape(-1, *grid.shape), 0, -1)
+        return renderer.cubics_along(self.coefficients(samples), along)

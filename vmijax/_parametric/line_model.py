@@ -8,14 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from vmijax._data.measurement import Measurement
+from vmijax._data.pooled import Pooled
 from vmijax._inference.estimate import Estimate
+from vmijax._model.annuli import POWERS
 from vmijax._model.arrays import Array
 from vmijax._model.basis import gaussian, radial_functions, shell_integrals
 from vmijax._model.harmonics import Harmonics
 from vmijax._model.parameters import Parameters
 from vmijax._model.renderer import shells_of
-from vmijax._parametric.grid import PIXEL_VARIANCE, Grid
 from vmijax._parametric.line_kernel import line_kernel
+from vmijax._parametric.modelled import PIXEL_VARIANCE
 from vmijax._parametric.nuisance import density_places
 
 _NARROWEST = 0.2
@@ -44,7 +46,7 @@ class Columns(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LineModel:
-    """The `Model` of lines that start at these radii and widths, on a grid of this `split`."""
+    """The `Model` of lines that start at these radii and widths. `split` is as in `needs`."""
 
     estimate: Estimate
     radii: np.ndarray
@@ -78,21 +80,21 @@ class LineModel:
         orders, own = np.array(layout.basis.orders), self.has_own_probe
         ions = np.r_[totals[0] * np.sqrt(2 * orders + 1), totals[len(orders) :]]
         beta = self._shares(self.radii, self.widths) @ self.estimate.parameters.probe_beta[:, 1:]
-        probe_room = np.sqrt(2 * np.array(layout.probing.orders[1:]) + 1)
+        probe_widths = np.sqrt(2 * np.array(layout.probing.orders[1:]) + 1)
         kept = slice(None if own else 0)
         centre = Columns(
             self.radii, np.log(self.widths), np.zeros((count, len(ions))), beta[:, kept]
         )
-        room = Columns(
+        widths = Columns(
             3 * self.widths + self.pitch,
             np.full(count, 1.5),
             np.tile(10 * ions, (count, 1)),
-            np.tile(probe_room[kept], (count, 1)),
+            np.tile(probe_widths[kept], (count, 1)),
         )
-        return centre.ravel(), room.ravel() ** -2.0
+        return centre.ravel(), widths.ravel() ** -2.0
 
     def resolving(self, sigmas: np.ndarray) -> "LineModel":
-        """On a grid that is fine enough for these widths as well."""
+        """In annuli that are fine enough for these widths as well."""
         width = self.estimate.measurements[0].annuli.width
         return replace(self, split=max(self.split, math.ceil(width / (_ANNULUS * sigmas.min()))))
 
@@ -104,23 +106,23 @@ class LineModel:
         inside = (lines.radius > self.pitch) & (lines.radius < 2 * r_max)
         return bool(np.all(inside & (lines.log_width < math.log(r_max))))
 
-    def cubics(self, values: np.ndarray, grid: Grid, apparatus: Parameters) -> np.ndarray:
-        shells = self._shells(values, grid, apparatus, with_slopes=False)
-        kernels = self._kernels(values, grid)
-        return np.reshape(
-            sum(k[0] @ s[0] for k, s in zip(kernels, shells, strict=True)), grid.shape
-        )
+    def cubics(self, values: np.ndarray, cells: Pooled, apparatus: Parameters) -> np.ndarray:
+        shells = self._shells(values, cells, apparatus, with_slopes=False)
+        kernels = self._kernels(values, cells)
+        total = sum(kernel[0] @ shell[0] for kernel, shell in zip(kernels, shells, strict=True))
+        return np.reshape(total, (cells.fine.count, POWERS, -1))
 
-    def slopes(self, values: np.ndarray, grid: Grid, apparatus: Parameters) -> np.ndarray:
-        shells = self._shells(values, grid, apparatus, with_slopes=True)
+    def slopes(self, values: np.ndarray, cells: Pooled, apparatus: Parameters) -> np.ndarray:
+        shells = self._shells(values, cells, apparatus, with_slopes=True)
         sigmas, lines = self.sigmas(values), self.columns(values)
         rates = np.exp(2 * lines.log_width) / sigmas**2
-        slopes = np.empty((len(sigmas), len(values) // len(sigmas), math.prod(grid.shape)))
-        for line, kernel in enumerate(self._kernels(values, grid)):
+        shape = cells.fine.count, POWERS, cells.fine.harmonics.count
+        slopes = np.empty((len(sigmas), len(values) // len(sigmas), math.prod(shape)))
+        for line, kernel in enumerate(self._kernels(values, cells)):
             slopes[line, 0] = (kernel[1] @ shells[line, 0]).ravel() / sigmas[line]
             slopes[line, 1] = (kernel[2] @ shells[line, 0]).ravel() * rates[line]
             slopes[line, 2:] = (kernel[0] @ shells[line, 1:]).reshape(-1, slopes.shape[-1])
-        return np.moveaxis(slopes.reshape(-1, *grid.shape), 0, -1)
+        return slopes.reshape(-1, *shape)
 
     def in_basis(self, values: np.ndarray) -> np.ndarray:
         layout, lines = self.estimate.layout, self.columns(values)
@@ -151,18 +153,18 @@ class LineModel:
         shares = gaussian((basis.radii - radii[:, None]) / spread, 1.0) + 1e-300
         return shares / shares.sum(axis=1, keepdims=True)
 
-    def _kernels(self, values: np.ndarray, grid: Grid) -> list[np.ndarray]:
-        annuli = grid.annuli
+    def _kernels(self, values: np.ndarray, cells: Pooled) -> list[np.ndarray]:
+        annuli = cells.fine
         sampling = annuli.width, annuli.count, annuli.harmonics.degree, annuli.harmonics.odd
         lines = zip(self.columns(values).radius.tolist(), self.sigmas(values).tolist(), strict=True)
         return [line_kernel(*line, *sampling) for line in lines]
 
     def _shells(
-        self, values: np.ndarray, grid: Grid, apparatus: Parameters, with_slopes: bool
+        self, values: np.ndarray, cells: Pooled, apparatus: Parameters, with_slopes: bool
     ) -> np.ndarray:
         """Each line's angular table, then its slopes along ions and beta': [line, slope, n, h]."""
-        lines, measurement = self.columns(values), grid.measurement
-        cloud, basis = measurement.arrangement.cloud(apparatus), apparatus.basis
+        lines = self.columns(values)
+        cloud, basis = cells.arrangement.cloud(apparatus), apparatus.basis
         # Taken where the lines start, so that D and the recoil do not depend on the values.
         beta = self._shares(self.radii, self.widths) @ cloud.beta
         if self.has_own_probe:
@@ -175,7 +177,7 @@ class LineModel:
             ions[:, 1 : 1 + width] = np.eye(width)
             beta[:, 1 + width :] = np.eye(beta.shape[-1])[1 : 1 + probes]
         orders = len(basis.orders)
-        ions = ions[..., orders:] if measurement.arrangement.isotropic else ions[..., :orders]
+        ions = ions[..., orders:] if cells.arrangement.isotropic else ions[..., :orders]
         recoil = cloud.recoil
         if recoil is not None:
             recoil = recoil[radial_functions(basis, self.radii).argmax(axis=1)]
@@ -184,7 +186,7 @@ class LineModel:
             cloud.brightness * ions.reshape(-1, ions.shape[-1]),
             beta.reshape(-1, 1, beta.shape[-1]),
             recoil,
-            measurement.renderer.table,
-            grid.annuli.harmonics,
+            cells.renderer.table,
+            cells.fine.harmonics,
         )
         return shells.reshape(*ions.shape[:2], *shells.shape[2:])

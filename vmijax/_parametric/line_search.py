@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from vmijax._inference.estimate import Estimate
-from vmijax._inference.linear import inverse
-from vmijax._parametric.descent import Solution, marquardt, settle
+from vmijax._inference.laplace import NormalEquations
+from vmijax._inference.posterior import Posterior
+from vmijax._inference.score_test import ScoreTest
+from vmijax._inference.systematics import Systematics
 from vmijax._parametric.line_model import LineModel
 from vmijax._parametric.line_start import DISTINCT, SOUGHT, find_bumps
 from vmijax._parametric.line_surroundings import (
@@ -19,17 +21,15 @@ from vmijax._parametric.line_surroundings import (
     clusters_of,
     surroundings,
 )
-from vmijax._parametric.linearised import Linearised
-from vmijax._parametric.nuisance import Nuisance, apparatus, density_places, density_room
-from vmijax._parametric.profile import Profile
-from vmijax._parametric.uncertainty import Excess, Uncertainty
+from vmijax._parametric.model_fit import Solution, linearised, settle, solve_model
+from vmijax._parametric.nuisance import Nuisance, apparatus, density_places, prior_widths
 
 CLEAR = 3.0
 """Error bars by which the counts of a line must exceed zero."""
 _MOST_PASSES = 5
 _MOST_BENDS = 3
-_ROUGH = 0.5, 10
-"""The tolerance and the steps of a fit that only has to show what is missing."""
+_ROUGH = {"tolerance": 0.5, "max_steps": 10}
+"""Of a fit that only has to show what is missing."""
 _NEW_BEND = 2.5
 """The significance that a bend in the continuum needs. A needless one costs little."""
 _EXPLAINED = 0.75
@@ -43,7 +43,7 @@ class LineFit(NamedTuple):
     model: LineModel
     solution: Solution
     covariance: np.ndarray
-    misfits: list[Excess]
+    misfits: list[ScoreTest]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +51,14 @@ class _Scene:
     """The lines so far, of which the first are `listed`.
 
     Attributes:
-        clarity: Each line's counts in error bars.
+        signal_to_noise: Each line's counts in error bars.
         bends: Those of the continuum beneath each listed line.
         closed: Whether a line that was sought beside it came to nothing.
     """
 
     model: LineModel
     values: np.ndarray
-    clarity: np.ndarray
+    signal_to_noise: np.ndarray
     bends: np.ndarray
     closed: np.ndarray
 
@@ -76,14 +76,16 @@ class _Scene:
         bends = np.pad(self.bends, (0, len(self.model.radii) - self.listed))
         # A line that is lost in the noise may stray anywhere, and must not take its cluster along.
         held = self.model.radii, np.clip(self.places[1], self.model.widths, 2 * self.model.widths)
-        radii, sigmas = np.where(self.clarity > CLEAR, self.places, held)
+        radii, sigmas = np.where(self.signal_to_noise > CLEAR, self.places, held)
         return clusters_of(self.model.estimate.layout.basis, radii, sigmas, bends)
 
     def with_lines(self, radii: np.ndarray, widths: np.ndarray) -> "_Scene":
         model = self.model
         model = replace(model, radii=np.r_[model.radii, radii], widths=np.r_[model.widths, widths])
         values = np.r_[self.values, model.prior[0][len(self.values) :]]
-        return replace(self, model=model, values=values, clarity=np.r_[self.clarity, 0 * radii])
+        return replace(
+            self, model=model, values=values, signal_to_noise=np.r_[self.signal_to_noise, 0 * radii]
+        )
 
     def with_found(self, line: tuple[float, float]) -> "_Scene":
         """One that is found within a line of like width splits it, about the same moments."""
@@ -106,7 +108,9 @@ class _Scene:
         values = self.values.reshape(len(model.radii), -1)[lines].ravel()
         radii, widths = np.r_[model.radii[:count], radii], np.r_[model.widths[:count], widths]
         model = replace(model, radii=radii, widths=widths)
-        return replace(self, model=model, values=values, clarity=self.clarity[lines])
+        return replace(
+            self, model=model, values=values, signal_to_noise=self.signal_to_noise[lines]
+        )
 
     def matching(self) -> np.ndarray:
         """The order that gives each listed line the fitted one that is most like its start."""
@@ -133,13 +137,12 @@ def fit_lines(estimate: Estimate, covariance: np.ndarray, radii: np.ndarray) -> 
         model = scene.model.resolving(scene.model.sigmas(values))
         return model, search.nuisance(scene, with_fitted_probe=True)
 
-    solution = settle(search.about, scene.values, solution.point.vector, renew)
-    uncertainty = Uncertainty(solution)
-    misfits: dict[int, Excess] = {}
-    for cluster, score, fisher in search.leftovers(scene, uncertainty):
-        test = Excess.of(score, fisher, search.room[cluster.rows].ravel())
+    solution = settle(solution, scene.values, renew)
+    misfits: dict[int, ScoreTest] = {}
+    for cluster, efficient in search.efficient_scores(scene, solution.posterior):
+        test = ScoreTest.of(efficient, search.widths[cluster.rows].ravel())
         misfits |= dict.fromkeys(cluster.lines.tolist(), test)
-    scatter = uncertainty.covariance(inverse(solution.expansion.curvature, "gradient")).total
+    scatter = solution.covariance().total
     return LineFit(scene.model, solution, scatter, [misfits[line] for line in sorted(misfits)])
 
 
@@ -165,14 +168,17 @@ class _Search:
 
     def __init__(self, estimate: Estimate, covariance: np.ndarray, model: LineModel) -> None:
         self.estimate, self.basis = estimate, estimate.layout.basis
-        self.places, self.room = density_places(estimate.layout), density_room(estimate, covariance)
-        self.smooth = density_room(estimate, covariance, SMOOTHING)
+        self.places, self.widths = (
+            density_places(estimate.layout),
+            prior_widths(estimate, covariance),
+        )
+        self.smooth = prior_widths(estimate, covariance, SMOOTHING)
         blocks = [b for b in estimate.layout.shapes if b != "probe_beta" or not model.has_own_probe]
-        self.about = Linearised(estimate, model, None, estimate.vector, blocks)
+        self.images = linearised(estimate, model, None, estimate.vector, blocks)
         self.apparatus = apparatus(estimate, with_fitted_probe=False)
 
     def nuisance(self, scene: _Scene, with_fitted_probe: bool = False) -> Nuisance:
-        rest = surroundings(self.basis, scene.clusters, self.places, self.room, self.smooth)
+        rest = surroundings(self.basis, scene.clusters, self.places, self.widths, self.smooth)
         others = apparatus(self.estimate) if with_fitted_probe else self.apparatus
         return Nuisance.of(self.estimate, rest + others)
 
@@ -183,7 +189,7 @@ class _Search:
         radii, sigmas = (each[order, None] for each in scene.places)
         apart, listed = np.abs(radii - radii[: scene.listed].T), sigmas[: scene.listed].T
         distinct = (apart > DISTINCT * (sigmas + listed) / 2) | (sigmas > _BROAD * listed)
-        failed = ~((scene.clarity[order] > CLEAR) & distinct.all(axis=1))
+        failed = ~((scene.signal_to_noise[order] > CLEAR) & distinct.all(axis=1))
         failed[: scene.listed] = False
         if not failed.any():
             return scene, solution
@@ -191,7 +197,7 @@ class _Search:
         kept = np.ones(len(order), bool)
         for cluster in scene.clusters:
             if len(doubtful := np.flatnonzero(failed & np.isin(order, cluster.lines))):
-                kept[doubtful[scene.clarity[order[doubtful]].argmin()]] = False
+                kept[doubtful[scene.signal_to_noise[order[doubtful]].argmin()]] = False
         closed = scene.closed.copy()
         closed[apart[~kept].argmin(axis=1)] = True
         return self.pruned(replace(scene.keeping(order[kept]), closed=closed))
@@ -199,38 +205,42 @@ class _Search:
     def solved(self, scene: _Scene) -> tuple[_Scene, Solution]:
         """The surroundings follow the lines, so a fit that moves them much is made again."""
         for _ in range(3):
-            profile = Profile(self.about, scene.model, self.nuisance(scene))
-            solution = marquardt(profile, _with_ions(profile, scene), *_ROUGH)
-            values, model = solution.point.values, scene.model
-            clarity = model.columns(values).ions[:, 0] / _count_errors(model, solution)
-            before, scene = scene, replace(scene, values=values, clarity=clarity)
+            model, nuisance = scene.model, self.nuisance(scene)
+            ions = model.columns(np.arange(len(scene.values))).ions.ravel()
+            solution = solve_model(
+                self.estimate, self.images, model, nuisance, scene.values, ions, **_ROUGH
+            )
+            values = solution.values
+            signal_to_noise = model.columns(values).ions[:, 0] / _count_errors(model, solution)
+            before, scene = scene, replace(scene, values=values, signal_to_noise=signal_to_noise)
             old, new = ({k for c in each.clusters for k in c.rows} for each in (before, scene))
             if max(len(new - old), len(old - new) / 4) <= len(scene.clusters):
                 break
         return scene, solution
 
-    def leftovers(
-        self, scene: _Scene, uncertainty: Uncertainty
-    ) -> list[tuple[Cluster, np.ndarray, np.ndarray]]:
-        """For each cluster, the data's pull on the density beneath it, and that pull's variance."""
+    def efficient_scores(
+        self, scene: _Scene, posterior: Posterior
+    ) -> list[tuple[Cluster, NormalEquations]]:
+        """For each cluster, those of the density beneath it."""
         places = [self.places[cluster.rows].ravel() for cluster in scene.clusters]
-        score, fisher = uncertainty.leftover(np.concatenate(places))
+        fisher, score = posterior.efficient_score_at(np.concatenate(places))
         ends = np.cumsum([0, *map(len, places)])
-        parts = map(slice, ends, ends[1:])
-        return [(c, score[at], fisher[at, at]) for c, at in zip(scene.clusters, parts, strict=True)]
+        parts = [NormalEquations(fisher[at, at], score[at]) for at in map(slice, ends, ends[1:])]
+        return list(zip(scene.clusters, parts, strict=True))
 
     def amended(self, scene: _Scene, solution: Solution) -> _Scene | None:
         """With the line or the bend that each cluster's data ask for most; None if all are met."""
         found, bends = [], scene.bends.copy()
         errors = _count_errors(scene.model, solution)
-        rest = scene.model.volumes * solution.point.vector[self.places[:, 0]]
-        for cluster, score, fisher in self.leftovers(scene, Uncertainty(solution, rough=True)):
+        rest = scene.model.volumes * solution.vector[self.places[:, 0]]
+        rough = replace(solution.posterior, systematics=Systematics())
+        for cluster, efficient in self.efficient_scores(scene, rough):
             listed = cluster.lines[cluster.lines < scene.listed]
             if not len(listed):
                 continue
-            whole = Excess.of(score, fisher, self.room[cluster.rows].ravel())
-            line, line_merit = self._best_line(scene, cluster, score, fisher)
-            bend_merit = self._bend_merit(cluster, score, fisher, whole)
+            whole = ScoreTest.of(efficient, self.widths[cluster.rows].ravel())
+            line, line_merit = self._best_line(scene, cluster, efficient)
+            bend_merit = self._bend_merit(cluster, efficient, whole)
             # A continuum that is there at all is seldom straight, so it gets one bend untested.
             present = rest[cluster.rows].sum() > SOUGHT * errors[listed].max()
             untested = present and not (bends[listed].any() or whole.significant)
@@ -244,7 +254,7 @@ class _Search:
         return functools.reduce(_Scene.with_found, found, scene)
 
     def _best_line(
-        self, scene: _Scene, cluster: Cluster, score: np.ndarray, fisher: np.ndarray
+        self, scene: _Scene, cluster: Cluster, efficient: NormalEquations
     ) -> tuple[tuple[float, float], float]:
         """The radius and width of the further line that would gain most, and its significance."""
         r, typical = self.basis.radii[cluster.rows], np.median(scene.places[1][cluster.lines])
@@ -252,52 +262,28 @@ class _Search:
         middles = np.arange(max(r[0] - typical, low), max(r[-1] + typical, 2 * low), stride)
         trials = [(at, factor * typical) for at in middles for factor in (0.5, 1.0, 2.0)]
         shapes = scene.model.shapes(*np.transpose(trials))[cluster.rows]
-        sizes = self.room[cluster.rows].max(axis=0)
-        chi2, amplitudes = _gains(shapes, sizes, score, fisher)
-        chi2 = chi2 * (amplitudes > 0)
-        return trials[chi2.argmax()], _significance(chi2.max(), len(sizes))
+        sizes = self.widths[cluster.rows].max(axis=0)
+        tests = [_test_of_shape(shape, sizes, efficient) for shape in shapes.T]
+        merits = [test.significance if test.amplitudes[0] > 0 else 0.0 for test in tests]
+        return trials[np.argmax(merits)], max(merits)
 
-    def _bend_merit(
-        self, cluster: Cluster, score: np.ndarray, fisher: np.ndarray, whole: Excess
-    ) -> float:
+    def _bend_merit(self, cluster: Cluster, efficient: NormalEquations, whole: ScoreTest) -> float:
         """Its significance, or zero if it would only hide that a line is no Gaussian.
 
         Such a bend leaves much unexplained, or is taller than the continuum beside the lines.
         """
-        bend = cluster.continuum(self.basis, cluster.degree + 1)[:, -1:]
-        sizes = cluster.room(self.smooth)
-        (chi2,), (amplitude,) = _gains(bend, sizes, score, fisher)
-        explains = chi2 > _EXPLAINED * (whole.chi2 - whole.expected - 3 * whole.scatter)
-        return _significance(chi2, len(sizes)) if explains and abs(amplitude) < 1 else 0.0
+        bend = cluster.continuum(self.basis, cluster.degree + 1)[:, -1]
+        sizes = cluster.prior_widths(self.smooth)
+        test = _test_of_shape(bend, sizes, efficient)
+        explains = test.chi2 > _EXPLAINED * (whole.chi2 - whole.expected - 3 * whole.scatter)
+        return test.significance if explains and abs(test.amplitudes[0]) < sizes[0] else 0.0
 
 
-def _significance(chi2: float, freedoms: int) -> float:
-    """In standard deviations of a normal distribution."""
-    chance = special.chdtrc(freedoms, chi2)
-    return float(-special.ndtri(chance) if chance > 0 else np.sqrt(chi2))
-
-
-def _gains(
-    shapes: np.ndarray, sizes: np.ndarray, score: np.ndarray, fisher: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The chi^2 gained by adding each radial shape with any angular one, and its amplitude."""
-    rows, columns = len(shapes), len(sizes)
-    shapes = shapes / np.abs(shapes).max(axis=0)
-    pulls = shapes.T @ score.reshape(rows, columns) * sizes
-    blocks = np.tensordot(shapes.T, fisher.reshape(rows, columns, rows, columns), 1)
-    blocks = np.einsum("tlkm,kt->tlm", blocks, shapes) * np.outer(sizes, sizes) + np.eye(columns)
-    amplitudes = np.linalg.solve(blocks, pulls[..., None])[..., 0]
-    return np.maximum(np.sum(pulls * amplitudes, axis=1), 0.0), amplitudes[:, 0]
+def _test_of_shape(shape: np.ndarray, widths: np.ndarray, efficient: NormalEquations) -> ScoreTest:
+    """For adding this radial shape, with any angular one."""
+    directions = np.kron(shape[:, None] / np.abs(shape).max(), np.eye(len(widths)))
+    return ScoreTest.of(efficient.along(directions), widths)
 
 
 def _count_errors(model: LineModel, solution: Solution) -> np.ndarray:
-    variances = np.diag(inverse(solution.expansion.curvature, "gradient"))
-    return np.sqrt(model.columns(variances).ions[:, 0])
-
-
-def _with_ions(profile: Profile, scene: _Scene) -> np.ndarray:
-    """The values with the best ions for these radii and widths. The image is linear in them."""
-    values, expansion = scene.values.copy(), profile.expand(profile.at(scene.values))
-    at = scene.model.columns(np.arange(len(values))).ions.ravel()
-    values[at] -= inverse(expansion.curvature[np.ix_(at, at)], "gradient") @ expansion.gradient[at]
-    return values
+    return model.columns(solution.rough_errors).ions[:, 0]

@@ -30,7 +30,7 @@ class Cluster(NamedTuple):
         falling = (r.mean() ** 2 + half**2) / (r**2 + half**2)
         return legendre((r - r.mean()) / half, range(degree + 1)) * falling[:, None]
 
-    def room(self, smooth: np.ndarray) -> np.ndarray:
+    def prior_widths(self, smooth: np.ndarray) -> np.ndarray:
         """That of the continuum. Being smooth, it cannot be much larger than beside it."""
         beside = self.rows[[0, -1]] + [-SMOOTHING, SMOOTHING]
         return smooth[np.clip(beside, 0, len(smooth) - 1)].max(axis=0)
@@ -54,13 +54,17 @@ def clusters_of(
 
 
 def surroundings(
-    basis: Basis, clusters: list[Cluster], places: np.ndarray, room: np.ndarray, smooth: np.ndarray
+    basis: Basis,
+    clusters: list[Cluster],
+    places: np.ndarray,
+    widths: np.ndarray,
+    smooth: np.ndarray,
 ) -> list[Freedom]:
-    """The `places`, their `room` and that of a `smooth` density are all [k, column]."""
+    """The `places`, their `widths` and that of a `smooth` density are all [k, column]."""
     between = np.setdiff1d(np.arange(len(places)), np.concatenate([c.rows for c in clusters]))
-    freedoms = [independent(places[between], room[between])] if len(between) else []
+    freedoms = [independent(places[between], widths[between])] if len(between) else []
     for cluster in clusters:
-        sizes = np.diag(cluster.room(smooth))
+        sizes = np.diag(cluster.prior_widths(smooth))
         directions = np.kron(cluster.continuum(basis, cluster.degree), sizes)
         identity = sparse.eye_array(directions.shape[1])
         freedoms.append(Freedom(places[cluster.rows].ravel(), directions, identity))

@@ -63,7 +63,7 @@ def measure_lines(
         (scatter * np.outer(known, known))[np.ix_(at, at)],
         tuple(doubts[line] for line in order),
         solution.converged,
-        estimate.layout.split(solution.point.vector)["coefficients"][:, 0],
+        estimate.layout.split(solution.vector)["coefficients"][:, 0],
     )
 
 
@@ -75,26 +75,28 @@ def _quantities(fit: LineFit) -> tuple[np.ndarray, np.ndarray]:
         ions, (radius, square) = model.columns(values).ions[:, :orders], model.intrinsic(values)
         return np.column_stack([ions[:, 0], radius, square, radius**2 + square, ions / ions[:, :1]])
 
-    values = fit.solution.point.values
+    values = fit.solution.values
     steps = 1e-30j * np.eye(len(values))
     return table(values), np.dstack([table(values + step).imag * 1e30 for step in steps])
 
 
-def _failures(fit: LineFit, clarity: np.ndarray, listed: int, given: bool) -> dict[int, str]:
-    """Why some lines have no numbers. `clarity` is each one's counts in error bars."""
-    model, values = fit.model, fit.solution.point.values
+def _failures(
+    fit: LineFit, signal_to_noise: np.ndarray, listed: int, given: bool
+) -> dict[int, str]:
+    """Why some lines have no numbers. `signal_to_noise` is that of their counts."""
+    model, values = fit.model, fit.solution.values
     starts, radii, sigmas = model.radii, model.columns(values).radius, model.sigmas(values)
     strayed = given & (np.abs(radii - starts) > (_BLEND + 1) * sigmas + 2 * model.pitch)
-    lost = ~(clarity > CLEAR) | strayed
+    lost = ~(signal_to_noise > CLEAR) | strayed
     places, widths = np.where(lost, starts, radii), np.where(lost, model.widths, sigmas)
     failures = {}
     for line in np.flatnonzero(lost).tolist():
-        found = f"; the nearest is at {radii[line]:.4g}" * bool(clarity[line] > CLEAR)
+        found = f"; the nearest is at {radii[line]:.4g}" * bool(signal_to_noise[line] > CLEAR)
         failures[line] = (
             f"There is no significant line at r = {starts[line]:.4g}{found}. Check the radius "
             "against the spectrum."
         )
-    for line in np.flatnonzero(lost | ~(clarity > _CLEAR_IN_A_BLEND)).tolist():
+    for line in np.flatnonzero(lost | ~(signal_to_noise > _CLEAR_IN_A_BLEND)).tolist():
         # A far broader line is a continuum to this one, and does not suffer from it.
         blended = (np.abs(places - places[line]) < _BLEND * widths) & (widths < 4 * widths[line])
         blended[line] = True
@@ -112,7 +114,7 @@ def _failures(fit: LineFit, clarity: np.ndarray, listed: int, given: bool) -> di
 
 
 def _misfit(fit: LineFit, line: int) -> str:
-    misfit, radius = fit.misfits[line], fit.model.columns(fit.solution.point.values).radius[line]
+    misfit, radius = fit.misfits[line], fit.model.columns(fit.solution.values).radius[line]
     return misfit.significant * (
         f"Gaussian lines do not describe the data near r = {radius:.4g}: chi^2 is "
         f"{misfit.ratio:.3g} times what noise explains, and the error bars are widened to match. "

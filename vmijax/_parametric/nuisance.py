@@ -12,12 +12,13 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from vmijax._inference.estimate import Estimate
+from vmijax._inference.linear import principal_axes
 from vmijax._model.layout import Layout
 
 DENSITIES = ("coefficients", "probe_profile")
-_ROOM = 3.0
+_PRIOR_WIDTH = 3.0
 """The prior's standard deviation of C[k, 0], over the size that the free fit found for it."""
-_TETHER = 0.1
+_PRIOR_WEIGHT = 0.1
 """The detector was found from these very images, so what is known of it may count only for a
 little. It keeps the detector close enough to stay linear."""
 
@@ -57,7 +58,7 @@ def density_places(layout: Layout) -> np.ndarray:
     return np.hstack([layout.places(b).reshape(layout.basis.shape[0], -1) for b in DENSITIES])
 
 
-def density_room(estimate: Estimate, covariance: np.ndarray, smoothing: float = 0.0) -> np.ndarray:
+def prior_widths(estimate: Estimate, covariance: np.ndarray, smoothing: float = 0.0) -> np.ndarray:
     """A generous standard deviation for each of `density_places`, from the free fit.
 
     With `smoothing`, it is that of a density which is smooth over so many Gaussians.
@@ -71,11 +72,13 @@ def density_room(estimate: Estimate, covariance: np.ndarray, smoothing: float = 
         return np.sqrt(np.convolve(squares, np.ones(3) / 3, "same") + 1e-12 * squares.max())
 
     sample = np.outer(size(places[:, 0]), np.sqrt(2 * np.array(layout.basis.orders) + 1))
-    return _ROOM * np.column_stack([sample, *[size(places[:, -1])] * layout.has_probe_image])
+    return _PRIOR_WIDTH * np.column_stack([sample, *[size(places[:, -1])] * layout.has_probe_image])
 
 
-def independent(places: np.ndarray, room: np.ndarray) -> Freedom:
-    return Freedom(places.ravel(), sparse.diags_array(room.ravel()), sparse.eye_array(room.size))
+def independent(places: np.ndarray, widths: np.ndarray) -> Freedom:
+    return Freedom(
+        places.ravel(), sparse.diags_array(widths.ravel()), sparse.eye_array(widths.size)
+    )
 
 
 def apparatus(estimate: Estimate, with_fitted_probe: bool = True) -> list[Freedom]:
@@ -85,8 +88,8 @@ def apparatus(estimate: Estimate, with_fitted_probe: bool = True) -> list[Freedo
         held = np.isin(estimate.held, layout.places(block))
         if held.any():
             covariance = estimate.held_covariance[np.ix_(held, held)]
-            root = _root(covariance)
-            weight = _TETHER if block == "detector" else 1.0
+            root = covariance @ principal_axes(covariance)  # times its transpose, the covariance
+            weight = _PRIOR_WEIGHT if block == "detector" else 1.0
             precision = weight * sparse.eye_array(root.shape[1])
             freedoms.append(Freedom(estimate.held[held], root, precision))
         elif with_fitted_probe or block != "probe_beta":
@@ -94,10 +97,3 @@ def apparatus(estimate: Estimate, with_fitted_probe: bool = True) -> list[Freedo
             precision = estimate.penalty[places][:, places]
             freedoms.append(Freedom(places, sparse.eye_array(len(places)), precision))
     return [each for each in freedoms if each.precision.shape[0]]
-
-
-def _root(covariance: np.ndarray) -> np.ndarray:
-    """Columns R with R R^T = covariance, one for each direction that is uncertain."""
-    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    squares, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    return scale[:, None] * (vectors * np.sqrt(np.abs(squares)))[:, squares > 1e-10]

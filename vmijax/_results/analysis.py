@@ -11,16 +11,18 @@ import numpy as np
 
 from vmijax._data.flaws import Flaws
 from vmijax._errors import FitWarning, InputError
-from vmijax._inference.covariance import Covariance, Response
+from vmijax._inference.covariance import Covariance
 from vmijax._inference.estimate import Estimate
-from vmijax._inference.totals import totals_covariance
+from vmijax._inference.posterior import Posterior
+from vmijax._inference.strength import StrengthCurve
+from vmijax._inference.totals import totals_jacobian
 from vmijax._model.arrays import Array
 from vmijax._model.basis import Basis, radial_functions
 from vmijax._model.detection import Detection, probe_beta
-from vmijax._model.detector import RIPPLES
 from vmijax._model.legendre import legendre, legendre_series
 from vmijax._model.observables import azimuthal_mean, speed
 from vmijax._model.parameters import Parameters
+from vmijax._model.terms import RIPPLES
 from vmijax._options.settings import Settings, check_number
 from vmijax._results import diagnostics, flat
 from vmijax._results.calibration import Calibration
@@ -30,7 +32,6 @@ from vmijax._results.efficiency_map import EfficiencyMap
 from vmijax._results.goodness import reduced_chi2
 from vmijax._results.peaks import find_ranges
 from vmijax._results.spectrum import Spectrum, measure_spectrum
-from vmijax._setup.strength import StrengthCurve
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,12 +122,14 @@ class Analysis:
         """Reasons to doubt the fit as a whole. Each channel has its own."""
         if self._doubts is None:
             held_back = self._is_shrunk or bool(self._settings.cutoff) or not self.converged
-            of_detector = tuple(detector_warnings(self._response, held_back))
-            found = diagnostics.fit_warnings(self._estimate, self._covariance, lambda: self._ranges)
-            self._doubts = (*found, *of_detector)
+            fit = self._estimate, self._posterior
+            self._doubts = (
+                *diagnostics.fit_warnings(*fit, self._covariance.total, lambda: self._ranges),
+                *detector_warnings(*fit, held_back),
+            )
             if self._is_shrunk:
                 _ = self._shrinkage
-            del self._response  # it holds several matrices of the covariance's size
+            del self._posterior  # it holds several matrices of the covariance's size
         return self._doubts
 
     @property
@@ -260,13 +263,13 @@ class Analysis:
         return np.sum(beta * legendre(cosine, orders), axis=-1)
 
     @functools.cached_property
-    def _response(self) -> Response:
-        return Response(self._estimate)
+    def _posterior(self) -> Posterior:
+        return self._estimate.posterior(flashes=self._settings.efficiency == "auto")
 
     @property
     def _covariance(self) -> Covariance:
         if self._stored_covariance is None:
-            self._stored_covariance = self._response.covariance(self._settings.efficiency == "auto")
+            self._stored_covariance = self._posterior.covariance()
         return self._stored_covariance
 
     @functools.cached_property
@@ -290,7 +293,9 @@ class Analysis:
         errors = estimate.layout.unravel(standard_error(np.diag(self._covariance.total)))
         trace = measure_channel(
             replace(parameters, coefficients=parameters.coefficients[None]),
-            totals_covariance(estimate.layout, estimate.vector, self._covariance, window)[None],
+            self._covariance.of(totals_jacobian(estimate.layout, estimate.vector, window)).parts[
+                None
+            ],
             window,
             np.array([first.view.noise.slope]),
             flat.of_image(first, first.arrangement.cloud(parameters), window, estimate.efficiency),
@@ -312,12 +317,12 @@ class Analysis:
 
     @functools.cached_property
     def _shrinkage(self) -> np.ndarray:
-        return self._response.shrinkage()
+        return self._posterior.shrinkage()
 
     @functools.cached_property
     def _annuli_with_pixels(self) -> np.ndarray:
         measurement = self._estimate.measurements[0]
-        found = np.bincount(measurement.annuli.annulus, measurement.live.sum(axis=1)) > 0
+        found = measurement.by_annulus(measurement.live) > 0
         found[0] |= found[1]  # the centre may lie between pixels
         return np.append(found, False)
 

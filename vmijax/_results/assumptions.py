@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from vmijax._data.measurement import Measurement
-from vmijax._inference.covariance import Covariance
 from vmijax._inference.estimate import Estimate
-from vmijax._inference.score_test import scores
+from vmijax._inference.posterior import Posterior
+from vmijax._inference.score_test import ScoreTest
 from vmijax._model.recoil import Window, nearest_channel
+from vmijax._model.renderer import Cloud
 from vmijax._results.channel import root_error
 from vmijax._results.overlap import worst_overlap
 
@@ -18,14 +19,17 @@ _VAGUEST_RECOIL = 5.0
 
 
 def assumption_warnings(
-    estimate: Estimate, covariance: Covariance, channels: Callable[[], Sequence[Window]]
+    estimate: Estimate,
+    posterior: Posterior,
+    covariance: np.ndarray,
+    channels: Callable[[], Sequence[Window]],
 ) -> Iterator[str]:
     layout = estimate.layout
     if len(layout.probing.orders) == 1:
         return
     fits_recoil = "recoil_squared" in estimate.stages[-1].blocks
     several = len(layout.places("brightness")) > 0
-    if several and agreement(estimate, covariance, channels()) < _FALSE_ALARM:
+    if several and agreement(estimate, posterior, channels()) < _FALSE_ALARM:
         recoil = (
             "a recoil of another shape" if fits_recoil else 'non-axial recoil (set recoil="auto")'
         )
@@ -34,7 +38,7 @@ def assumption_warnings(
             f"A likely cause is {recoil}; else the images are swapped, or of different samples."
         )
         return
-    if overlap := worst_overlap(estimate, covariance.total):
+    if overlap := worst_overlap(estimate, covariance):
         yield (
             f"Lines of different alignment and detection overlap near r = {overlap.radius:.3g}. "
             "Their sum is no product g D, which may bias <cos^2 theta> there by about "
@@ -42,7 +46,7 @@ def assumption_warnings(
         )
     places = layout.places("recoil_squared")
     for (low, high), place in zip(layout.recoil_channels, places, strict=True):
-        square, error = estimate.vector[place], np.sqrt(covariance.total[place, place])
+        square, error = estimate.vector[place], np.sqrt(covariance[place, place])
         if root_error(square, error) > _VAGUEST_RECOIL:
             yield (
                 f"The images cannot determine the recoil in {low:g}:{high:g}, and the error bars "
@@ -55,7 +59,7 @@ def assumption_warnings(
             )
 
 
-def agreement(estimate: Estimate, covariance: Covariance, channels: Sequence[Window]) -> float:
+def agreement(estimate: Estimate, posterior: Posterior, channels: Sequence[Window]) -> float:
     """The chance that noise parts the images of one sample as far as these are.
 
     In each channel, each further image may want other counts, beta_2 and beta_4 than the rest, and
@@ -68,8 +72,8 @@ def agreement(estimate: Estimate, covariance: Covariance, channels: Sequence[Win
 
     held_recoil = "recoil_squared" not in estimate.stages[-1].blocks
 
-    def patterns(each: Measurement) -> np.ndarray:
-        cloud, signal = each.arrangement.cloud(parameters), each.renderer.signal
+    def columns(each: Measurement, cloud: Cloud) -> np.ndarray:
+        signal = each.renderer.signal
         found = np.zeros((len(parameters.brightness), len(changes), *each.live.shape))  # type: ignore[arg-type]
         if number := each.arrangement.number:
             found[number - 1] = [signal(cloud._replace(coefficients=change)) for change in changes]
@@ -77,5 +81,4 @@ def agreement(estimate: Estimate, covariance: Covariance, channels: Sequence[Win
         blurs = [signal(cloud._replace(recoil=squares + shell)) - signal(cloud) for shell in shells]
         return np.concatenate([*found, blurs] if held_recoil else found)
 
-    images = (estimate.measurements[image] for image in estimate.stages[-1].images)
-    return scores(estimate, covariance, [*map(patterns, images)]).chance
+    return ScoreTest.of(posterior.efficient_score(columns)).chance

@@ -7,16 +7,20 @@ import numpy as np
 
 from vmijax._data.measurement import Measurement
 from vmijax._data.view import View
+from vmijax._first_look.blocks import SURE, Blocks
+from vmijax._first_look.cells import Cells
+from vmijax._first_look.centre import find_centre
+from vmijax._first_look.mirror_line import DECISIVE, find_tilt, upright
+from vmijax._first_look.shells import Shells
 from vmijax._inference.estimate import Estimate
-from vmijax._model.detector import is_shared
-from vmijax._setup.blocks import SURE, Blocks
-from vmijax._setup.cells import Cells
-from vmijax._setup.centre import find_centre
-from vmijax._setup.mirror_line import DECISIVE, find_tilt, upright
-from vmijax._setup.shells import Shells
+from vmijax._inference.posterior import Posterior
+from vmijax._inference.score_test import ScoreTest
+from vmijax._model.renderer import Cloud
+from vmijax._model.terms import TERMS
 
 _HARMLESS_TILT = 3.0
 """Degrees, which lower beta_2 by under 1%."""
+_FAR_MORE = 1.5
 _HOLLOW = 0.1
 """The share of negative ions beyond which an image is no projection."""
 
@@ -101,26 +105,33 @@ def _is_negative(view: View) -> bool:
     )
 
 
-def best_remedy(estimate: Estimate, measurement: Measurement) -> str | None:
-    """Of the detector's fields that were held, the one that would take most from the residuals."""
-    view = measurement.view
-    remedies = {
-        ("stretch", "shear"): 'Its rings seem to be elliptical: set ellipse="auto".',
-        ("ripple_cos3", "ripple_sin3", "ripple_cos4", "ripple_sin4"): (
-            'Its rings seem to be out of round: set distortion="auto".'
-        ),
-        ("axis",): 'Its axis seems to be tilted: set axis="auto".',
-        ("background",): 'It seems to lie on a background: set background="auto".',
-    }
-    fitted = {name for each in estimate.measurements for name in each.view.free if is_shared(name)}
-    held = [names for names in remedies if names[0] not in fitted | set(view.free)]
-    mean = estimate.mean(measurement)
-    weights, residual = measurement.likelihood(mean).weights(mean), measurement.data - mean
-    cloud = measurement.arrangement.cloud(estimate.parameters)
-    excess = np.sum(weights * (residual**2 - measurement.variance(mean)))
-    gains: dict[str | None, float] = {None: max(excess, 0.0) / 10}
-    for names in held:
-        slopes = measurement.detector_slopes(names, cloud).reshape(len(names), -1)
-        score, information = slopes @ (weights * residual).ravel(), slopes**2 @ weights.ravel()
-        gains[remedies[names]] = np.sum(score**2 / (information + 1e-300)) - SURE**2
-    return max(gains, key=lambda remedy: gains[remedy])
+def best_remedy(
+    estimate: Estimate, posterior: Posterior, measurement: Measurement, share: float
+) -> str | None:
+    """Of the detector's terms that were held, the one that best explains the residuals.
+
+    It must take this `share` of their excess chi^2. A term of many fields must take far more than
+    one of few, since the distortion holds the ellipse.
+    """
+    fitted = set(estimate.layout.detector_places(measurement.arrangement))
+    held = [term for term in TERMS if term.remedy and not fitted & set(term.fields)]
+    mean, names = estimate.mean(measurement), [name for term in held for name in term.fields]
+    if not held:
+        return None
+
+    def columns(each: Measurement, cloud: Cloud) -> np.ndarray:
+        if each is measurement:
+            return each.detector_slopes(names, cloud)
+        return np.zeros((len(names), *each.live.shape))
+
+    (stage,) = (each for each in posterior.stages if measurement in each.problem.measurements)
+    equations = stage.efficient_score(columns, systematics=False)
+    excess = measurement.weights(mean) * (
+        (measurement.data - mean) ** 2 - measurement.variance(mean)
+    )
+    best, least = None, share * max(excess.sum(), 0.0) + SURE**2
+    for term in sorted(held, key=lambda term: len(term.fields)):
+        own = np.eye(len(names))[:, np.isin(names, term.fields)]
+        if (gain := ScoreTest.of(equations.along(own)).chi2) > least:
+            best, least = term.remedy, _FAR_MORE * gain
+    return best

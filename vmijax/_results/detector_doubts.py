@@ -2,21 +2,28 @@
 
 from collections.abc import Iterator
 
-from vmijax._inference.covariance import Response
-from vmijax._inference.ripples import find_ripples
-from vmijax._model.detector import RIPPLES
+import numpy as np
+
+from vmijax._data.measurement import Measurement
+from vmijax._inference.estimate import Estimate
+from vmijax._inference.laplace import NormalEquations
+from vmijax._inference.posterior import Posterior
+from vmijax._inference.score_test import ScoreTest
+from vmijax._model.renderer import Cloud
+from vmijax._model.terms import DISTORTION
 
 DEEPEST = 0.15
 """The unevenness of a badly worn detector. What is deeper has some other cause."""
 _SIGNIFICANT = 30.0
 """chi^2 of nine ripples, which noise reaches once in 2,000 fits."""
+_LARGEST = 0.05
+"""The prior width of a ripple, which keeps it finite where the image does not determine it."""
 _HARMLESS = 0.05
 """The change of the image by which a ring's width grows by a quarter of a percent."""
 
 
-def detector_warnings(response: Response, held_back: bool) -> Iterator[str]:
+def detector_warnings(estimate: Estimate, posterior: Posterior, held_back: bool) -> Iterator[str]:
     """A fit that was `held_back` from the data leaves residuals that pass for distortion."""
-    estimate = response.estimate
     depth = 0.0 if estimate.efficiency is None else estimate.efficiency.depth
     if depth > DEEPEST:
         yield (
@@ -24,11 +31,43 @@ def detector_warnings(response: Response, held_back: bool) -> Iterator[str]:
             "which is more than wear explains. The error bars are widened to match, but check the "
             "centre, the axis, the background and the mask."
         )
-    if held_back or RIPPLES.keys() & set(estimate.layout.detector_names):
+    if held_back or set(DISTORTION.fields) & set(estimate.layout.detector_names):
         return
-    ripples = find_ripples(response)
-    if ripples.chi2 > _SIGNIFICANT and ripples.change > max(_HARMLESS, depth):
+    chi2, ripples = _wanted_ripples(posterior)
+    if chi2 > _SIGNIFICANT and _change(estimate, ripples) > max(_HARMLESS, depth):
         yield (
-            f"The rings are not round: their radius varies by {ripples.size:.1%} or more, which "
-            'widens them and biases beta. Set distortion to "auto".'
+            f"The rings are not round: their radius varies by {np.sqrt(ripples @ ripples / 2):.1%} "
+            'or more, which widens them and biases beta. Set distortion to "auto".'
         )
+
+
+def _wanted_ripples(posterior: Posterior) -> tuple[float, np.ndarray]:
+    """The chi^2 that they would gain, and their sizes.
+
+    An ellipse along the axis is fitted too, but not counted: a beta(r) can look just like it.
+    """
+    stages = [stage.efficient_score(_ripples, systematics=False) for stage in posterior.stages]
+    fisher, score = (np.sum(parts, axis=0) for parts in zip(*stages, strict=True))
+    widths = np.full(len(score), _LARGEST)
+    whole = ScoreTest.of(NormalEquations(fisher, score), widths)
+    ellipse = ScoreTest.of(NormalEquations(fisher[:1, :1], score[:1]), widths[:1])
+    return whole.chi2 - ellipse.chi2, np.append(0.0, whole.amplitudes[1:])
+
+
+def _ripples(measurement: Measurement, cloud: Cloud) -> np.ndarray:
+    """The image's derivatives along them. The first is the ellipse along the axis."""
+    slopes = measurement.detector_slopes(DISTORTION.fields, cloud)
+    twice = np.radians(2 * measurement.view.detector.axis)
+    cos, sin = np.cos(twice), np.sin(twice)
+    slopes[:2] = np.tensordot([[cos, sin], [-sin, cos]], slopes[:2], axes=1)
+    return slopes
+
+
+def _change(estimate: Estimate, ripples: np.ndarray) -> float:
+    """What they do to the images, as a weighted root mean square over that of the signal."""
+    squares = np.zeros(2)
+    for each in estimate.measurements:
+        cloud, mean = each.arrangement.cloud(estimate.parameters), estimate.mean(each)
+        images = np.tensordot(ripples, _ripples(each, cloud), axes=1), mean - each.background
+        squares += np.tensordot(np.square(images), each.weights(mean, estimate.method), axes=2)
+    return float(np.sqrt(squares[0] / max(squares[1], 1e-300)))

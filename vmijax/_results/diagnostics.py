@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from vmijax._inference.covariance import Covariance
 from vmijax._inference.estimate import Estimate
+from vmijax._inference.posterior import Posterior
+from vmijax._inference.strength import IDLE
 from vmijax._model.basis import Basis, shell_integrals
 from vmijax._model.legendre import legendre
 from vmijax._model.observables import azimuthal_mean
@@ -15,7 +16,6 @@ from vmijax._model.recoil import Window
 from vmijax._results.assumptions import assumption_warnings
 from vmijax._results.channel import Channel, standard_error
 from vmijax._results.image_doubts import image_warnings
-from vmijax._setup.strength import IDLE
 
 _BARELY_SEEN = 0.1
 _BRIGHT_EDGE = 0.05
@@ -23,10 +23,12 @@ _BRIGHT_EDGE = 0.05
 
 
 def fit_warnings(
-    estimate: Estimate, parts: Covariance, ranges: Callable[[], list[Window]]
+    estimate: Estimate,
+    posterior: Posterior,
+    covariance: np.ndarray,
+    ranges: Callable[[], list[Window]],
 ) -> Iterator[str]:
     """`ranges` gives the channels that the spectrum shows."""
-    covariance = parts.total
     if estimate.stalled:
         yield (
             f"The fit did not converge: after {estimate.steps} steps it made no more progress. Use "
@@ -42,10 +44,10 @@ def fit_warnings(
             yield f"The regulariser {name} has no effect: it depends on nothing that is fitted."
     if not estimate.settled:
         yield "The search for the centre, axis or ellipse did not settle. Give the ones you know."
-    yield from assumption_warnings(estimate, parts, ranges)
+    yield from assumption_warnings(estimate, posterior, covariance, ranges)
     holes = [_deepest_hole(estimate, covariance)]
     for measurement, hole in itertools.zip_longest(estimate.measurements, holes):
-        yield from image_warnings(estimate, measurement, hole)
+        yield from image_warnings(estimate, posterior, measurement, hole)
     if (radius := _cut_short(estimate)) is not None:
         yield (
             f"The ions run off the detector at r = {radius:.3g}. Those beyond it project onto all "
@@ -66,14 +68,7 @@ def _cut_short(estimate: Estimate) -> float | None:
     last = float(view.radius[view.frame.used].max())
     if last > estimate.layout.basis.r_max + annuli.width:
         return None
-    excess, variance, pixels = (
-        np.bincount(annuli.annulus, values.sum(axis=1))
-        for values in (
-            measurement.data - measurement.background,
-            measurement.variance(measurement.data),
-            measurement.live,
-        )
-    )
+    excess, variance, pixels = measurement.profile
     # The outermost hundredth of the pixels, beside the brightness that a typical ion lands in.
     edge = np.cumsum(pixels) >= 0.99 * pixels.sum()
     typical = np.sum(excess**2 / np.maximum(pixels, 1)) / np.abs(excess).sum()

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.polynomial import legendre, polynomial
 from scipy import sparse
 
-from vmijax._data.measurement import Jacobian, Measurement
-from vmijax._inference.hidden_modes import pull_back_modes
+from vmijax._data.jacobian import Jacobian
+from vmijax._data.measurement import Measurement
+from vmijax._inference.systematics import pull_back_modes
 from vmijax._model.annuli import POWERS, Annuli
 from vmijax._model.arrays import Array
 from vmijax._model.efficiency import Efficiency
@@ -68,7 +69,7 @@ def of_frames(
     coefficients = np.array([fit.coefficients for fit in fits])
     moves = np.zeros((2, len(fits), 0))
     if efficiency is not None:
-        jacobian = Jacobian(measurement.renderer, plan.derivatives, np.zeros((0, *inside.shape)))
+        jacobian = Jacobian.of_density(measurement.renderer, plan.derivatives)
         images = per_gain * _powers(measurement.coordinates[1] * inside, annuli.radius)[:2]
         slopes = np.array([pull_back_modes(efficiency, measurement, jacobian, i) for i in images])
         moves = coefficients.reshape(len(fits), -1) @ slopes.mT

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from vmijax._data.bins import PolarBins, turns
 from vmijax._data.filters import block_sums
 from vmijax._data.measurement import Measurement
+from vmijax._fitting.contrasts import FAINT
 from vmijax._inference.estimate import Estimate
 from vmijax._results.detector_doubts import DEEPEST
-from vmijax._setup.contrasts import FAINT
 
 _CELLS = ((1, 48), (2, 16), (5, 16))
 """Annuli and sectors in a cell: fine ones show a missed detail, coarse ones a wrong geometry."""
@@ -34,18 +35,11 @@ def goodness(estimate: Estimate, measurement: Measurement) -> tuple[float, bool]
     mean, noise = estimate.mean(measurement), measurement.view.noise
     # The model follows a noise-free image only to a few parts in a thousand.
     residual, variance = measurement.data - mean, measurement.variance(mean)
-    angle = np.arctan2(*measurement.coordinates) / (2 * np.pi) % 1
+    angle = turns(*measurement.coordinates)
     tests, covered = [], _covered(estimate, measurement, mean)
     for annuli, sectors in _CELLS:
-        cell = (
-            measurement.annuli.annulus[:, None] // annuli * sectors
-            + (angle * sectors).astype(int) % sectors
-        )
-        size = (cell.max() // sectors + 1) * sectors
-        excess, spread, level, uneven = (
-            np.bincount(cell.ravel(), a.ravel(), size).reshape(-1, sectors)
-            for a in (residual, variance, mean, covered)
-        )
+        bins = PolarBins.of(measurement.annuli.annulus[:, None] // annuli, angle, sectors)
+        excess, spread, level, uneven = map(bins.sums, (residual, variance, mean, covered))
         spread += uneven**2
         allowance = noise.slope**2 + (3e-3 * level) ** 2 + 1e-3 * spread.mean()
         if estimate.method != "gradient" and not measurement.arrangement.isotropic:

@@ -7,19 +7,20 @@ import numpy as np
 
 from vmijax._data.flaws import Flaws
 from vmijax._data.measurement import Measurement
+from vmijax._first_look.blocks import SURE
+from vmijax._first_look.detail import angular_detail, highest_order
+from vmijax._fitting.resolution import showable_order, with_margin
 from vmijax._inference.estimate import Estimate
+from vmijax._inference.posterior import Posterior
 from vmijax._results.causes import as_given, best_remedy, misplaced_centre, wrong_kind_of_image
 from vmijax._results.goodness import goodness
-from vmijax._setup.blocks import SURE
-from vmijax._setup.resolution import showable_order, with_margin
-from vmijax._setup.survey import angular_detail, highest_order
 
 _LOOSE = 0.2
 """The error of a centre, in pixels, at which it may well be half a pixel off."""
 
 
 def image_warnings(
-    estimate: Estimate, measurement: Measurement, hole: float | None = None
+    estimate: Estimate, posterior: Posterior, measurement: Measurement, hole: float | None
 ) -> Iterator[str]:
     """`hole` is a radius at which the density fitted to this image is significantly negative."""
     arrangement = measurement.arrangement
@@ -28,7 +29,7 @@ def image_warnings(
         image = f"image {arrangement.number + 1}"
     doubts = [*_left_out(measurement.view.frame.flaws), *_not_counts(measurement)]
     doubts += _loose_centre(estimate, measurement)
-    for message in [*doubts, *_misfits(estimate, measurement, hole)]:
+    for message in [*doubts, *_misfits(estimate, posterior, measurement, hole)]:
         yield message.format(image=image, Image=image.capitalize())
 
 
@@ -81,7 +82,9 @@ def _loose_centre(estimate: Estimate, measurement: Measurement) -> Iterator[str]
         )
 
 
-def _misfits(estimate: Estimate, measurement: Measurement, hole: float | None) -> Iterator[str]:
+def _misfits(
+    estimate: Estimate, posterior: Posterior, measurement: Measurement, hole: float | None
+) -> Iterator[str]:
     """One cause has many symptoms, so the gravest that is found stands for the rest."""
     ratio, poor = goodness(estimate, measurement)
     symptom = ""
@@ -97,9 +100,12 @@ def _misfits(estimate: Estimate, measurement: Measurement, hole: float | None) -
     cause = cause or wrong_kind_of_image(view, measurement, estimate.layout.basis.r_max, alone)
     if cause:
         yield symptom + cause
-    remedy = best_remedy(estimate, measurement) if symptom and not cause else None
-    checks = (_lost_signal,) if cause or remedy else (_lost_signal, _missing_orders, _lopsidedness)
-    found = [message for check in checks if (message := check(estimate, measurement))]
+    orders = None if cause else _missing_orders(estimate, measurement)
+    remedy = None
+    if symptom and not cause:
+        remedy = best_remedy(estimate, posterior, measurement, share=0.5 if orders else 0.1)
+    others = [] if cause or remedy else [orders, _lopsidedness(estimate, measurement)]
+    found = [message for message in (_lost_signal(estimate, measurement), *others) if message]
     if symptom and not cause:
         found = [remedy, *found] if remedy else found or [_last_resort(estimate, poor)]
         found[0] = symptom + found[0]

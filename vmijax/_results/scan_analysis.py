@@ -18,7 +18,7 @@ from vmijax._results.efficiency_map import EfficiencyMap
 from vmijax._results.spectrum import Spectrum
 from vmijax._scan.annulus_sums import SUSPECT
 from vmijax._scan.batch import BatchSolver
-from vmijax._scan.errors import batch_covariances, frame_covariances, whole_covariance
+from vmijax._scan.errors import batch_covariances, frame_covariances
 from vmijax._scan.plan import FrameFit, Outcome, Plan
 from vmijax._threads import in_threads, thread_count
 
@@ -89,8 +89,7 @@ class ScanAnalysis:
     @property
     def efficiency(self) -> EfficiencyMap | None:
         """The detector's unevenness; None if none was seen, or if it was taken to be uniform."""
-        estimate = replace(self._plan.estimate(self._fits[0]), efficiency=self._plan.efficiency)
-        return Analysis(estimate, self._plan.settings).efficiency
+        return self._analysis(self._fits[0]).efficiency
 
     @functools.cached_property
     def warnings(self) -> tuple[str, ...]:
@@ -210,10 +209,9 @@ class ScanAnalysis:
                 yield f"{self._named(self._fitted[where].tolist())}: channel {name} {doubt}."
 
     def _spectrum(self, fit: FrameFit, r: Array | None) -> Spectrum:
-        plan, covariance = self._plan, whole_covariance(self._plan, fit)
-        return Analysis(
-            plan.estimate(fit), plan.settings, self.calibration, "", covariance
-        ).spectrum(r)
+        estimate = self._plan.estimate(fit)
+        covariance = estimate.posterior().covariance()
+        return Analysis(estimate, self._plan.settings, self.calibration, "", covariance).spectrum(r)
 
     def _in_threads(self, function: Callable[[FrameFit], _T], fits: Sequence[FrameFit]) -> list[_T]:
         """The first frame goes alone, since it makes what they all share."""

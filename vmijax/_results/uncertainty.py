@@ -14,7 +14,7 @@ from vmijax._data.likelihood import Likelihood
 from vmijax._data.measurement import Measurement
 from vmijax._data.probe import KnownProbe
 from vmijax._errors import InputError
-from vmijax._inference.bootstrap import refits
+from vmijax._fitting.bootstrap import refits
 from vmijax._inference.sensitivity import image_derivative
 from vmijax._model.arrays import Array, in_64_bits, is_traced, with_64_bits
 from vmijax._model.parameters import Parameters
@@ -58,9 +58,10 @@ class UncertainAnalysis(Analysis):
         For example, `fit.propagate(lambda p: p.channel(128, 172).cos2 - p.channel(80, 120).cos2)`.
         """
         value, jacobian = self._linearise(function)
-        parts = self._covariance.of(jacobian)
+        parts = self._covariance.of(jacobian).parts
         errors = standard_error(np.einsum("pii->pi", parts)).reshape(-1, *value.shape)
-        return Propagated(value[()], errors[0], errors[1], parts[0], errors[2])
+        of_detector = errors[2] if len(errors) > 2 else 0 * errors[0]
+        return Propagated(value[()], errors[0], errors[1], parts[0], of_detector)
 
     @with_64_bits
     def sensitivity(self, function: Observable, setting: str) -> Any:
@@ -71,7 +72,7 @@ class UncertainAnalysis(Analysis):
         """
         value, jacobian = self._linearise(function)
         change = image_derivative(self._estimate.measurements[0], self.parameters, setting)
-        answers = [-np.sum(self._response.influences(row)[0] * change) for row in jacobian]
+        answers = [-np.sum(self._influence(row, 0) * change) for row in jacobian]
         return np.reshape(answers, value.shape)[()]
 
     @with_64_bits
@@ -84,9 +85,7 @@ class UncertainAnalysis(Analysis):
         index = self._image_index(probe, image)
         value, jacobian = self._linearise(function)
         measurement = self._estimate.measurements[index]
-        maps = np.array(
-            [measurement.image(self._response.influences(row)[index]) for row in jacobian]
-        )
+        maps = np.array([measurement.image(self._influence(row, index)) for row in jacobian])
         return np.nan_to_num(maps).reshape(value.shape + maps.shape[1:])
 
     @with_64_bits
@@ -181,6 +180,10 @@ class UncertainAnalysis(Analysis):
         if probing == first.arrangement.probing:
             return first
         return Measurement.of(first.view, own.basis, replace(first.arrangement, probing=probing))
+
+    def _influence(self, gradient: np.ndarray, index: int) -> np.ndarray:
+        name = self._estimate.layout.arrangements[index].name
+        return self._posterior.influences(gradient[None])[name][0]
 
     def _linearise(self, function: Observable) -> tuple[np.ndarray, np.ndarray]:
         """The value, and the Jacobian of its elements as rows."""

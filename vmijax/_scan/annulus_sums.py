@@ -24,7 +24,7 @@ _POOLS = (1, 4, 16)
 _MODEL_ACCURACY = 3e-3
 
 
-class _Term(NamedTuple):
+class _Sum(NamedTuple):
     power: int
     order: int
     sine: bool = False
@@ -32,8 +32,8 @@ class _Term(NamedTuple):
     """By the fit's weights times the gain; otherwise the gain is divided out."""
 
 
-_FLAT = [_Term(power, order) for power in range(POWERS) for order in (0, 2, 4)]
-_ASKEW = [_Term(0, 1), _Term(0, 1, sine=True), _Term(0, 2, sine=True)]
+_FLAT = [_Sum(power, order) for power in range(POWERS) for order in (0, 2, 4)]
+_ASKEW = [_Sum(0, 1), _Sum(0, 1, sine=True), _Sum(0, 2, sine=True)]
 
 
 def _pools(count: int) -> sparse.csr_array:
@@ -55,11 +55,11 @@ class AnnulusSums:
         weights: np.ndarray | None = None,
         gauge: np.ndarray | None = None,
     ) -> None:
-        self._exposure, annuli, frame = measurement, measurement.annuli, measurement.view.frame
+        self._measurement, annuli, frame = measurement, measurement.annuli, measurement.view.frame
         basis, harmonics = measurement.renderer.basis, annuli.harmonics
         self._per_gain = annuli.gather(1.0 if frame.gain is None else 1 / frame.gain)
         top = max(basis.orders)
-        higher = [_Term(0, m) for m in range(top + 1, top + 3) if basis.odd or m % 2 == 0]
+        higher = [_Sum(0, m) for m in range(top + 1, top + 3) if basis.odd or m % 2 == 0]
         self._tests = list(dict.fromkeys(_FLAT + _ASKEW + higher))
         self._higher = [self._tests.index(term) for term in higher]
 
@@ -70,7 +70,7 @@ class AnnulusSums:
                 (m, True) for m in harmonics.orders[1:]
             ]
             fitting = [
-                _Term(power, order, sine, not plain)
+                _Sum(power, order, sine, not plain)
                 for power in range(POWERS)
                 for order, sine in waves[: harmonics.count]
             ]
@@ -95,7 +95,7 @@ class AnnulusSums:
                 cross.append(
                     annuli.sums(wave * measurement.renderer.gain).reshape(annuli.count, -1)
                 )
-                squares.append(self._by_annulus(wave**2))
+                squares.append(measurement.by_annulus(wave**2))
         self._cross, self._squares = np.stack(cross, axis=1), np.stack(squares, axis=1)
         # A spare slot has no weight, but must not point at a NaN.
         self._pixel = np.where(annuli.pixel < 0, annuli.pixel.max(), annuli.pixel)
@@ -107,11 +107,12 @@ class AnnulusSums:
         known = np.zeros(shape) + detector.stray(*frame.grid) * frame.pitch**2
         known += 0.0 if frame.background is None else frame.background
         self._known, self.of_level = self._raw([known, np.full(shape, frame.pitch**2)])
-        self._pixels = np.maximum(self._by_annulus(self._per_gain), 1e-300)
+        self._pixels = np.maximum(measurement.by_annulus(self._per_gain), 1e-300)
         self._given = None
         if frame.variance is not None:
             self._given = (
-                self._by_annulus(annuli.gather(frame.variance) * self._per_gain) / self._pixels
+                measurement.by_annulus(annuli.gather(frame.variance) * self._per_gain)
+                / self._pixels
             )
 
     def __call__(self, images: Sequence[np.ndarray]) -> np.ndarray:
@@ -120,7 +121,7 @@ class AnnulusSums:
 
     def for_fit(self, sums: np.ndarray) -> np.ndarray:
         """What `Annuli.sums` gives for the weighted images: [image, annulus, power, h]."""
-        area = self._exposure.view.frame.pitch**2
+        area = self._measurement.view.frame.pitch**2
         return area * sums[..., self._fitting].reshape(*sums.shape[:-1], POWERS, -1)
 
     def flat(self, sums: np.ndarray) -> np.ndarray:
@@ -164,6 +165,3 @@ class AnnulusSums:
             by_tile = gathered.swapaxes(0, 1) @ self._table
         by_annulus = self._tiles_to_annuli @ by_tile.reshape(len(by_tile), -1)
         return by_annulus.reshape(-1, *by_tile.shape[1:]).swapaxes(0, 1)
-
-    def _by_annulus(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self._exposure.annuli.annulus, values.sum(axis=1))

@@ -3,8 +3,7 @@
 import numpy as np
 
 from vmijax._data.noise import Noise
-from vmijax._inference.covariance import fit_weights
-from vmijax._inference.linear import inverse
+from vmijax._inference.linear import pseudo_inverse
 from vmijax._scan.plan import Plan
 
 _DISTINCT = 1e-3
@@ -16,9 +15,9 @@ class BatchSolver:
     def __init__(self, plan: Plan) -> None:
         self.plan, measurement = plan, plan.measurement
         self.renderer = renderer = measurement.renderer
-        self.weights = fit_weights(measurement, measurement.data, "svd")
-        normal = renderer.fisher(self.weights, plan.derivatives)
-        self.inverse = inverse(normal, "svd", plan.settings.least_singular_value)
+        self.weights = measurement.weights(measurement.data, "svd")
+        normal = renderer.fisher(self.weights, plan.derivatives._replace(designs=None))
+        self.inverse = pseudo_inverse(normal, plan.settings.least_singular_value)
 
         level = measurement.live * measurement.view.frame.pitch**2
         mimic = renderer.pull_back((self.weights * level)[None], plan.derivatives)[0] @ self.inverse

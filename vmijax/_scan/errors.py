@@ -8,40 +8,33 @@ from dataclasses import replace
 
 import numpy as np
 
-from vmijax._data.measurement import Jacobian
-from vmijax._inference.covariance import Covariance, Response
-from vmijax._inference.hidden_modes import pull_back_modes
-from vmijax._inference.totals import totals_covariance
+from vmijax._data.jacobian import Jacobian
+from vmijax._inference.covariance import Covariance
+from vmijax._inference.posterior import Posterior
+from vmijax._inference.systematics import pull_back_modes
 from vmijax._model.recoil import Window
 from vmijax._scan.batch import BatchSolver
 from vmijax._scan.plan import FrameFit, Plan
-from vmijax._scan.pooled_fit import pooled_covariances
 
 _FEW_COUNTS = 30
 _FRAMES_AT_ONCE = 64
 
 
-def frame_covariances(plan: Plan, fit: FrameFit, windows: Sequence[Window]) -> np.ndarray:
-    """For each window, of a frame that was not solved in a batch."""
-    if plan.in_cells:
-        frame = plan.pooled(fit.holes)
-        frame = frame.holding(frame.data, fit.noise, fit.background)
-        fitted = frame.mean(plan.cloud._replace(coefficients=fit.coefficients))
-        return pooled_covariances(plan, replace(frame, data=fitted), fit, windows)
-    covariance, vector = whole_covariance(plan, fit), plan.vector(fit.coefficients, fit.background)
-    return np.array([totals_covariance(plan.layout, vector, covariance, w) for w in windows])
-
-
-def whole_covariance(plan: Plan, fit: FrameFit) -> Covariance:
-    """Of all one frame's parameters, from its pixels."""
-    response = Response(plan.estimate(fit))
-    covariance, (stage,) = response.covariance(), response.stages
-    if plan.efficiency is None:
-        return covariance
-    moves = response.moves(plan.efficiency)
-    moves[plan.layout.places("probe_beta")] = plan.hidden_in_probe
-    moves[stage.places] += stage.carried @ moves[stage.earlier]
-    return Covariance(covariance.total + moves @ moves.T, covariance.probe, moves)
+def frame_covariances(
+    plan: Plan, fit: FrameFit, windows: Sequence[Window], posterior: Posterior | None = None
+) -> np.ndarray:
+    """For each window, of a frame that was not solved in a batch. Its posterior can be rebuilt."""
+    if posterior is None and plan.in_cells:
+        cells = plan.pooled(fit.noise, fit.background, fit.holes)
+        fitted = cells.mean(plan.cloud._replace(coefficients=fit.coefficients))
+        posterior = plan.estimate(fit, replace(cells, data=fitted)).posterior()
+    rows = np.vstack(
+        [plan.totals_slopes(w).at(fit.coefficients, plan.layout.size) for w in windows]
+    )
+    parts = (posterior or plan.estimate(fit).posterior()).covariance_of(rows).parts
+    return np.array(
+        [parts[:, at[:, None], at] for at in np.split(np.arange(len(rows)), len(windows))]
+    )
 
 
 def batch_covariances(solver: BatchSolver, fits: Sequence[FrameFit], window: Window) -> np.ndarray:
@@ -62,7 +55,10 @@ def batch_covariances(solver: BatchSolver, fits: Sequence[FrameFit], window: Win
         some = slice(start, start + _FRAMES_AT_ONCE)
         coefficients = np.array([fit.coefficients for fit in fits[some]])
         hidden = np.tensordot(coefficients.reshape(len(coefficients), -1), moves, axes=(1, 2))
-        parts.append(plan.error_parts(noise[some], np.array([*map(slopes, coefficients)]), hidden))
+        own = Covariance.adding(noise[some], 0 * noise[some], hidden if plan.efficiency else None)
+        parts.append(
+            own.plus(plan.probe_covariance.of(np.array([*map(slopes, coefficients)]))).parts
+        )
     return np.concatenate(parts)
 
 
@@ -95,7 +91,7 @@ def _summed_variances(
         for image in images
     ]
     by_annulus, of_known, of_one = map(np.array, zip(*parts, strict=True))
-    area = np.bincount(measurement.annuli.annulus, measurement.live.sum(axis=1)) * frame.pitch**2
+    area = measurement.by_annulus(measurement.live) * frame.pitch**2
     variances = []
     for start in range(0, len(fits), _FRAMES_AT_ONCE):
         some = fits[start : start + _FRAMES_AT_ONCE]
@@ -116,8 +112,8 @@ def _probe_slopes(
 ) -> Callable[[np.ndarray], np.ndarray]:
     """From a frame's C to the totals' derivatives along beta': [total, k x l']."""
     shape, renderer = plan.layout.basis.shape, plan.measurement.renderer
-    if not plan.probe_covariance.any():
-        return lambda coefficients: np.zeros((len(influences), len(plan.probe_covariance)))
+    if not plan.probe_covariance.total.any():
+        return lambda coefficients: np.zeros((len(influences), len(plan.probe_covariance.total)))
     sums = np.stack([renderer.annuli.sums(renderer.gain * image) for image in influences])
     # The image is bilinear, so its derivative along beta' is linear in C: an order at a time.
     units = np.eye(shape[1])[:, None] * np.ones(shape)
@@ -137,7 +133,7 @@ def _hidden_moves(plan: Plan, influences: np.ndarray) -> np.ndarray:
     measurement, efficiency = plan.measurement, plan.efficiency
     if efficiency is None:
         return np.zeros((len(influences), 0, plan.cloud.coefficients.size))
-    jacobian = Jacobian(measurement.renderer, plan.derivatives, influences[:0])
+    jacobian = Jacobian.of_density(measurement.renderer, plan.derivatives)
     return np.array([pull_back_modes(efficiency, measurement, jacobian, i) for i in influences])
 
 

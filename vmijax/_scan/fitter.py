@@ -1,5 +1,4 @@
-"""Fit a scan's frames: by default on their cells, in batches on the SVD path, and under any other
-options as single images."""
+"""Fit a scan's frames: one by one as single images are, or in batches on the SVD path."""
 
 import functools
 from collections.abc import Sequence
@@ -9,23 +8,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from vmijax._data.frame import Frame
+from vmijax._data.measurement import Measurement
 from vmijax._data.noise import Noise
 from vmijax._errors import InputError
-from vmijax._inference.solve import solve
+from vmijax._first_look.first_view import Placement, without_saturation
+from vmijax._first_look.scatter import choose_noise, refine_noise
+from vmijax._fitting.pilot import fit_pilot
+from vmijax._fitting.solve import solve_from
 from vmijax._model.arrays import with_64_bits
 from vmijax._scan.annulus_sums import AnnulusSums
 from vmijax._scan.batch import BatchSolver
-from vmijax._scan.cells import Pooled
 from vmijax._scan.errors import frame_covariances
 from vmijax._scan.plan import FrameFit, Outcome, Plan
-from vmijax._scan.pooled_fit import Solution, fit_pooled, pooled_covariances
 from vmijax._scan.survey import Item, Screen
-from vmijax._setup.first_look import Placement
-from vmijax._setup.first_look import without_saturation as without_saturation
-from vmijax._setup.pilot import Pilot, fit_pilot
-from vmijax._setup.preparation import Preparation, refined
-from vmijax._setup.scatter import choose_noise, refine_noise
 
 
 class Fitter:
@@ -47,7 +42,10 @@ class Fitter:
 
     def prepare(self) -> None:
         """Make what the frames share now, lest several threads each make it."""
-        _ = self._sums, self.plan.in_cells and (self.plan.pooled().rough, self.plan.pooled_modes)
+        plan, _ = self.plan, self._sums
+        if plan.in_cells:
+            cells = plan.pooled(plan.view.noise, 0.0)
+            _ = plan.efficiency and cells.modes(plan.efficiency)
 
     @with_64_bits
     def __call__(self, items: Sequence[Item]) -> list[Outcome]:
@@ -110,86 +108,61 @@ class Fitter:
 
     def _alone(self, image: np.ndarray) -> Outcome:
         try:
-            return self._pooled(image) if self.plan.in_cells else self._general(image)
+            noise = self._first_noise(image)
+            fit = self.fit(image, noise)
+            better = self._better_noise(noise, image, fit)
+            return self._tested(image, fit if better == noise else self.fit(image, better))
         except InputError as error:
             return str(error)
 
-    def _pooled(self, image: np.ndarray) -> FrameFit:
-        plan, (frame, holes) = self.plan, self._in_cells(image)
-
-        def fit(noise: Noise) -> Solution:
-            return fit_pooled(plan, frame.holding(frame.data, noise, plan.view.detector.background))
-
-        noise = self._first_noise(image)
-        solution = fit(noise)
-        if (better := self._better_noise(noise, image, solution)) != noise:
-            noise, solution = better, fit(better)
-        result = self._tested(image, holes, noise, solution)
-        frame = frame.holding(frame.data, noise, solution.background)
-        result.covariances = pooled_covariances(
-            plan, frame, result, plan.windows, solution.curvature
-        )
-        return result
-
-    def _in_cells(self, image: np.ndarray) -> tuple[Pooled, np.ndarray]:
-        """The frame, and the pixels that it alone lacks."""
-        frame, holes = self.plan.pooled(), np.zeros(0, int)
-        if not np.isfinite(data := frame.cells.gather(image)).all():
-            frame = self.plan.pooled(holes := self._holes(image))
-            data = frame.cells.gather(image)
-        return replace(frame, data=data), holes
-
-    def _general(self, image: np.ndarray) -> FrameFit:
-        plan, noise = self.plan, self._first_noise(image)
-        pilot = self.pilot(self._screen.masked(image), noise)
-        if not plan.shared_noise and (better := refined(pilot).noise) != noise:
-            noise, pilot = better, self.pilot(self._screen.masked(image), better)
+    def fit(self, image: np.ndarray, noise: Noise) -> FrameFit:
+        """As one image's, with its own first fit and prior, so that no other frame moves it."""
+        plan, (measurement, holes) = self.plan, self._measurement(image, noise)
         settings = plan.settings
-        recoil, strength = settings.given_recoil, settings.adaptive_strength
-        estimate = solve(Preparation((pilot,), plan.probe, recoil, strength), settings)
-        coefficients = estimate.parameters.coefficients
-        solution = Solution(
-            coefficients,
-            pilot.measurement.view.detector.background,
-            float(pilot.detector_covariance.sum()),
-            estimate.penalty[: coefficients.size, : coefficients.size],
-            estimate.converged,
-            estimate.steps,
+        pilot = fit_pilot(
+            measurement, plan.cloud, settings.adaptive_strength, in_place=plan.in_cells
         )
-        result = self._tested(image, self._holes(image), noise, solution)
-        result.covariances = frame_covariances(plan, result, plan.windows)
-        return result
+        background = pilot.measurement.view.detector.background, pilot.detector_covariance.sum()
+        fit = FrameFit(pilot.cloud.coefficients, *background, noise, holes=holes)
+        prior = pilot.prior.precision(plan.layout.basis) * float(settings.is_adaptive)
+        prior.resize(plan.layout.size, plan.layout.size)
+        start = replace(
+            plan.estimate(fit, pilot.measurement), penalty=prior, scale=pilot.prior.peak
+        )
+        estimate = solve_from(start, pilot.equations.data, settings)
+        size = fit.coefficients.size
+        fit.coefficients = estimate.parameters.coefficients
+        fit.converged, fit.steps = estimate.converged, estimate.steps
+        fit.penalty = sparse.triu(estimate.penalty[:size, :size], format="coo")
+        fit.penalty.eliminate_zeros()
+        posterior = estimate.posterior()
+        if plan.in_cells and pilot.weights is not None:
+            posterior.reused = pilot.weights, pilot.equations.data.fisher
+        fit.covariances = frame_covariances(plan, fit, plan.windows, posterior)
+        return fit
 
-    def pilot(self, frame: Frame, noise: Noise) -> Pilot:
-        """The frame's own first fit and prior, so that no other frame pulls on it."""
-        plan = self.plan
-        measurement = plan.seeing(frame, noise, plan.view.detector.background)
-        return fit_pilot(measurement, plan.cloud, plan.settings.adaptive_strength)
+    def _measurement(self, image: np.ndarray, noise: Noise) -> tuple[Measurement, np.ndarray]:
+        """The frame, and the pixels that it alone lacks."""
+        plan, background = self.plan, self.plan.view.detector.background
+        if not plan.in_cells:
+            return plan.seeing(self._screen.masked(image), noise, background), self._holes(image)
+        cells, holes = plan.pooled(noise, background), np.zeros(0, int)
+        if not np.isfinite(data := cells.gather(image)).all():
+            cells = plan.pooled(noise, background, holes := self._holes(image))
+            data = cells.gather(image)
+        return replace(cells, data=data), holes
 
-    def _tested(
-        self, image: np.ndarray, holes: np.ndarray, noise: Noise, solution: Solution
-    ) -> FrameFit:
-        plan, coefficients, background = self.plan, solution.coefficients, solution.background
-        if len(holes):
+    def _tested(self, image: np.ndarray, fit: FrameFit) -> FrameFit:
+        if len(fit.holes):
             image = image.astype(float)
-            image.flat[holes] = plan.fitted(coefficients, background).flat[holes]
-        sums = self._sums([image]) - background * self._sums.of_level
-        cubics = plan.cubics(coefficients[None])
-        tests = self._sums.residuals(sums, cubics, np.array([background]), [noise])
-        penalty = sparse.triu(solution.penalty, format="coo")
-        penalty.eliminate_zeros()
-        return FrameFit(
-            coefficients,
-            background,
-            solution.background_variance,
-            noise,
-            self._sums.flat(sums)[0],
-            misfit=tests[0][0],
-            higher_orders=tests[1][0],
-            converged=solution.converged,
-            steps=solution.steps,
-            holes=holes,
-            penalty=penalty,
+            image.flat[fit.holes] = self.plan.fitted(fit.coefficients, fit.background).flat[
+                fit.holes
+            ]
+        sums = self._sums([image]) - fit.background * self._sums.of_level
+        cubics = self.plan.cubics(fit.coefficients[None])
+        tests = self._sums.residuals(sums, cubics, np.array([fit.background]), [fit.noise])
+        return replace(
+            fit, flat=self._sums.flat(sums)[0], misfit=tests[0][0], higher_orders=tests[1][0]
         )
 
     def _holes(self, image: np.ndarray) -> np.ndarray:
@@ -206,10 +179,10 @@ class Fitter:
                 return plan.view.noise
         return choose_noise(self._screen.masked(image), plan.settings.likelihood)
 
-    def _better_noise(self, first: Noise, image: np.ndarray, solution: Solution) -> Noise:
+    def _better_noise(self, first: Noise, image: np.ndarray, fit: FrameFit) -> Noise:
         """Measured again on the residuals, unless it is shared or known."""
         plan = self.plan
         if plan.shared_noise or replace(plan.view, noise=first).exact_noise:
             return first
-        fitted = plan.fitted(solution.coefficients, solution.background)
+        fitted = plan.fitted(fit.coefficients, fit.background)
         return refine_noise(first, self._screen.masked(image), fitted)

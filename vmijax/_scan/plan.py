@@ -10,15 +10,16 @@ from scipy import linalg, sparse
 from vmijax._data.frame import Frame
 from vmijax._data.measurement import Measurement
 from vmijax._data.noise import Noise
+from vmijax._data.pooled import Pooled
 from vmijax._data.probe import KnownProbe
 from vmijax._data.view import View
+from vmijax._inference.covariance import Covariance
 from vmijax._inference.estimate import Estimate
 from vmijax._model.efficiency import Efficiency
 from vmijax._model.layout import Layout
 from vmijax._model.recoil import Window
 from vmijax._model.renderer import Cloud, Derivatives
 from vmijax._options.settings import Settings
-from vmijax._scan.cells import Pooled
 from vmijax._scan.totals_slopes import TotalsSlopes
 
 _NO_HOLES = np.zeros(0, dtype=int)
@@ -42,9 +43,9 @@ class FrameFit:
     background: float
     background_variance: float
     noise: Noise
-    flat: np.ndarray
-    misfit: float
-    higher_orders: float
+    flat: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    misfit: float = 0.0
+    higher_orders: float = 0.0
     converged: bool = True
     steps: int = 0
     holes: np.ndarray = field(default_factory=lambda: _NO_HOLES)
@@ -115,54 +116,32 @@ class Plan:
     @functools.cached_property
     def derivatives(self) -> Derivatives:
         """The image is linear in C, so these serve every frame."""
-        return self.measurement.renderer.derivatives(self.cloud)
+        return self.measurement.derivatives(self.cloud)._replace(designs={})
 
     @functools.cached_property
     def _pooled(self) -> Pooled:
-        return Pooled.pooling(self.measurement, self.derivatives)
+        return replace(Pooled.from_pixels(self.measurement), shared=self.derivatives)
 
-    def pooled(self, holes: np.ndarray = _NO_HOLES) -> Pooled:
-        """The mean image in cells, without the pixels at these flat indices."""
-        if not len(holes):
-            return self._pooled
-        values = self.view.frame.values.copy()
-        values.flat[holes] = np.nan
-        view = replace(self.view, frame=replace(self.view.frame, values=values))
-        return Pooled.pooling(self.measurement.seeing(view), self.derivatives)
-
-    @functools.cached_property
-    def pooled_modes(self) -> np.ndarray:
-        """The efficiency's hidden modes in each cell: [cell, mode]."""
-        return self._pooled.modes(self.efficiency)
+    def pooled(self, noise: Noise, background: float, holes: np.ndarray = _NO_HOLES) -> Pooled:
+        """The cells under one frame's noise and background, less the pixels at these indices."""
+        cells = self._pooled
+        if len(holes):
+            values = self.view.frame.values.copy()
+            values.flat[holes] = np.nan
+            pixels = self.seeing(replace(self.view.frame, values=values), noise, background)
+            cells = replace(Pooled.from_pixels(pixels), shared=self.derivatives)
+        return cells.seeing(self._view_of(cells.view.frame, noise, background))
 
     @functools.cached_property
-    def hidden_in_probe(self) -> np.ndarray:
-        """`probe_moves` at the Gaussians: [k x l', mode]."""
-        modes = 0 if self.efficiency is None else len(self.efficiency.hidden)
+    def probe_covariance(self) -> Covariance:
+        """Of beta' at the Gaussians."""
+        basis = self.layout.basis
+        total = np.zeros((0, 0)) if self.probe is None else self.probe.covariance_at(basis)
         if self.probe is None or self.probe_moves is None:
-            return np.zeros((len(self.layout.places("probe_beta")), modes))
+            return Covariance(total, total)
         by_radius = self.probe_moves.reshape(len(self.probe_moves), -1)
-        return replace(self.probe, beta=by_radius).at(self.layout.basis).reshape(-1, modes)
-
-    @functools.cached_property
-    def probe_covariance(self) -> np.ndarray:
-        """Less the part that the hidden modes cause, since they move the frames too."""
-        if self.probe is None:
-            return np.zeros((0, 0))
-        moves = self.hidden_in_probe
-        return self.probe.covariance_at(self.layout.basis) - moves @ moves.T
-
-    def error_parts(self, own: np.ndarray, slopes: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """The covariance of some totals as [..., part, total, total], as in `Covariance.of`.
-
-        It adds to the frame's `own` what follows from their `slopes` along beta', and from the
-        `moves` that the hidden modes give them directly.
-        """
-        probe = slopes @ self.probe_covariance @ slopes.mT
-        moves = moves + slopes @ self.hidden_in_probe
-        detector = moves @ moves.mT
-        parts = [own + probe + detector, probe, detector]
-        return np.stack(parts[: 2 + (self.efficiency is not None)], axis=-3)
+        moves = replace(self.probe, beta=by_radius).at(basis).reshape(len(total), -1)
+        return Covariance(total, total - moves @ moves.T, moves)
 
     @property
     def known_background(self) -> np.ndarray:
@@ -179,14 +158,15 @@ class Plan:
         return "background" in self.view.free
 
     def cubics(self, coefficients: np.ndarray) -> np.ndarray:
-        return self.measurement.renderer.cubics_of_many(coefficients, self.derivatives)
+        return self.measurement.renderer.cubics_along(coefficients, self.derivatives)
 
     def seeing(self, frame: Frame, noise: Noise, background: float) -> Measurement:
         """The shared pixels under another frame."""
+        return self.measurement.seeing(self._view_of(frame, noise, background))
+
+    def _view_of(self, frame: Frame, noise: Noise, background: float) -> View:
         detector = replace(self.view.detector, background=background)
-        return self.measurement.seeing(
-            replace(self.view, frame=frame, noise=noise, detector=detector)
-        )
+        return replace(self.view, frame=frame, noise=noise, detector=detector)
 
     def fitted(self, coefficients: np.ndarray, background: float) -> np.ndarray:
         """A frame's model image, which is NaN outside the fit."""
@@ -214,22 +194,18 @@ class Plan:
     def _totals_slopes(self) -> dict[Window, TotalsSlopes]:
         return {}
 
-    def detector_covariance_of(self, fit: FrameFit) -> np.ndarray:
-        """Over all the layout's fields of the detector."""
-        covariance = np.pad(self.detector_covariance, (0, int(self.fits_background)))
-        if self.fits_background:
-            covariance[-1, -1] = fit.background_variance
-        return covariance
-
-    def estimate(self, fit: FrameFit) -> Estimate:
-        """The frame as a fit of one image. Its model stands in for the data, which are gone."""
-        layout, values = self.layout, self.fitted(fit.coefficients, fit.background)
-        values.flat[fit.holes] = np.nan
-        measurement = self.seeing(
-            replace(self.view.frame, values=values), fit.noise, fit.background
-        )
-        penalty, detector = fit.whole_penalty, self.detector_covariance_of(fit)
+    def estimate(self, fit: FrameFit, measurement: Measurement | None = None) -> Estimate:
+        """The frame as a fit of one image. By default its model stands in for its pixels."""
+        layout, probe, penalty = self.layout, self.probe_covariance, fit.whole_penalty
+        if measurement is None:
+            values = self.fitted(fit.coefficients, fit.background)
+            values.flat[fit.holes] = np.nan
+            measurement = self.seeing(
+                replace(self.view.frame, values=values), fit.noise, fit.background
+            )
         penalty.resize(layout.size, layout.size)
+        held, moves = layout.places("probe_beta", "detector", "recoil_squared"), probe.detector
+        background = fit.background_variance * np.eye(int(self.fits_background))
         exact = np.zeros((len(layout.recoil_channels),) * 2)
         return Estimate(
             layout,
@@ -239,10 +215,16 @@ class Plan:
             method=self.settings.method,
             joint=False,
             penalty=penalty,
-            held=layout.places("probe_beta", "detector", "recoil_squared"),
-            held_covariance=linalg.block_diag(self.probe_covariance, detector, exact),
+            held=held,
+            held_covariance=linalg.block_diag(
+                probe.total, self.detector_covariance, background, exact
+            ),
             converged=fit.converged,
             steps=fit.steps,
             cutoff=self.settings.least_singular_value,
             kept=(measurement,),
+            efficiency=self.efficiency,
+            held_moves=None
+            if moves is None
+            else np.pad(moves, ((0, len(held) - len(moves)), (0, 0))),
         )

@@ -9,8 +9,8 @@ import numpy as np
 
 from vmijax._data.frame import Frame
 from vmijax._errors import InputError
+from vmijax._first_look.first_view import require_signal
 from vmijax._model.detector import Detector
-from vmijax._setup.first_look import require_signal
 
 Item: TypeAlias = np.ndarray | str
 """A frame's values, or the reason why there are none."""

@@ -29,3 +29,8 @@ class TotalsSlopes(NamedTuple):
     def probe(self, coefficients: np.ndarray) -> np.ndarray:
         """Along beta', at this C: [total, k x l']."""
         return np.einsum("tklp,kl->tkp", self.mixed, coefficients).reshape(len(self.mixed), -1)
+
+    def at(self, coefficients: np.ndarray, size: int) -> np.ndarray:
+        """Along the whole vector, in which C and beta' come first."""
+        rows = np.hstack([self.density, self.probe(coefficients)])
+        return np.pad(rows, ((0, 0), (0, size - rows.shape[1])))

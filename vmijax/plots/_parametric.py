@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from vmijax._model.basis import gaussian, radial_functions
 from vmijax._model.observables import speed
-from vmijax._parametric.grid import PIXEL_VARIANCE
+from vmijax._parametric.modelled import PIXEL_VARIANCE
 from vmijax._results.lines import LineAnalysis
 from vmijax._results.refit import RefitAnalysis
 from vmijax.plots import _images, _radial

@@ -1,0 +1,147 @@
+"""What an image holds, judged without a model: how sharp, and to what order."""
+
+import math
+
+import numpy as np
+
+from vmijax._data.bins import PolarBins, turns
+from vmijax._data.filters import blur
+from vmijax._data.view import View
+from vmijax._model.harmonics import Harmonics
+
+_SIGNIFICANT = 4.3
+_ALARMING = 5.0
+"""For residuals: a spare order in the basis costs little, and a false warning much."""
+_SECTORS = 512
+_HIGHEST_ORDER = 72
+_LONGEST_GAP = 6
+
+
+def _signal_and_variance(view: View) -> tuple[np.ndarray, np.ndarray]:
+    gain = 1.0 if view.frame.gain is None else view.frame.gain
+    counted = view.noise.likelihood == "poisson"
+    level = view.frame.values if counted else view.frame.smooth
+    return view.frame.corrected, (view.variance(level) + view.frame.least_variance) / gain**2
+
+
+def radial_detail(view: View, r_max: float, spacings: np.ndarray) -> np.ndarray:
+    """For each spacing, the chi^2 of the structure that it is just too coarse to follow.
+
+    Zero where that is not significant. Sums over pixels against a smooth filter, unlike means over
+    thin rings, are free of the pixel lattice's own pattern.
+    """
+    signal, variance = _signal_and_variance(view)
+    smooth, step = view.frame.smooth if signal is view.frame.values else blur(signal, 1.5), 0.125
+    inside = view.frame.used & (view.radius < r_max)
+    detail, variance = (signal - smooth)[inside], variance[inside]
+    radius = view.radius[inside]
+    y, z = (axis[inside] / np.maximum(radius, 1e-9) for axis in view.coordinates)
+    bins = (radius / (step * view.frame.pitch)).astype(int)
+    size = 1 << math.ceil(math.log2(1.3 * bins.max() + 64))
+    frequency = 2 * np.pi * np.fft.fftfreq(size, step)
+    passed = 1 - ((1 + 2 * np.cos(frequency)) / 3) ** 2  # what taking away the blur lets through
+    spacings = spacings / view.frame.pitch
+    position = np.outer(spacings, frequency) / np.pi
+    bands = np.where((position > 0.7) & (position < 1.6), np.sin(np.pi * (position - 0.7) / 0.9), 0)
+    spread = np.fft.fft(np.abs(np.fft.ifft(bands * passed)) ** 2)
+
+    def power(pattern: np.ndarray) -> np.ndarray:
+        sums = np.fft.fft(np.bincount(bins, detail * pattern, size))
+        noise = np.fft.ifft(
+            spread * np.fft.fft(np.bincount(bins, variance * pattern**2, size))
+        ).real
+        floor = 1e-3 * noise.max(axis=1, keepdims=True) + 1e-300
+        return (np.abs(np.fft.ifft(bands * sums)) ** 2 / (noise + floor))[:, : bins.max() + 1]
+
+    null = np.maximum(power(_absent_harmonic(y, z)).mean(axis=1, keepdims=True), 1.0)
+    found = np.maximum(power(np.ones_like(y)), power(z**2 - y**2)) / null
+    peak = found.max(axis=1) / (_SIGNIFICANT**2 / 2 + 2.5)
+    # A sharp ring shows at the next spacing too. One that stands alone needs more to be believed.
+    seen = np.pad(peak > 1, 1)
+    significant = peak > np.where(seen[:-2] | seen[2:], 1.0, 1.7)
+    return significant * np.maximum(found - 2, 0).sum(axis=1) * step / spacings
+
+
+def _absent_harmonic(y: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """One that no symmetric image holds in these directions, so it measures noise and faults."""
+    if abs(y.mean()) < 0.1:
+        return y * (3 - 4 * y**2)
+    return z * (4 * z**2 - 3) if abs(z.mean()) < 0.1 else np.cos(16 * np.arctan2(y, z))
+
+
+def angular_detail(
+    view: View,
+    r_max: float,
+    odd: bool,
+    sines: bool,
+    less: np.ndarray | None = None,
+    fitted_order: int = 0,
+) -> np.ndarray:
+    """The chi^2 of each harmonic m = 0, 1, 2, ..., given the lower ones; zero if not significant.
+
+    The image is taken `less` a fitted one, if that is given, which holds up to `fitted_order`.
+    """
+    signal, variance = _signal_and_variance(view)
+    residual = signal if less is None else signal - less
+    inside = np.isfinite(residual) & (view.radius < r_max)
+    rings = int(np.clip(r_max / view.frame.pitch / 3, 4, 48))
+    position = view.radius[inside] * (rings / r_max)
+    angle = turns(*(axis[inside] for axis in view.coordinates)) + 0.5 / _SECTORS
+    by_cell = PolarBins.of(position, angle, _SECTORS, rings).shared_sums
+    pixels, total, spread = by_cell(), by_cell(residual[inside]), by_cell(variance[inside])
+    harmonics = Harmonics(_HIGHEST_ORDER, odd, sines=True)
+    m = np.concatenate([harmonics.orders, harmonics.orders[1:]])
+    # On a quarter of an image sines can pass for cosines, so those that should be empty come last.
+    angles = np.arange(_SECTORS) * (2 * np.pi / _SECTORS)
+    quarter = abs(np.sum(pixels @ np.sin(2 * angles))) > 0.2 * pixels.sum()
+    ascending = np.arange(len(m)) if quarter and not sines else np.argsort(m, kind="stable")
+    waves = harmonics.at(np.sin(angles), np.cos(angles))[ascending]
+    gram = (waves * pixels[:, None]) @ waves.T
+    gram += (1e-4 * gram[:, :1, :1] + 1e-9) * np.eye(len(waves))
+    orthogonal = np.linalg.inv(np.linalg.cholesky(gram)) @ waves
+    amplitude = np.einsum("rhs,rs->rh", orthogonal, total)
+    noise = np.einsum("rhs,rs->rh", orthogonal**2, spread)
+    # A harmonic needs about four pixels to a period.
+    amplitude *= (
+        m[ascending]
+        <= np.pi / 2 * np.arange(1, rings + 2)[:, None] * r_max / rings / view.frame.pitch
+    )
+    if less is not None:
+        # A ring that chanced to get few ions would otherwise seem to be known too well.
+        expected = by_cell(view.noise.slope * np.abs(less[inside]))
+        noise = np.maximum(noise, np.einsum("rhs,rs->rh", orthogonal**2, expected))
+    mean = (
+        np.bincount(position.astype(int), signal[inside], rings + 1)[:, None] * orthogonal[:, 0, :1]
+    )
+    noise += (5e-4 * mean) ** 2 + 1e-6 * noise.max() + 1e-300
+    # Shared pixels leave a ring two thirds of that variance, and its neighbours the rest.
+    peak, chi2 = np.zeros(len(m)), np.sum(1.5 * amplitude**2 / noise, axis=0)
+    for group in (1, 2, 4, 8):
+        pooled = [
+            np.lib.stride_tricks.sliding_window_view(a, min(group, rings), 0).sum(-1)
+            for a in (amplitude, noise)
+        ]
+        peak = np.maximum(peak, np.max(pooled[0] ** 2 / pooled[1], axis=0) / (1 - 1 / (3 * group)))
+    peak, chi2 = (a[np.argsort(ascending)] for a in (peak, chi2))
+    count = len(harmonics.orders)
+    sine_peak, sine_chi2 = np.append(0.0, peak[count:]), np.append(0.0, chi2[count:])
+    peak, chi2 = peak[:count], chi2[:count]
+    least = (_SIGNIFICANT if less is None else _ALARMING) ** 2
+    if sines:
+        significant, chi2 = np.maximum(peak, sine_peak) > least, chi2 + sine_chi2
+    else:
+        # The sines should be empty: what they hold is the detector's doing, in the cosines too.
+        typical = np.maximum(sine_peak, np.append(sine_peak[1:], 0.0))
+        significant = peak > np.maximum(least, 2.5 * typical)
+    # An order of the cloud shows in every harmonic below it. One that stands far above the rest is
+    # chance, or the pixel lattice.
+    detail, reached = np.zeros(_HIGHEST_ORDER + 1), fitted_order
+    for order, value in zip(harmonics.orders[significant], chi2[significant], strict=True):
+        if order <= reached + _LONGEST_GAP:
+            detail[order], reached = value, max(reached, order)
+    return detail
+
+
+def highest_order(detail: np.ndarray) -> int:
+    """The last significant harmonic in an `angular_detail`."""
+    return int(np.flatnonzero(np.append(1.0, detail[1:]))[-1])

@@ -1,0 +1,139 @@
+"""Where the signal ends, and the smooth background that lies beyond and beneath it."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vmijax._data.view import View
+from vmijax._first_look.blocks import SURE, UNEVEN
+from vmijax._first_look.cells import Cells
+
+_SIGNIFICANT = 4.3
+"""Standard deviations that noise reaches in one of a few hundred rings once in some 300 frames."""
+_SURFACES = ((6, 0.3), (3, 0.1), (1, 0.04))
+"""A dome, a slope and a level: their terms, and the part of the pixels that must show them bare."""
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    radius: float
+    surface: np.ndarray
+    """The background of one pixel, as coefficients of `_terms`. Empty if none is to be seen."""
+
+
+def find_extent(view: View) -> Extent:
+    cells = Cells.of(view, sectors=32)
+    y, z = (np.outer(cells.radii, wave(cells.angles)) for wave in (np.sin, np.cos))
+    terms = np.stack(_terms(y, z), axis=-1)
+    beyond = np.append(cells.pixels.sum(axis=1)[::-1].cumsum()[::-1], 0.0) / cells.pixels.sum()
+    for count, share in _SURFACES:
+        bare = np.flatnonzero(beyond >= share)[-1]
+        last = _last_signal(cells, terms[..., :count], bare, view.noise.slope) or len(y)
+        end = reach = min(math.ceil(1.06 * last + 3 * view.frame.pitch / cells.width), len(y))
+        if beyond[end] < 0.75 * share:
+            # Near a rim the margin for faint tails may take half of the bare pixels, not all.
+            end = min(end, np.flatnonzero(beyond >= beyond[last] / 2)[-1])
+        if beyond[end] < 0.75 * share:
+            continue
+        surface, covariance = _fit(cells, terms[..., :count], end)
+        new = slice(count // 2, count)  # the terms that the next simpler surface lacks
+        seen = surface[new] @ np.linalg.pinv(covariance[new, new]) @ surface[new] > SURE**2 + count
+        level = terms[..., :count] @ surface
+        outside = np.average(level[end:], weights=cells.pixels[end:])
+        inside = np.sum(cells.signal[:end] - level[:end] * cells.pixels[:end])
+        matters = abs(
+            np.abs(terms[:end, :, new] @ surface[new] * cells.pixels[:end]).sum()
+        ) > 2e-4 * abs(inside)
+        # What falls to a fraction of itself is the tail of the signal, not a background.
+        if seen and matters and (count == 1 or abs(surface[0] - outside) < 1.5 * abs(outside)):
+            return Extent(end * cells.width, surface)
+    return Extent(reach * cells.width, np.zeros(0))
+
+
+def well_seen(view: View, radius: float) -> float:
+    """The radius, less the outer shells that show only a short arc and hold next to nothing.
+
+    With no prior, those can hide ions outside their arc, which then project onto all inside.
+    """
+    cells = Cells.of(view, sectors=64)
+    first, second, third, fourth = np.hsplit(cells.pixels, 4)
+    covered = np.mean(first + third + (second + fourth)[:, ::-1] > 0, axis=1) > 0.75
+    end = np.flatnonzero(covered).max(initial=-1) + 1
+    signal = cells.signal - view.detector.background * view.frame.pitch**2 * cells.pixels
+    faint = abs(signal[end:].sum()) < 1e-3 * signal.sum()
+    return min(radius, end * cells.width) if faint else radius
+
+
+def with_background_if_seen(view: View) -> View:
+    """The level at the centre is then fitted. A slope or a dome is held as it is found here."""
+    if not (view.seeks_background and len(surface := find_extent(view).surface)):
+        return view
+    frame = view.frame
+    if len(surface) > 1:
+        terms = _terms(*view.coordinates)[1 : len(surface)]
+        shape = np.tensordot(surface[1:], terms, 1)
+        frame = replace(
+            frame, background=shape if frame.background is None else shape + frame.background
+        )
+    free = tuple(dict.fromkeys([*view.free, "background"]))
+    detector = replace(view.detector, background=float(surface[0]) / frame.pitch**2)
+    return replace(view, frame=frame, detector=detector, free=free, seeks_background=False)
+
+
+def _terms(y: np.ndarray, z: np.ndarray) -> list[np.ndarray]:
+    return [np.ones_like(y), y, z, y * y, y * z, z * z]
+
+
+def _fit(cells: Cells, terms: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
+    """A surface through the cells from this ring outwards, and its covariance."""
+    design = terms[first:].reshape(-1, terms.shape[-1])
+    signal, variance, pixels = (
+        a[first:].ravel() for a in (cells.signal, cells.variance, cells.pixels)
+    )
+    scale = np.sqrt(pixels @ design**2) + 1e-300
+    design = design / scale
+    solver = np.linalg.pinv((design.T * pixels) @ design) @ design.T / scale[:, None]
+    return solver @ signal, (solver * variance) @ solver.T
+
+
+def _last_signal(cells: Cells, terms: np.ndarray, bare: int, event: float) -> int:
+    """The ring after the last that stands above a surface fitted from the ring `bare` outwards."""
+    surface, covariance = _fit(cells, terms, bare)
+    excess = cells.signal - cells.pixels * (terms @ surface)
+    exposed = np.einsum("rs,rst->rt", cells.pixels, terms)
+    level = abs(np.average(terms[bare:] @ surface, weights=cells.pixels[bare:]))
+    totals = [
+        np.cumsum(np.concatenate([0 * a[:1], a, np.zeros((18, *a.shape[1:]))]), axis=0)
+        for a in (excess, cells.variance, cells.pixels, exposed)
+    ]
+    end = 0
+    for width in (2, 6, 18):
+        signal, variance, pixels, leverage = (a[width:] - a[:-width] for a in totals)
+        # Neighbouring pixels may share their noise, and bare cells tell by how much.
+        squares = (signal**2 / (variance + event**2 + 1e-300))[bare:][pixels[bare:] > 0]
+        variance = variance * max(1.0, 2 * np.median(squares))
+        total, count = signal.sum(axis=1), pixels.sum(axis=1)
+        noise = (
+            variance.sum(axis=1) + np.sum(leverage @ covariance * leverage, axis=1) + event**2 / 4
+        )
+        shared = total - _one_sided(signal, variance + event**2, pixels)
+        # Only what is strong is believed on one side alone, as orientation.
+        shared = np.where(total > 0.1 * np.maximum(excess.sum(axis=1), 0).sum(), total, shared)
+        found = np.flatnonzero(shared > np.maximum(_SIGNIFICANT * np.sqrt(noise), total / 5))
+        if len(found):
+            # No real background is quite smooth. A ripple that is small beside the signal is its.
+            brightness = total[found] / count[found]
+            typical = np.sum(brightness * total[found]) / np.sum(total[found])
+            found = found[brightness > min(2.5 * UNEVEN * level, 0.01 * typical)]
+        end = max(end, found[-1] + width // 2 + 1 if len(found) else 0)
+    return min(end, len(excess))
+
+
+def _one_sided(signal: np.ndarray, variance: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """For each ring, the signal that the opposite sectors clearly lack: reflections and glow."""
+    count = np.where(pixels > 0, pixels, np.nan)
+    level, noise = signal / count, variance / count**2
+    other, other_noise = (np.roll(a, a.shape[1] // 2, axis=1) for a in (level, noise))
+    gap = level - np.maximum(other, 0.0)
+    return np.sum(np.where(gap > 3 * np.sqrt(noise + other_noise), gap * pixels, 0.0), axis=1)

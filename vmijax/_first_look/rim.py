@@ -1,0 +1,352 @@
+"""The edge of the detector's active area.
+
+A rim is a step: the image keeps its level up to the edge, and then drops to that of no ions at all.
+The outline of a sphere of ions is no step, since its projection brightens towards the limb. Each
+outline that the image has, from the faintest, is fitted both ways.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, spatial
+
+from vmijax._data.bins import PolarBins, turns
+from vmijax._first_look.blocks import SURE, UNEVEN, Blocks
+
+_SECTORS = 24
+_BINS = 24
+"""Of a profile across an edge, on each side of it."""
+_BLURS = (0.4, 0.8, 1.5, 3.0, 6.0, 12.0)
+"""The widths of edge that are tried, in bins. The first `_SHARP` are those of a rim."""
+_SHARP = 4
+_LITTLE = 0.05
+"""A part of the signal that may be taken for background on slight evidence."""
+_MOST_TRIED = 4
+"""A rim is the outermost edge, but for reflections."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """A convex curve, by its distance from a centre in evenly spaced directions."""
+
+    centre: np.ndarray
+    radii: np.ndarray
+    support: float = 1.0
+    """The part of it along which an edge was seen. A short arc hardly fixes its centre."""
+
+    @property
+    def radius(self) -> float:
+        return float(self.radii.mean())
+
+    @property
+    def middle(self) -> np.ndarray:
+        angles = np.linspace(-np.pi, np.pi, len(self.radii))[1:]
+        shift = 2 * np.stack([np.sin(angles), np.cos(angles)]) @ self.radii[1:]
+        return self.centre + shift / max(len(angles), 1)
+
+    def beyond(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """How far outside the curve each point lies, along the radius."""
+        down, right = rows - self.centre[0], columns - self.centre[1]
+        distance = np.sqrt(down**2 + right**2)
+        if len(self.radii) == 1:
+            return distance - self.radius
+        angles = np.linspace(-np.pi, np.pi, len(self.radii))
+        return distance - np.interp(np.arctan2(down, right), angles, self.radii)
+
+
+@dataclass(frozen=True, eq=False)
+class Rim:
+    outline: Outline
+    margin: float = 0.0
+    """The distance inside the outline over which the response falls."""
+    certain: bool = True
+    """False if two spheres of ions, one just within the other, would look the same."""
+
+    def covers(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self.outline.beyond(rows, columns) < -self.margin
+
+    def is_off(self, centre: np.ndarray) -> bool:
+        """Whether it is too far from being centred there to be the outline of a sphere."""
+        allowed = (self.margin / 3 + 0.01 * self.outline.radius) / self.outline.support**3
+        return self.surrounds(centre) and math.dist(centre, self.outline.middle) > allowed
+
+    def surrounds(self, centre: np.ndarray) -> bool:
+        return math.dist(centre, self.outline.middle) < self.outline.radius / 2
+
+
+def find_rim(blocks: Blocks) -> Rim | None:
+    fine, coarse = blocks.at_most(360), blocks.at_most(128)
+    tried: list[np.ndarray] = []
+    for rough in _outlines(coarse):
+        if not fine.size * _BINS / 2 < rough.radius < fine.size * sum(fine.signal.shape):
+            continue
+        width = max(rough.radius / 6 / _BINS, fine.size / 2)
+        outline = _on_the_edge(fine, _on_the_edge(fine, rough, 1.5 * width), width)
+        circle = np.append(outline.centre, outline.radius)
+        rounded = len(outline.radii) == 1 or outline.support > 0.75
+        total, outside = _signal_about(coarse, outline)
+        dark_beyond = outside < 2 * UNEVEN * total
+        if rounded and dark_beyond and (rim := _as_rim(fine, outline, width, total)):
+            return rim
+        # An edge that stays put as the level rises is the outermost real one.
+        if any(np.abs(circle - other).max() < width for other in tried):
+            break
+        if len(tried := [*tried, circle]) == _MOST_TRIED:
+            break
+    return None
+
+
+def _outlines(blocks: Blocks) -> Iterator[Outline]:
+    """Of the largest lit region, at ever higher levels."""
+
+    def local(image: np.ndarray, size: int) -> np.ndarray:
+        return ndimage.uniform_filter(image, size, mode="constant") * size**2
+
+    for size in (7, 3):  # a faint rim needs the larger boxes
+        pixels = local(blocks.pixels, size)
+        seen = pixels > 0.3 * (size * blocks.size) ** 2
+        if not seen.any():
+            continue
+        level = local(blocks.signal, size) / np.maximum(pixels, 1)
+        dark = seen & (level <= np.quantile(level[seen], 0.05))
+        noise = np.sqrt(local(blocks.variance, size)[dark].mean().clip(0) + blocks.event**2)
+        threshold = SURE * noise / pixels[dark].mean() + 1e-4 * np.ptp(level[seen])
+        level -= level[dark].mean()
+        for _ in range(2 if size == 7 else 10):
+            lit = ndimage.binary_opening(seen & (level > threshold), iterations=2, border_value=0)
+            labels, count = ndimage.label(
+                lit | (~seen & ndimage.binary_dilation(lit, iterations=2))
+            )
+            if not count:
+                break
+            region = ndimage.binary_fill_holes(labels == np.argmax(np.bincount(labels[lit])))
+            edge = region & ndimage.binary_dilation(seen & ~region)
+            edge[:3] = edge[-3:] = edge[:, :3] = edge[:, -3:] = False
+            points = np.argwhere(edge) * blocks.size + (blocks.size - 1) / 2
+            # A detector fills a fair part of its camera's frame.
+            if len(points) > _SECTORS and region.sum() > 0.25 * seen.sum():
+                yield _through(points, blocks.size)
+            threshold *= 2.5
+
+
+def _through(points: np.ndarray, scatter: float) -> Outline:
+    """The circle on which most of the points lie, or else their convex hull."""
+    centre, radius, on = _circle(points, scatter)
+    if on.mean() > 0.6:
+        return Outline(centre, np.array([radius]))
+    hull = spatial.ConvexHull(points, qhull_options="QJ")
+    centre, angles = points.mean(axis=0), np.linspace(-np.pi, np.pi, 181)
+    normals, offsets = hull.equations[:, :2], hull.equations[:, 2]
+    facing = normals @ np.stack([np.sin(angles), np.cos(angles)])
+    distances = -(normals @ centre + offsets)[:, None] / np.maximum(facing, 1e-9)
+    return Outline(centre, distances.min(axis=0))
+
+
+def _circle(points: np.ndarray, scatter: float) -> tuple[np.ndarray, float, np.ndarray]:
+    """The centre and radius, and which points are on it. Strays do not move it."""
+    middle = points.mean(axis=0)
+    design = np.column_stack([2 * (points - middle), np.ones(len(points))])
+    squares = np.sum((points - middle) ** 2, axis=1)
+
+    def misses(solution: np.ndarray) -> np.ndarray:
+        radius = np.sqrt(np.abs(solution[2] + solution[0] ** 2 + solution[1] ** 2))
+        return np.abs(squares - solution.T @ design.T).T / (2 * radius + 1e-9)
+
+    triples = np.random.default_rng(0).integers(len(points), size=(48, 3))
+    trials = (np.linalg.pinv(design[triples]) @ squares[triples, None])[..., 0].T
+    solution = trials[:, np.argmin(np.minimum(misses(trials), 2 * scatter).sum(axis=0))]
+    for _ in range(2):
+        on = misses(solution) < 1.5 * scatter
+        solution = np.linalg.lstsq(design[on], squares[on])[0]
+    radius = np.sqrt(np.abs(solution[2] + solution[:2] @ solution[:2]))
+    return middle + solution[:2], float(radius), on
+
+
+def _signal_about(blocks: Blocks, outline: Outline) -> tuple[float, float]:
+    """All the signal above the level that a camera adds outside, and its part out there."""
+    beyond = outline.beyond(*blocks.grid)
+    outside = beyond > 2 * blocks.size
+    boxes = ndimage.uniform_filter(blocks.signal, 5), ndimage.uniform_filter(blocks.pixels, 5)
+    levels = (boxes[0] / np.maximum(boxes[1], 1e-9))[outside & (blocks.pixels > 0)]
+    if not len(levels):
+        return 0.0, 0.0
+    excess = blocks.signal - np.quantile(levels, 0.25) * blocks.pixels
+    return max(float(excess.sum()), 0.0), abs(float(excess[outside].sum()))
+
+
+def _as_rim(blocks: Blocks, outline: Outline, narrowest: float, total: float) -> Rim | None:
+    """The more of the `total` signal a step would turn into background, the surer it must be.
+
+    Rings may come close to a rim, so the dimmer sectors and a short stretch are tried too.
+    """
+    area, found = blocks.pixels[outline.beyond(*blocks.grid) < 0].sum(), None
+    for width, depths in (
+        (narrowest, (_BINS, _BINS // 2, _BINS // 4)),
+        (2.5 * narrowest, (_BINS,)),
+    ):
+        sums = _profiles(blocks, outline, width)
+        inside, _, pixels = sums[..., :_BINS].sum(axis=-1)
+        dimmest = np.argsort(np.where(pixels > 0, inside / np.maximum(pixels, 1), np.inf))
+        seen = np.count_nonzero(pixels)
+        low, high = np.quantile(
+            (inside / np.maximum(pixels, 1))[dimmest[: max(seen, 1)]], [0.1, 0.9]
+        )
+        is_even = high < 1.3 * low
+        for count, depth in itertools.product((seen, seen // 2), depths):
+            signal, variance, pixels = sums[:, dimmest[:count]].sum(axis=1)
+            pixels[: _BINS - depth] = pixels[_BINS + depth :] = 0
+            step = _step(signal, variance + blocks.event**2, pixels)
+            if not step or step.blur > min(
+                _BLURS[_SHARP - 1] * narrowest / width, (depth + step.place) / 3
+            ):
+                continue
+            # In all sectors: the level just within the step, over that beyond it.
+            within = _BINS + int(step.place - 2 * step.blur)
+            near, far = (
+                sums[..., part].sum(axis=(1, 2))
+                for part in (np.s_[max(within - 4, 0) : within], np.s_[_BINS + 2 :])
+            )
+            at_stake = (
+                max(step.height, near[0] / max(near[2], 1) - far[0] / max(far[2], 1)) * area / total
+            )
+            # A perpendicular probe can give a flat image, but hardly an even and sharp one too.
+            plain = is_even and step.blur * width < 1.5 + 0.005 * outline.radius
+            certain = step.beats_two and (at_stake < 0.5 or plain)
+            certain |= width == narrowest and (
+                step.abrupt or (at_stake < _LITTLE and step.blur < 1)
+            )
+            if certain or count < seen:
+                moved = replace(outline, radii=outline.radii + width * step.place)
+                found = found or Rim(moved, 2.5 * width * step.blur + blocks.size / 2, False)
+            if found and certain:
+                return replace(found, certain=True)
+    return found
+
+
+def _profiles(blocks: Blocks, outline: Outline, width: float) -> np.ndarray:
+    """Sums of the signal, the variance and the pixels across an outline: [3, sector, bin]."""
+    place = outline.beyond(*blocks.grid) / width + _BINS
+    near = np.nonzero((place >= 0) & (place < 2 * _BINS))
+    down, right = (
+        axis.ravel()[index] - at
+        for axis, index, at in zip(blocks.grid, near, outline.centre, strict=True)
+    )
+    bins = PolarBins.of(place[near], turns(down, right) + 0.5, _SECTORS, 2 * _BINS)
+    return np.array([bins.sums(a[near]).T for a in blocks.arrays])
+
+
+def _on_the_edge(blocks: Blocks, outline: Outline, width: float) -> Outline:
+    """Through the places where each sector falls most steeply, in standard deviations."""
+    sums = np.pad(_profiles(blocks, outline, width), ((0, 0), (0, 0), (1, 0))).cumsum(axis=-1)
+    span = _BINS // 5
+    signal, variance, pixels = sums[..., span:] - sums[..., :-span]
+    level = signal / np.where(pixels > 0, pixels, np.nan)
+    noise = (variance + blocks.event**2) / np.maximum(pixels, 1) ** 2
+    noise += (level - np.nanmin(level, initial=np.inf)) ** 2 / SURE**2  # faint edges count as much
+    drop = level[:, :-span] - level[:, span:]
+    fall = drop / np.sqrt(noise[:, :-span] + noise[:, span:] + 1e-300)
+    shifts = np.arange(fall.shape[1]) + span - _BINS
+    fall = np.nan_to_num(fall) * (np.abs(shifts) <= _BINS // 2)
+    # Of falls that are about as clear, the rim's is the outermost.
+    last = np.max(np.where(fall > 0.7 * fall.max(axis=1, keepdims=True), shifts, -_BINS), axis=1)
+    beside = np.abs(shifts - last[:, None] + span / 2) <= span
+    shifts = width * shifts[np.argmax(beside * np.nan_to_num(drop), axis=1)]
+    found = fall.max(axis=1) > 2
+    if found.sum() < _SECTORS // 4:
+        return replace(outline, support=1 / _SECTORS)
+    angles = ((np.arange(_SECTORS) + 0.5) * 2 * np.pi / _SECTORS - np.pi)[found]
+    if len(outline.radii) > 1:
+        around = np.linspace(-np.pi, np.pi, len(outline.radii))
+        shifts = ndimage.median_filter(shifts[found], 3, mode="wrap")
+        shifts = np.interp(around, angles, shifts, period=2 * np.pi)
+        return Outline(outline.centre, outline.radii + shifts, found.mean())
+    points = (outline.radius + shifts[found]) * np.stack([np.sin(angles), np.cos(angles)])
+    centre, radius, on = _circle(outline.centre + points.T, 2 * width)
+    return Outline(centre, np.array([radius]), max(on.sum(), 1) / _SECTORS)
+
+
+class _Step(NamedTuple):
+    place: float
+    blur: float
+    """Both in bins."""
+    height: float
+    beats_two: bool
+    """Whether it fits better than two spheres."""
+    abrupt: bool
+    """Whether it is as sharp as the bins can show, and fits as well as two spheres."""
+
+
+def _step(signal: np.ndarray, variance: np.ndarray, pixels: np.ndarray) -> _Step | None:
+    """The step in a profile, if one fits it, and better than a sphere does."""
+    seen = pixels > 0.1 * pixels.max()
+    if min(seen[:_BINS].sum(), seen[_BINS:].sum()) < _BINS // 5:
+        return None
+    level = signal[seen] / pixels[seen]
+    level = level - np.median(level[-_BINS // 4 :])
+    # Beyond a rim there may be reflections, and they are judged by the height of the step.
+    size = np.maximum(np.abs(level), np.median(np.abs(level[: seen[:_BINS].sum()])))
+    error = np.sqrt(variance[seen] / pixels[seen] ** 2 + (2 * UNEVEN * size) ** 2) + 1e-300
+
+    def whitened(curves: np.ndarray) -> np.ndarray:
+        """Less the part that a constant explains."""
+        curves, flat = curves / error, 1 / error
+        return curves - (curves @ flat / (flat @ flat))[..., None] * flat
+
+    places, shapes = _edge_shapes()
+    data, (step, slope, limb, ball) = whitened(level), whitened(shapes[..., seen])
+    central = np.abs(places) <= _BINS // 4
+    step, slope = (a[:_SHARP, central].reshape(-1, len(data)) for a in (step, slope))
+    gain, height, rise = _two_terms(step, slope, data)
+    # The level may change towards the rim, but by less than it then drops.
+    depth = seen[:_BINS].sum()
+    gain = np.where((rise * depth > -0.2 * height) & (rise * depth < height), gain, 0.0)
+    best = np.argmax(gain)
+    misfit = data @ data - gain[best]
+    if misfit > len(data) + SURE * np.sqrt(2 * len(data)) or gain[best] < SURE**2:
+        return None
+    spheres = np.concatenate([limb, ball]).reshape(-1, len(data))
+    spheres = spheres / (np.linalg.norm(spheres, axis=1, keepdims=True) + 1e-300)
+    overlap, along = spheres @ spheres.T, spheres @ data
+    first = (along[:, None] - overlap * along) / np.maximum(1 - overlap**2, 1e-9)
+    both = np.where((first > 0) & (first.T > 0), first * along[:, None] + first.T * along, 0.0)
+    if gain[best] < along.max() ** 2 + SURE:
+        return None
+    blur, place = divmod(best, central.sum())
+    lead = gain[best] - both.max()
+    clear = gain[best] > along.max() ** 2 + SURE**2
+    is_level = abs(rise[best]) * depth < 0.2 * height[best] and depth > _BINS // 2
+    # Two spheres have more freedom, so a level step wins a tie.
+    beats_two = clear and lead > (-SURE if is_level else SURE)
+    return _Step(
+        places[central][place],
+        _BLURS[blur],
+        height[best],
+        beats_two,
+        clear and not blur and lead > -SURE,
+    )
+
+
+def _two_terms(a: np.ndarray, b: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each row of a and b, the chi^2 that they explain together, and their amplitudes."""
+    design = np.stack([a, b], axis=1)
+    score = design @ data
+    amplitudes = (np.linalg.pinv(design @ design.mT) @ score[..., None])[..., 0]
+    return np.sum(amplitudes * score, axis=1), *amplitudes.T
+
+
+@functools.cache
+def _edge_shapes() -> tuple[np.ndarray, np.ndarray]:
+    """Places, and a step, a slope, a shell and a ball that end there: [4, blur, place, bin]."""
+    places, fine = np.arange(-_BINS, _BINS // 2, 0.5), 8
+    edges = np.arange(-3 * _BINS * fine, 3 * _BINS * fine + 1) / fine
+    depth = np.maximum(-edges, 0.0)
+    areas = np.stack([depth, depth**2 / 2, np.sqrt(depth), depth**1.5])
+    middles = np.arange(2 * _BINS) - _BINS + 0.5
+    index = np.rint((middles - places[:, None] + 3 * _BINS) * fine).astype(int)
+    blurred = [ndimage.gaussian_filter1d(-np.diff(areas), fine * blur) for blur in _BLURS]
+    return places, fine * np.stack(blurred, axis=1)[..., index]

@@ -1,0 +1,214 @@
+"""How much each pixel scatters, decided from the image itself."""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from vmijax._data.filters import block_sums
+from vmijax._data.frame import Frame
+from vmijax._data.noise import Noise
+from vmijax._errors import InputError
+from vmijax._first_look.flashes import spot_from_growth, visible_share
+
+_POISSON_TOLERANCE = 0.12
+_MODEL_ACCURACY = 1e-3
+_MEDIAN_CHI2 = 0.455
+_ENOUGH = 400
+"""Contrasts along a side, which give a variance to under 1%."""
+_FEWEST = 25
+_NARROW, _RESOLVED = 1.6, 14.0
+"""How the variance grows as blocks double, for flashes of 0.2 and 0.8 of the smaller block."""
+_CURVATURE = [1, -2, 1]  # taken both ways, it leaves almost nothing of a smooth signal
+
+
+def choose_noise(frame: Frame, likelihood: str) -> Noise:
+    """A first noise model, from the scatter between neighbouring pixels."""
+    values = frame.values
+    if frame.variance is not None:
+        return Noise("gaussian", 0.0, float(np.mean(frame.variance[frame.used])))
+    finite = values[frame.used]
+    if likelihood == "poisson" and finite.min() < 0:
+        raise InputError(
+            "The image has negative pixels, so it does not hold counts. Use the Gaussian "
+            "likelihood, or pass the raw image with its background."
+        )
+    unit = _unit(finite)
+    if likelihood != "gaussian":
+        gain = 1.0 if frame.gain is None else frame.gain
+        scatter, level = _contrasts(frame.corrected, values / gain**2, _CURVATURE, 1)
+        per_count = _robust_mean(scatter) / max(float(level.mean()), 1e-300) if len(level) else 0.0
+        tolerance = _POISSON_TOLERANCE + 8 / np.sqrt(max(int(np.count_nonzero(level)), 1))
+        if unit and (
+            abs(per_count / unit - 1) < tolerance
+            or not per_count
+            or _counts_where_level(frame, unit)
+        ):
+            return Noise("poisson", unit, unit=unit)
+        if likelihood == "poisson":
+            return Noise("poisson", max(per_count, unit, _least_variance(finite) / finite.max()))
+    return _regress(frame, *_contrasts(values, frame.smooth, _CURVATURE, 1))
+
+
+def cautious_noise(frame: Frame, noise: Noise) -> Noise:
+    """The noise of sums over patches, before any fit: rather too large than too small.
+
+    A camera's flashes cover several pixels, so their noise hardly shows between neighbours. Blocks
+    show it, but they also show sharp rings, and so each is trusted only so far beyond the last.
+    """
+    if noise.unit or frame.variance is not None:
+        return noise
+    if (unit := _unit(frame.values[frame.used])) and _counts_where_level(frame, unit):
+        return Noise("poisson", unit)
+    slopes, sums, size = [], frame.values - noise.base, 1
+    while size < 8 and min(sums.shape) >= 32:
+        sums, size = block_sums(sums, 2), 2 * size
+        if size == 2:
+            continue
+        scatter, level = _contrasts(sums, sums, _CURVATURE, 1)
+        lit = level > size * np.sqrt(noise.constant)
+        if lit.any():
+            ratios = (scatter[lit] - size**2 * noise.constant) / level[lit]
+            weights = np.minimum(level[lit], np.quantile(level[lit], 0.6))
+            median = np.quantile(ratios, 0.5, weights=weights, method="inverted_cdf")
+            slopes.append(median / _MEDIAN_CHI2 * (8 / size) ** 2)
+    return replace(noise, slope=max(noise.slope, min(slopes, default=0.0)))
+
+
+def refine_noise(noise: Noise, frame: Frame, fitted: np.ndarray) -> Noise:
+    """Measure again on blocks of residuals, which shows scatter shared between neighbours."""
+    residual = frame.values - fitted
+    fine, coarse = (_contrasts(residual, fitted, [1, -1], size) for size in (4, 8))
+    analogue = noise.likelihood == "gaussian" and len(fine[1]) >= _FEWEST
+    if analogue and (flashing := _of_flashes(frame, residual, fitted)):
+        return flashing
+    if len(coarse[1]) < 100:
+        return noise
+
+    def excess(model: Noise, scatter: np.ndarray, level: np.ndarray) -> float:
+        expected = model.variance(level)
+        expected += 0.05 * expected.mean()
+        return _robust_mean(scatter / expected) / np.mean(model.variance(level) / expected)
+
+    if noise.likelihood == "gaussian":
+        noise = _regress(frame, *fine)
+    near, far = excess(noise, *fine), excess(noise, *coarse)
+    # A blob that straddles a block's edge is missed, a loss that falls as 1 / size.
+    correlated = far > near * (1 + 6 / np.sqrt(len(coarse[1])))
+    factor = min(2 * far - near, 1.5 * far) if correlated else near
+    if noise.likelihood == "poisson":
+        factor = max(factor, 1.0)
+    return replace(noise, slope=noise.slope * factor, constant=noise.constant * factor)
+
+
+def _of_flashes(frame: Frame, residual: np.ndarray, fitted: np.ndarray) -> Noise | None:
+    """The noise of flashes that cover several pixels; None if they do not.
+
+    Blocks are doubled until they hold a flash, whose size then tells what they still miss.
+    """
+    # Between small blocks, the dark parts show the camera's own noise and little else.
+    finest = _regress(frame, *_contrasts(residual, fitted, [1, -1], 2))
+    light = np.maximum(fitted - finest.base, 0.0)
+    typical = np.nansum(light**2) / max(np.nansum(light), 1e-300)
+
+    def line(size: int) -> np.ndarray | None:
+        """The flashes' variance between blocks, in the dark and at the typical level."""
+        shifts = itertools.product((0, size // 2) if len(light) < 64 * size else (0,), repeat=2)
+        found = [_contrasts(residual[i:, j:], light[i:, j:], [1, -1], size) for i, j in shifts]
+        scatter, level = map(np.concatenate, zip(*found, strict=True))
+        if np.count_nonzero(level > typical / 10) < _FEWEST * len(found):
+            return None
+        weights = 1 / (level / typical + 0.2)
+        scaled = weights * scatter
+        scaled = np.minimum(scaled, 4 * np.quantile(scaled[level > typical / 10], 0.995))
+        design = np.stack([1 - level / typical, level / typical], axis=1) * weights[:, None]
+        return np.linalg.lstsq(design, scaled - weights * finest.constant)[0]
+
+    size, smaller, larger = 4, line(2), line(4)
+    if smaller is None or larger is None or not 0 < _NARROW * smaller[1] < larger[1]:
+        return None
+    while larger[1] > _RESOLVED * smaller[1] and (following := line(2 * size)) is not None:
+        size, smaller, larger = 2 * size, larger, following
+    spot = spot_from_growth(larger[1] / smaller[1], size)
+    dark, bright = larger / visible_share(spot, size)
+    dark = float(np.clip(dark, 0.0, bright))
+    slope, constant = float((bright - dark) / typical), finest.constant + dark
+    return Noise("gaussian", slope, constant, finest.base, spot=spot * frame.pitch)
+
+
+def _counts_where_level(frame: Frame, unit: float) -> bool:
+    """A bright spot or edge can hide that these are counts, but not where the image is level."""
+    steepness = np.hypot(*np.gradient(frame.smooth)) ** 2 / (np.abs(frame.smooth) + unit)
+    steepness = ndimage.maximum_filter(np.nan_to_num(steepness), 3)
+    # A bright image has no part that is level beside its noise, but half of it is smooth.
+    lit = steepness[frame.values > 0]
+    steep = steepness > max(unit / 20, np.median(lit) if len(lit) else 0.0)
+    level_parts = np.where(steep, np.nan, frame.values)
+    scatter, level = _contrasts(level_parts, level_parts, _CURVATURE, 1)
+    return level.sum() > 0 and abs(scatter.sum() / level.sum() / unit - 1) < _POISSON_TOLERANCE
+
+
+def _unit(values: np.ndarray) -> float:
+    """The step of which every value is a whole multiple, or 0."""
+    levels = np.unique(np.append(values, 0.0))
+    if levels[0] < 0 or len(levels) < 2:
+        return 0.0
+    # Sums of scaled counts differ by rounding, at worst in single precision.
+    levels = levels[np.append(True, np.diff(levels) > 3e-7 * levels[1:])]
+    step = np.diff(levels).min()
+    if levels[-1] > 1e9 * step:
+        return 0.0
+    counts = np.cumsum(np.rint(np.diff(levels) / step))
+    step = levels[-1] / counts[-1]
+    return float(step) if np.allclose(levels[1:] / step, counts, rtol=0, atol=0.01) else 0.0
+
+
+def _contrasts(
+    image: np.ndarray, level: np.ndarray, stencil: list[int], size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Squared contrasts of blocks, each an estimate of a pixel's variance, and the level there."""
+    weights = np.array(stencil) / np.linalg.norm(stencil)
+
+    def apply(blocks: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        for _ in range(2):
+            length = max(len(blocks) - len(weights) + 1, 0)
+            step = max(min(len(weights), math.ceil(length / _ENOUGH)), 1)
+            shifted = (w * blocks[i : i + length : step] for i, w in enumerate(weights))
+            blocks = np.transpose(sum(shifted))
+        return blocks / size**2
+
+    scatter = (size * apply(block_sums(image, size), weights)) ** 2
+    local = apply(block_sums(level, size), weights**2)
+    # Exact zeros are pixels off the detector, or clipped; they say nothing of the noise.
+    live = np.isfinite(scatter) & np.isfinite(local) & ((scatter > 0) | (local != 0))
+    return scatter[live], local[live]
+
+
+def _robust_mean(scatter: np.ndarray) -> float:
+    """The mean, with values far above the top percentile (hot pixels, edges) cut down."""
+    return float(np.minimum(scatter, 4 * np.quantile(scatter, 0.995)).mean())
+
+
+def _least_variance(values: np.ndarray) -> float:
+    """Even a noise-free image is known only as well as the model can follow it."""
+    return float(_MODEL_ACCURACY**2 * np.mean(values**2))
+
+
+def _regress(frame: Frame, scatter: np.ndarray, level: np.ndarray) -> Noise:
+    """A straight line through the variance against the level, by relative least squares."""
+    least = _least_variance(frame.values[frame.used])
+    if len(level) < 50:
+        raise InputError("The image has too few pixels to estimate its noise. Give the variance.")
+    shares = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.88, 0.94, 0.98])
+    groups = np.split(np.argsort(level), (shares * len(level)).astype(int))
+    levels = np.array([level[group].mean() for group in groups])
+    variances = np.array([_robust_mean(scatter[group]) for group in groups]) + least
+    design = np.stack([levels - levels[0], np.ones_like(levels)], axis=1)
+    weights = np.sqrt([len(group) for group in groups]) / (variances + 0.1 * variances.mean())
+    slope, constant = np.linalg.lstsq(design * weights[:, None], variances * weights)[0]
+    if slope <= 0:
+        slope, constant = 0.0, np.average(variances, weights=weights**2)
+    constant = max(constant, variances.min() / 2)
+    return Noise("gaussian", float(slope), float(constant), float(levels[0]))

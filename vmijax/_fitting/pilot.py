@@ -1,0 +1,209 @@
+"""The weighted linear fit that every path starts from.
+
+By turns it solves for C and the detector, updates the weights, and learns the adaptive prior. The
+prior matters to the detector too: an ellipse along the axis looks exactly like a beta_2(r) that
+swings across each ring, and only its smoothness tells the two apart.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vmijax._data.jacobian import Jacobian
+from vmijax._data.measurement import Measurement
+from vmijax._fitting.equations import FIRM, PilotEquations
+from vmijax._fitting.prior import AdaptivePrior, ceiling_of
+from vmijax._inference.laplace import NormalEquations
+from vmijax._inference.score_test import ScoreTest
+from vmijax._inference.strength import StrengthCurve
+from vmijax._model.recoil import restorable
+from vmijax._model.renderer import Cloud
+from vmijax._model.terms import TERM_OF, is_shared
+
+_LEAST_ROUNDS, _MOST_ROUNDS = 3, 16
+_PARTS = 3
+_FALSE_ALARM = 0.003
+"""The chance that a symmetric image is taken for a lopsided one."""
+_LENIENT = 0.01
+"""The strength of a rough fit. A firm one would leave structure that passes for noise."""
+_UNMATCHED = 0.01
+"""The part of the signal that may lack pixels on the opposite side of the centre."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """A first fit, with the prior that it learnt.
+
+    Attributes:
+        measurement: At the fitted detector.
+        detector_covariance: Over `measurement.view.free`.
+        settled: Whether the detector came to rest.
+        equations: For C alone, at the last `weights`.
+        weights: None if the pixels have since been sorted again, about another centre.
+    """
+
+    measurement: Measurement
+    cloud: Cloud
+    prior: AdaptivePrior
+    curve: StrengthCurve
+    detector_covariance: np.ndarray
+    settled: bool
+    equations: PilotEquations
+    weights: np.ndarray | None
+
+    @property
+    def given_strength(self) -> float | None:
+        return self.curve.chosen if self.curve.criterion == "fixed" else None
+
+    def tuned(self, strength: float | None, near: float = 1.0) -> "Pilot":
+        """Solved again under this strength, or under that of the greatest evidence."""
+        prior, curve = self.equations.tuned(self.prior, strength, near)
+        coefficients = self.equations.coefficients(self.equations.posterior(prior))
+        return replace(
+            self, cloud=self.cloud._replace(coefficients=coefficients), prior=prior, curve=curve
+        )
+
+
+def fit_pilot(
+    measurement: Measurement,
+    cloud: Cloud,
+    strength: float | None = None,
+    rough: bool = False,
+    earlier: Pilot | None = None,
+    in_place: bool = False,
+) -> Pilot:
+    """Fit the coefficients of the `cloud`, choosing the prior's strength unless it is given.
+
+    A `rough` fit is only good for measuring the noise on its residuals. An `earlier` fit of the
+    same cloud saves the first round. A detector that is known to be `in_place` needs only two
+    rounds; the first then takes more iterations of empirical Bayes, so that there are six in all.
+    """
+    basis, free = measurement.renderer.basis, measurement.view.free
+    least, most = (2, 2) if rough or in_place else (_LEAST_ROUNDS, _MOST_ROUNDS)
+    # Where one side is seen alone, a shift looks like a change of beta, which a firm prior resists.
+    shifts = "row" in free and not any(map(is_shared, free))
+    held = _LENIENT if shifts and measurement.unmatched_share > _UNMATCHED else FIRM
+    if earlier is not None and earlier.equations.basis == basis:
+        cloud = cloud._replace(coefficients=earlier.cloud.coefficients)
+        first, mean = 2, measurement.mean(cloud)
+        prior = replace(earlier.prior, strength=held, persistence=0.0, loosest=np.inf)
+    else:
+        first, mean, prior = 1, measurement.smoothed(), None
+    pending: dict[str, float] = {}
+    known = None
+    for done in range(first, most + 1):
+        names = tuple(name for name in free if done > 1 or TERM_OF[name].adds_counts)
+        weights = measurement.weights(mean) if known is None else known[0]
+        equations = _equations(measurement, weights, cloud, names, known)
+        for _ in range(1 if done > 1 else 4 if in_place else 2):
+            prior = equations.learn(equations.posterior(prior), held)
+        posterior, size = equations.posterior(prior), equations.size
+        # On a broad ring lopsidedness is much like a shift, so it stays only if it is demanded.
+        lopsided = posterior.gains[size + len(names) :]
+        if len(lopsided) and ScoreTest.of_chi2(lopsided.sum(), _PARTS).chance > _FALSE_ALARM:
+            equations = equations.holding(np.zeros(_PARTS))
+            posterior = posterior.leading(size + len(names))
+        cloud = cloud._replace(coefficients=equations.coefficients(posterior))
+        steps, scales = posterior.mean[size:][: len(names)], _scales(measurement, names)
+        change = steps - np.array([pending.get(name, 0.0) for name in names])
+        errors = np.sqrt(np.diag(posterior.covariance(size)))[: len(names)]
+        settled = bool(np.all(np.abs(change) <= np.maximum(errors / 2, scales / 100)))
+        pending = dict(zip(names, steps.tolist(), strict=True))
+        if done == most or (settled and done >= least):
+            break
+        # Small steps stay linear, which saves sorting the pixels again.
+        if far := np.any(np.abs(steps) > scales / 10):
+            measurement, pending = _moved(measurement, pending), {}
+        stray = {name: step for name, step in pending.items() if TERM_OF[name].adds_counts}
+        fitted = _moved(measurement, stray).mean(cloud)
+        # Halfway, since weights that chase the fit oscillate when counts are few.
+        after = fitted if far or done == 1 else (mean + fitted) / 2
+        if not far and done > 1 and _weigh_alike(measurement, weights, after):
+            known = weights, equations.data.fisher[:size, :size]
+        else:
+            mean, known = after, None
+        prior = equations.learn(posterior, held)
+    assert prior is not None
+    given = _LENIENT if rough and strength is None else strength
+    prior, curve = equations.tuned(prior, given, earlier.curve.chosen or 1.0 if earlier else 1.0)
+    amplitudes = posterior.mean[size:]
+    if any(map(is_shared, names)):  # an ellipse was told from a slope of beta_2 by holding that
+        posterior = equations.posterior(replace(prior, loosest=np.inf))
+    covariance = posterior.covariance(size)[: len(names), : len(names)]
+    equations = equations.holding(amplitudes)
+    cloud = cloud._replace(coefficients=equations.coefficients(equations.posterior(prior)))
+    moved = _moved(measurement, pending)
+    return Pilot(
+        moved,
+        cloud,
+        prior,
+        curve,
+        covariance,
+        settled,
+        equations,
+        weights if moved.annuli is measurement.annuli else None,
+    )
+
+
+def _equations(
+    measurement: Measurement,
+    weights: np.ndarray,
+    cloud: Cloud,
+    names: tuple[str, ...],
+    known: tuple[np.ndarray, np.ndarray] | None,
+) -> PilotEquations:
+    """Linear in the detector's `names` about the fit. `known` is as in `Jacobian`."""
+    basis, columns = measurement.renderer.basis, measurement.detector_slopes(names, cloud)
+    if "row" in names and not basis.odd and _shows_both_ends(measurement):
+        columns = np.concatenate([columns, _lopsidedness(measurement, cloud)])
+    jacobian = Jacobian.of_density(measurement.renderer, measurement.derivatives(cloud))
+    jacobian = jacobian.extended(columns, len(jacobian.places))._replace(known=known)
+    (score,) = jacobian.pull_back((weights * (measurement.data - measurement.background))[None])
+    # Keeps a step finite when the image does not determine it, such as a round one's axis.
+    damping = np.ones(len(columns))
+    damping[: len(names)] = 1 / (10 * _scales(measurement, names)) ** 2
+    restored = 1.0 if cloud.recoil is None else restorable(cloud.recoil, basis.orders)
+    data = NormalEquations(jacobian.normal(weights), score)
+    return PilotEquations(basis, data, damping, ceiling_of(measurement, cloud), restored)
+
+
+def _weigh_alike(measurement: Measurement, weights: np.ndarray, mean: np.ndarray) -> bool:
+    """Weights that are a tenth off cost a hundredth of the information, and cause no bias."""
+    live = measurement.live > 0
+    return bool(np.mean(np.log(measurement.weights(mean)[live] / weights[live]) ** 2) < 0.1**2)
+
+
+def _scales(measurement: Measurement, names: tuple[str, ...]) -> np.ndarray:
+    """The `Term.step` of each field."""
+    area = measurement.live.sum() * measurement.view.frame.pitch**2
+    basis, level = measurement.renderer.basis, np.abs(measurement.data).sum() / area
+    return np.array([TERM_OF[name].step(basis, level) for name in names])
+
+
+def _shows_both_ends(measurement: Measurement) -> bool:
+    """Of the axis. With one alone, the even orders describe a brighter top as well."""
+    _, z = measurement.coordinates
+    return bool(abs(np.sum(measurement.live * z)) < 0.8 * np.sum(measurement.live * np.abs(z)))
+
+
+def _lopsidedness(measurement: Measurement, cloud: Cloud) -> np.ndarray:
+    """Images of cos(theta) g for its inner, middle and outer parts.
+
+    A brighter top than bottom would otherwise be mistaken for a shift of the centre.
+    """
+    renderer, basis = measurement.renderer, measurement.renderer.basis
+    share = np.cumsum(np.maximum(cloud.coefficients[:, 0], 0.0) * basis.radii**2 + 1e-300)
+    knots = np.interp(np.linspace(0.15, 0.85, _PARTS), share / share[-1], basis.radii)
+    parts = [np.interp(basis.radii, knots, corner)[:, None] for corner in np.eye(_PARTS)]
+    over_r = cloud.coefficients / np.maximum(basis.radii, basis.sigma)[:, None]
+    _, z = measurement.coordinates
+    return np.stack([z * renderer.signal(cloud._replace(coefficients=over_r * p)) for p in parts])
+
+
+def _moved(measurement: Measurement, steps: dict[str, float]) -> Measurement:
+    if not steps:
+        return measurement
+    view = replace(measurement.view, detector=measurement.view.detector.moved(steps))
+    if all(TERM_OF[name].adds_counts for name in steps):
+        return measurement.seeing(view)
+    return Measurement.of(view, measurement.renderer.basis, measurement.arrangement)

@@ -1,0 +1,225 @@
+"""From raw frames to pilot fits: the noise, the detector and the basis, each informing the rest."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from vmijax._data.measurement import Measurement
+from vmijax._data.probe import KnownProbe, UnknownProbe
+from vmijax._data.view import View
+from vmijax._first_look.detail import angular_detail, highest_order
+from vmijax._first_look.extent import find_extent, with_background_if_seen
+from vmijax._first_look.mirror_line import choose_axes, turned_if_wrong
+from vmijax._first_look.scatter import refine_noise
+from vmijax._fitting.pilot import Pilot, fit_pilot
+from vmijax._fitting.pooling import pooled
+from vmijax._fitting.resolution import choose_basis
+from vmijax._model.basis import Basis
+from vmijax._model.harmonics import Harmonics
+from vmijax._model.layout import Arrangement
+from vmijax._model.legendre import legendre
+from vmijax._model.probing import Probing
+from vmijax._model.recoil import ByChannel, sharpening
+from vmijax._model.renderer import Cloud
+from vmijax._model.terms import RIPPLES, is_shared
+from vmijax._options.settings import Settings
+
+Angles = tuple[float, float]
+_MOST_PASSES = 4
+_COSTLY = 1000
+"""Coefficients beyond which it pays to settle the noise before fitting with care."""
+
+
+@dataclass(frozen=True, eq=False)
+class Preparation:
+    samples: tuple[Pilot, ...]
+    probe: Pilot | KnownProbe | UnknownProbe | None = None
+    """A probe image is inverted as an ordinary one."""
+    recoil: ByChannel = field(default_factory=ByChannel)
+    strength: float | None = None
+    """Of the prior that several samples share; None leaves it to the evidence."""
+
+    @functools.cached_property
+    def pooled(self) -> tuple[Pilot, np.ndarray]:
+        return pooled(self.samples, self.strength)
+
+
+def prepare(
+    samples: Sequence[tuple[View, Angles]],
+    probe: View | KnownProbe | UnknownProbe | None,
+    settings: Settings,
+    report: Callable[[str], None] = lambda stage: None,
+    search: bool = True,
+) -> Preparation:
+    """Survey and fit, and again if the fits moved a detector or changed a noise by much.
+
+    Without `search`, the views' detectors are taken to be close already.
+    """
+    views = [view for view, _ in samples] + ([probe] if isinstance(probe, View) else [])
+    if search:
+        cylindrical = [angles[0] % 180 == 0 for _, angles in samples] + [True]
+        views = choose_axes(views, cylindrical[: len(views)])
+    views, lone = _backgrounds_alike(views), search and probe is None
+    if search and settings.distortion:
+        views = [_with_ripples(view) for view in views]
+    lowest = (0, 1 + settings.probe_odd, 2)
+    sines = probe is not None and any(Harmonics.of((0,), lowest, *a).sines for _, a in samples)
+    recoil, stepwise = settings.given_recoil, isinstance(probe, KnownProbe) and probe._stepwise
+    probe = probe._under(recoil) if isinstance(probe, KnownProbe) else probe
+    pilots: list[Pilot] = []
+    bases: list[Basis] = []
+    for done in range(_MOST_PASSES):
+        coarse = search and done == 0 and any(is_shared(n) for view in views for n in view.free)
+        report("choosing the basis")
+        chosen = choose_basis(
+            _sharpest_first(views, len(samples), settings, sines), settings, sines, coarse
+        )
+        # A few orders more or less lie within the margin, and are not worth a fresh start.
+        bases.append(basis := bases[-1] if bases and _serves(bases[-1], chosen) else chosen)
+        costly = done == 0 and not coarse and math.prod(basis.shape) > _COSTLY
+        rough = costly and not all(view.exact_noise for view in views)
+        earlier: Sequence[Pilot | None] = pilots or (None,) * len(views)
+        pilots, squares = [], recoil.at(basis.radii)
+        orders, beta = Probing().orders, np.ones((basis.shape[0], 1))
+        if isinstance(probe, KnownProbe):
+            orders, beta = probe.orders, probe.at(basis)
+        elif isinstance(probe, UnknownProbe):
+            orders, beta = probe.orders, beta * np.eye(len(probe.orders))[:1]
+        elif probe is not None:
+            report("first fit of the probe image")
+            pilots.append(_fit_probe(views[-1], basis, settings, rough, earlier[-1]))
+            orders = pilots[0].measurement.renderer.basis.orders
+            beta = pilots[0].prior.beta * (1.0 if squares is None else sharpening(squares, orders))
+            beta = _positive(beta, orders)
+        report("first fit")
+        cloud, strength = Cloud(np.zeros(basis.shape), beta, squares), settings.adaptive_strength
+        for number, (view, (_, angles)) in enumerate(zip(views, samples, strict=False)):
+            arrangement = Arrangement(Probing(orders, *angles, stepwise), number=number)
+            measurement = Measurement.of(_sharing(view, pilots), basis, arrangement)
+            pilots.insert(number, fit_pilot(measurement, cloud, strength, rough, earlier[number]))
+        before, views = views, _backgrounds_alike([refined(pilot) for pilot in pilots])
+        if lone and done == 0 and (turned := turned_if_wrong(views[0])) is not views[0]:
+            views, pilots = [turned], []
+        alike = all(_alike(a, b, basis) for a, b in zip(before, views, strict=True))
+        if alike and not (coarse or rough):
+            break
+    fitted = pilots[-1] if isinstance(probe, View) else probe
+    return Preparation(tuple(pilots[: len(samples)]), fitted, recoil, settings.adaptive_strength)
+
+
+def prepared_again(
+    preparation: Preparation, beta: np.ndarray, recoil: ByChannel, settings: Settings
+) -> Preparation:
+    """The samples' pilots under another probe and recoil."""
+    first = preparation.samples[0]
+    cloud = first.cloud._replace(beta=beta, recoil=recoil.at(first.equations.basis.radii))
+    samples = tuple(
+        fit_pilot(pilot.measurement, cloud, settings.adaptive_strength)
+        for pilot in preparation.samples
+    )
+    return replace(preparation, samples=samples, recoil=recoil)
+
+
+def _serves(basis: Basis, wanted: Basis) -> bool:
+    return (
+        replace(basis, l_max=wanted.l_max) == wanted
+        and abs(basis.l_max - wanted.l_max) <= wanted.l_max / 6
+    )
+
+
+def _sharpest_first(views: list[View], samples: int, settings: Settings, sines: bool) -> list[View]:
+    """The basis takes its orders from the first view."""
+    if samples == 1 or settings.l_max is not None:
+        return views
+    r_max = settings.r_max or max(find_extent(view).radius for view in views)
+    orders = [highest_order(angular_detail(v, r_max, settings.odd, sines)) for v in views[:samples]]
+    sharpest = views[int(np.argmax(orders))]
+    return [sharpest, *(view for view in views if view is not sharpest)]
+
+
+def _fit_probe(
+    view: View, basis: Basis, settings: Settings, rough: bool, earlier: Pilot | None
+) -> Pilot:
+    l_max = settings.probe_l_max
+    if l_max is None:
+        detail = angular_detail(view, basis.r_max, settings.probe_odd, sines=False)
+        highest = highest_order(detail)
+        l_max = min(max(highest + highest % 2 + 2, 4), 24)
+    basis = replace(basis, l_max=l_max, odd=settings.probe_odd)
+    uniform = Cloud(np.zeros(basis.shape), np.ones((basis.shape[0], 1)))
+    return fit_pilot(
+        Measurement.of(view, basis, Arrangement()),
+        uniform,
+        settings.probe_smoothness,
+        rough,
+        earlier,
+    )
+
+
+def _positive(beta: np.ndarray, orders: tuple[int, ...]) -> np.ndarray:
+    """beta'[k, l'], pulled in until D is positive."""
+    beta = beta.copy()
+    lowest = np.min(beta @ legendre(np.linspace(-1, 1, 201), orders).T, axis=1)
+    beta[:, 1:] *= (0.99 / np.maximum(1 - lowest, 0.99))[:, None]
+    return beta
+
+
+def refined(pilot: Pilot) -> View:
+    """The pilot's view, with the noise measured again on its residuals."""
+    measurement, view = pilot.measurement, pilot.measurement.view
+    if view.exact_noise:
+        return view
+    fitted = measurement.image(measurement.mean(pilot.cloud))
+    noise = refine_noise(view.noise, view.frame, fitted)
+    return with_background_if_seen(replace(view, noise=noise))
+
+
+def _backgrounds_alike(views: list[View]) -> list[View]:
+    """One camera took them all. A background in one alone would be read as alignment."""
+    if not any("background" in view.free for view in views):
+        return views
+    return [
+        replace(view, free=(*view.free, "background"))
+        if view.seeks_background and "background" not in view.free
+        else view
+        for view in views
+    ]
+
+
+def _with_ripples(view: View) -> View:
+    """An ellipse, given or fitted, takes the place of the second harmonic."""
+    elliptical = "stretch" in view.free or view.detector.ellipse[0] != 1
+    names = [name for name, (m, _) in RIPPLES.items() if m > 2 or not elliptical]
+    return replace(view, free=(*view.free, *names))
+
+
+def _sharing(view: View, earlier: Sequence[Pilot]) -> View:
+    """The rings' shape is the spectrometer's, and is fitted on one image only.
+
+    That is the probe image if there is one, since it has ions all round.
+    """
+    shared = {
+        name: pilot.measurement.view.detector[name]
+        for pilot in earlier
+        for name in filter(is_shared, pilot.measurement.view.free)
+    }
+    free = tuple(name for name in view.free if name not in shared)
+    return replace(view, detector=view.detector.having(shared), free=free) if shared else view
+
+
+def _alike(before: View, after: View, basis: Basis) -> bool:
+    corners = np.array([[1, 0, -1, 0], [0, 1, 0, -1]]) * basis.r_max
+    points = before.detector.row + corners[0], before.detector.column + corners[1]
+    radii = [np.hypot(*view.detector.coordinates(*points)) for view in (before, after)]
+    level = np.nanmean(after.frame.values[after.radius < basis.r_max]) * np.array([1.0, 3.0])
+    ratio = (after.noise.variance(level) + 1e-300) / (before.noise.variance(level) + 1e-300)
+    turned = abs(before.detector.axis - after.detector.axis)
+    return bool(
+        np.abs(radii[0] - radii[1]).max() < 0.3 * basis.spacing
+        and turned < 2
+        and before.free == after.free
+        and np.abs(np.log(ratio)).max() < 0.15
+    )

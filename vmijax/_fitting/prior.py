@@ -1,0 +1,240 @@
+"""The default regulariser, which adapts to the spectrum.
+
+It says two things. The radial profile is near zero where the data show no signal. And the angular
+shape beta_l(r) changes slowly within a ring but is free to jump in the gap between two. Both are
+linearised about a first fit, so the penalty is a quadratic form in C and the fit stays convex.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, ndimage, sparse
+
+from vmijax._data.measurement import Measurement
+from vmijax._model.basis import Basis
+from vmijax._model.renderer import Cloud
+
+_Terms = list[tuple[np.ndarray, np.ndarray]]
+"""Pairs (places, weights), standing for the array sum of weights * vector[places]."""
+_Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Rows, columns and values of a matrix; those that repeat add up."""
+_LEAST_STIFFNESS = 10.0
+"""Keeps beta_l(r) tame where there is no signal: a precision for each step of beta / sqrt(2l+1)."""
+_BEND = 10.0
+"""A strength on steps and this many times as much on their changes smooth about alike."""
+_EMPTY = 16.0
+"""The information below which a Gaussian holds no signal."""
+_PLAIN = 1000.0
+"""The information above which a Gaussian shows its angular shape, however faint beside others."""
+_GAP = 0.5
+"""The part of its variance that a Gaussian without signal keeps as its envelope."""
+_PRIOR_WIDTH = 1.5
+"""The prior's standard deviation of C[k, 0], over the envelope."""
+_ROUGHNESS = 0.3
+"""The weight of the profile's second differences, beside its size."""
+
+
+@dataclass(frozen=True, eq=False)
+class AdaptivePrior:
+    """A Gaussian prior on C, scaled to a first estimate of the distribution."""
+
+    envelope: np.ndarray
+    """The size of C[k, 0]: its estimate, or its uncertainty where that is larger."""
+    beta: np.ndarray
+    """The smoothed beta_l at each Gaussian."""
+    information: np.ndarray
+    """The squared signal-to-noise ratio of each Gaussian."""
+    activity: np.ndarray
+    """The mean square of each order above 0, over the largest. A faint one can change little."""
+    strength: float
+    """About the square of the length, in Gaussians, over which the largest order is smoothed."""
+    persistence: float = 0.0
+    """The Gaussians over which a slope of beta_l keeps its course, as across a broad channel."""
+    loosest: float = math.inf
+    """The most strength that acts on steps. The rest acts on bends, and leaves a slope free."""
+
+    @classmethod
+    def learn(
+        cls,
+        basis: Basis,
+        coefficients: np.ndarray,
+        profile_variance: np.ndarray,
+        fisher: np.ndarray,
+        strength: float,
+        ceiling: np.ndarray,
+    ) -> "AdaptivePrior":
+        """From a fit, the variance of its `smooth`ed C[:, 0], and the data's Fisher matrix."""
+        count, width = coefficients.shape
+        smoothed = smooth(coefficients)
+        size = np.sqrt(smoothed[:, 0] ** 2 + _GAP * profile_variance)
+        k = np.arange(count)
+        blocks = fisher.reshape(count, width, count, width)[k, :, k]
+        beta = smoothed * (smoothed[:, :1] / size[:, None] ** 2)
+        beta[:, 0] = 1.0
+        largest = 2 * np.array(basis.orders) + 1
+        beta = np.clip(beta, -largest, largest)
+        per_amplitude = np.einsum("kl,klm,km->k", beta, blocks, beta)
+        information = per_amplitude * np.maximum(smoothed[:, 0] ** 2 - profile_variance, 0.0)
+        prior = cls(np.minimum(size, ceiling), beta, information, np.ones(width - 1), strength)
+        prior = prior.for_shape(beta, basis.orders)
+
+        # The ratio C[k, l] / C[k, 0], weighted by its precision and smoothed as the prior says.
+        weight, ratios = per_amplitude * smoothed[:, 0], np.ones_like(beta)
+        if width > 1:  # one tridiagonal system, with one order after the other
+            steps = np.zeros((width - 1, count + 1))
+            steps[:, 1:-1] = prior.stiffness.T
+            diagonal = weight * smoothed[:, 0] + 1e-3 + steps[:, :-1] + steps[:, 1:]
+            banded, score = [-steps[:, :-1].ravel(), diagonal.ravel()], weight * smoothed[:, 1:].T
+            solution = linalg.solveh_banded(banded, score.ravel(), check_finite=False)
+            ratios[:, 1:] = solution.reshape(-1, count).T
+        return replace(prior, beta=ratios)
+
+    def for_shape(self, beta: np.ndarray, orders: tuple[int, ...]) -> "AdaptivePrior":
+        """With the `activity` of this beta[k, l]."""
+        squares = np.minimum(self.information, _PLAIN) @ beta**2 / (2 * np.array(orders) + 1)
+        # An order that happens to be small counts with those above it.
+        squares = np.maximum.accumulate(squares[:0:-1] + 1e-300)[::-1]
+        return replace(self, activity=squares / squares.max(initial=0.0) + 1e-3)
+
+    @property
+    def peak(self) -> float:
+        """The largest C[k, 0] that is no noise."""
+        return float(np.max(self.envelope * (self.information > 9)) or self.envelope.max())
+
+    @property
+    def _shared(self) -> np.ndarray:
+        """The information that each Gaussian has in common with the next."""
+        return np.minimum(self.information[1:], self.information[:-1])
+
+    @property
+    def stiffness(self) -> np.ndarray:
+        """The precision of each step of beta_l / sqrt(2l + 1) to the next Gaussian: [k, l > 0]."""
+        strength = min(self.strength, self.loosest)
+        return strength * np.outer(self._shared, 1 / self.activity) + _LEAST_STIFFNESS
+
+    @property
+    def _rigidity(self) -> np.ndarray:
+        """The precision of the difference between two successive steps."""
+        released = max(self.strength - self.loosest, 0.0) * _BEND
+        both = self.persistence**2 * self.stiffness
+        both = both + released * np.outer(self._shared, 1 / self.activity)
+        return np.minimum(both[1:], both[:-1])
+
+    def _shape_terms(self, stiffness: np.ndarray) -> Iterator[list[tuple[slice, np.ndarray]]]:
+        """Sums over neighbouring Gaussians of weights times beta_l / sqrt(2l + 1)."""
+        for stencil, precision in (((-1, 1), stiffness), ((1, -2, 1), self._rigidity)):
+            if precision.any():
+                root = np.sqrt(precision)
+                yield [(slice(i, i + len(root)), sign * root) for i, sign in enumerate(stencil)]
+
+    def profile_precision(self) -> sparse.csr_array:
+        """The precision matrix of C[:, 0]."""
+        count = len(self.envelope)
+        return _matrix(_squares(self._profile_terms(np.arange(count))), count)
+
+    def _profile_terms(self, places: np.ndarray) -> list[_Terms]:
+        relative = 1 / (_PRIOR_WIDTH * self.envelope)
+        bend = zip((slice(-2), slice(1, -1), slice(2, None)), (1, -2, 1), strict=True)
+        return [
+            [(places, relative)],
+            [(places[part], weight * _ROUGHNESS**0.5 * relative[part]) for part, weight in bend],
+        ]
+
+    def beta_precision(self, orders: tuple[int, ...]) -> sparse.csr_array:
+        """The precision matrix of beta[:, 1:].ravel(), where beta itself is the parameter.
+
+        That is the probe's case. It may change no more over a long gap than over a short one, or
+        it would wander there to fit the other image's noise.
+        """
+        gaps, _ = ndimage.label(self._shared < _EMPTY)
+        taming = 2 * _LEAST_STIFFNESS * (np.bincount(gaps)[gaps] - 1) * (gaps > 0)
+        count, scale = len(self.envelope), 2 * np.array(orders[1:]) + 1.0
+        index = np.arange(count * len(scale)).reshape(count, -1)
+        terms = [
+            [(index[side], weight / np.sqrt(scale)) for side, weight in sides]
+            for sides in self._shape_terms(self.stiffness + taming[:, None])
+        ]
+        bounded = np.broadcast_to(1 / np.sqrt(count * scale), index.shape)
+        return _matrix(_squares([*terms, [(index, bounded)]]), index.size)
+
+    def precision(self, basis: Basis) -> sparse.csr_array:
+        """The precision matrix of C.ravel()."""
+        return _matrix(self._entries(basis), self.beta.size)
+
+    def add_to(self, matrix: np.ndarray, basis: Basis) -> None:
+        """Add `precision` to the leading block of a dense matrix."""
+        rows, columns, values = self._entries(basis)
+        np.add.at(matrix.reshape(-1), rows * len(matrix) + columns, values)
+
+    def _entries(self, basis: Basis) -> _Entries:
+        count, width = basis.shape
+        scale = 2 * np.array(basis.orders) + 1.0
+        index = np.arange(count * width).reshape(count, width)
+        terms, first = [], index[:, :1].repeat(width - 1, axis=1)
+        for sides in self._shape_terms(self.stiffness):
+            # A change of C_l / envelope, less the part that only follows a change of C_0.
+            beta = sum(self.beta[side, 1:] for side, _ in sides) / len(sides)
+            change: _Terms = []
+            for side, weight in sides:
+                factor = weight / np.sqrt(scale[1:]) / self.envelope[side, None]
+                change += [(index[side, 1:], factor), (first[side], -factor * beta)]
+            terms.append(change)
+        # |beta_l| <= 2l + 1 for any distribution; this only settles what no pixel sees.
+        bounded = [(index, 1 / (count**0.5 * np.outer(self.envelope, scale)))]
+        return _squares([*terms, bounded, *self._profile_terms(index[:, 0])])
+
+    @property
+    def log_determinant(self) -> float:
+        """Of `precision`, up to a term that does not depend on the strength."""
+        # That of the steps is tridiagonal, with one order after the other.
+        rigidity = np.zeros((len(self.activity), len(self.envelope)))
+        rigidity[:, 1:-1] = self._rigidity.T
+        before, after = rigidity[:, :-1].ravel(), rigidity[:, 1:].ravel()
+        banded = np.array([-before, self.stiffness.T.ravel() + before + after])
+        return 2 * float(np.log(linalg.cholesky_banded(banded)[1]).sum()) if banded.size else 0.0
+
+
+def ceiling_of(measurement: Measurement, cloud: Cloud) -> np.ndarray:
+    """About the largest C[k, 0] that the pixels at each Gaussian's own radius allow.
+
+    A density is not negative, so a shell is no brighter than the image at its edge. That holds
+    with no inversion, and so also where the frame shows only a part of the edge. There a fit alone
+    cannot tell an empty shell from one that hides its ions outside the frame, and whose projection
+    stands in for the real ones.
+    """
+    renderer, annuli = measurement.renderer, measurement.annuli
+    (excess, variance, _), area = measurement.profile, measurement.by_annulus(renderer.gain)
+    seen, basis = np.flatnonzero(area), renderer.basis
+    noise = np.sqrt(variance + measurement.view.noise.slope**2)
+    # One that the frame barely sees is taken to be empty, unless its pixels plainly say otherwise.
+    share = np.minimum(area / (np.pi * annuli.width**2 * (2 * np.arange(len(area)) + 1)), 1.0)
+    level = (np.maximum(excess - (1 - share) * noise, 0.0) + share * noise)[seen] / area[seen]
+    # Inwards of its middle, since that is where a shell is brightest.
+    radii = np.maximum(basis.radii - basis.sigma / 2, 0.0)
+    own = np.minimum(radii / annuli.width, annuli.count - 1).astype(int)
+    kernel = renderer.kernel[own, 0, np.arange(len(own))]
+    unit = np.sum(kernel * measurement.derivatives(cloud).density[:, :, 0, 0], axis=1)
+    return np.interp(radii, (seen + 0.5) * annuli.width, level) / np.abs(unit)
+
+
+def smooth(rows: np.ndarray) -> np.ndarray:
+    """A 1-2-1 average along the first axis, which removes the noisiest alternation."""
+    padded = np.concatenate([rows[:1], rows, rows[-1:]])
+    return (padded[:-2] + 2 * rows + padded[2:]) / 4
+
+
+def _squares(sums: list[_Terms]) -> _Entries:
+    """The quadratic form that adds up the squares of these sums."""
+    entries = []
+    for terms in sums:
+        places, weights = (np.reshape(part, (len(terms), -1)) for part in zip(*terms, strict=True))
+        rows, columns = places.repeat(len(terms), axis=0), np.concatenate([places] * len(terms))
+        entries.append((rows.ravel(), columns.ravel(), (weights[:, None] * weights).ravel()))
+    rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+    return rows, columns, values
+
+
+def _matrix(entries: _Entries, size: int) -> sparse.csr_array:
+    return sparse.csr_array((entries[2], entries[:2]), shape=(size, size))

@@ -1,0 +1,108 @@
+"""The basis: what the user fixed, and the rest from a survey of the images."""
+
+import math
+
+import numpy as np
+
+from vmijax._data.view import View
+from vmijax._errors import InputError
+from vmijax._first_look.blocks import SURE
+from vmijax._first_look.detail import angular_detail, highest_order, radial_detail
+from vmijax._first_look.extent import find_extent, well_seen
+from vmijax._limits import require_memory
+from vmijax._model.basis import Basis
+from vmijax._options.settings import Settings
+
+_SPACINGS = np.array([1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64])
+"""Spacings of the Gaussians to choose from, in pixels. Few, so that compiled programs recur."""
+_WIDTH = 0.75
+"""sigma over the spacing: wide enough for a flat sum, narrow enough to be well conditioned."""
+_AFFORDABLE = 2600
+"""Coefficients in a basis that is chosen automatically; time grows as their cube."""
+_FEWEST_GAUSSIANS = 24
+
+
+def choose_basis(views: list[View], settings: Settings, sines: bool, coarse: bool = False) -> Basis:
+    """A basis for all the views, with the orders of the first. A `coarse` one finds an ellipse."""
+    pitch = max(view.frame.pitch for view in views)
+    reach = max(float(view.radius[view.frame.used].max()) + pitch for view in views)
+    if settings.r_max is not None and settings.r_max > 2 * reach:
+        raise InputError(
+            f"r_max is {settings.r_max:g}, but no pixel lies beyond {reach:.0f}. Lower it."
+        )
+    r_max = settings.r_max or max(find_extent(view).radius for view in views)
+    if r_max < 4 * pitch:
+        raise InputError(f"The fit would span a radius of only {r_max:g} pixels. Raise r_max.")
+
+    if settings.k_max or settings.sigma:
+        spacing = r_max / settings.k_max if settings.k_max else (settings.sigma or 0) / _WIDTH
+        spacings, radial = np.array([spacing]), np.zeros(1)
+    else:
+        radial = np.sum([radial_detail(view, r_max, pitch * _SPACINGS) for view in views], axis=0)
+        rungs = int(np.sum(_SPACINGS * pitch <= max(r_max / _FEWEST_GAUSSIANS, pitch)))
+        # The first spacing that misses something, less two rungs: one to catch it, one in hand.
+        too_coarse = np.flatnonzero(np.append(radial[: rungs + 1], 1.0))[0]
+        finest = max(rungs - 2 if coarse else min(too_coarse - 2, rungs - 1), 0)
+        spacings, radial = pitch * _SPACINGS[finest:], radial[finest:]
+
+    angular = np.zeros(1)
+    l_max = settings.l_max
+    if l_max is None:
+        angular = angular_detail(views[0], r_max, settings.odd, sines)
+        l_max = min(with_margin(highest_order(angular)), showable_order(r_max, pitch))
+
+    step = 1 if settings.odd else 2
+    while r_max / spacings[0] * (l_max // step + 1) > _AFFORDABLE:
+        # Give up whichever explains less of the image for each coefficient that it costs.
+        radial_loss = radial[1] * 3 if len(spacings) > 1 else np.inf
+        lost_orders = angular[l_max - 1 : l_max + 1].sum() * (l_max / 2 + 1)
+        angular_loss = lost_orders if settings.l_max is None and l_max > 4 else np.inf
+        if radial_loss > 0 and angular_loss == np.inf:
+            break
+        if angular_loss <= radial_loss:
+            l_max -= 2
+        else:
+            spacings, radial = spacings[1:], radial[1:]
+
+    cheap = r_max / pitch * (l_max // step + 1) < _AFFORDABLE / 4
+    if spacings[0] == pitch and radial[0] > SURE**2 and cheap:
+        # Pixels lie at all distances from the centre, so they can show a ring that is finer.
+        spacings = spacings * 2 / 3
+    k_max = settings.k_max or max(math.ceil(r_max / spacings[0] - 1e-9), 2)
+    if not (settings.r_max or settings.k_max):
+        k_max += -k_max % 4
+        if settings.method != "gradient":
+            k_max = max(int(well_seen(views[0], k_max * spacings[0]) / spacings[0] + 1e-9), 2)
+        r_max = k_max * spacings[0]
+    basis = Basis(r_max, k_max, l_max, settings.sigma or _WIDTH * r_max / k_max, settings.odd)
+    _check(basis, pitch)
+    return basis
+
+
+def with_margin(highest_seen: int) -> int:
+    """An even l_max that also holds the orders too faint to be seen one by one."""
+    return max(4, 2 * round(0.6 * highest_seen + 1))
+
+
+def showable_order(r_max: float, pitch: float) -> int:
+    """The highest even order that has four pixels to a period on most of the disc."""
+    return max(4, 2 * int(r_max / pitch / 2))
+
+
+def _check(basis: Basis, pitch: float) -> None:
+    if basis.sigma < 0.45 * basis.spacing:
+        raise InputError(
+            f"Gaussians of sigma {basis.sigma:g} that lie {basis.spacing:.3g} pixels apart leave "
+            "gaps between them. Raise sigma or k_max."
+        )
+    if basis.sigma > basis.r_max / 2:
+        raise InputError(
+            f"sigma is {basis.sigma:g}, too wide for an r_max of {basis.r_max:g}. Lower it."
+        )
+    count = math.prod(basis.shape)
+    require_memory(8 * 12 * count**2, f"A fit of {count:,} coefficients", "Lower k_max or l_max.")
+    if basis.spacing < 0.2 * pitch:
+        raise InputError(
+            f"Gaussians {basis.spacing:.3g} pixels apart are finer than the image can tell. Lower "
+            "k_max, or raise sigma."
+        )

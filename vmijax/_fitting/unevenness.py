@@ -1,0 +1,229 @@
+"""The detector's uneven efficiency, estimated from what breaks the images' symmetry.
+
+The field is taken to be random, and alike everywhere and in all directions. Its asymmetric part is
+then measured, and tells how large the symmetric part is, which no fit can tell from the sample.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from vmijax._data.measurement import Measurement
+from vmijax._fitting.contrasts import MirrorCells
+from vmijax._fitting.pilot import Pilot
+from vmijax._fitting.preparation import Preparation
+from vmijax._fitting.random_field import Evidence, FieldPosterior, Modes
+from vmijax._model.efficiency import Efficiency
+from vmijax._model.renderer import Cloud
+from vmijax._options.settings import Settings
+
+_FALSE_ALARM = 1e-3
+"""The chance, at each length, that a flawless detector is taken for an uneven one."""
+_LEFT_OVER = 0.03
+"""One fault that leaves less than this of the asymmetry is its cause, and not the efficiency."""
+_NEGLIGIBLE = 1e-3
+"""The part of the hidden variance that is dropped, to keep the modes few."""
+_PLACEMENT = ("row", "column", "axis")
+
+
+def allow_for_efficiency(
+    preparation: Preparation, settings: Settings
+) -> tuple[Preparation, Efficiency | None]:
+    """The pilots with the revealed efficiency in their frames' gain, and the whole field."""
+    if settings.efficiency == "uniform":
+        return preparation, None
+    samples, probe = preparation.samples, preparation.probe
+    pilots = [*samples, probe] if isinstance(probe, Pilot) else list(samples)
+    found = _find([(pilot.measurement, pilot.cloud) for pilot in pilots])
+    if found is None:
+        return preparation, None
+    efficiency, placements = found
+    pilots = [_corrected(*pair, efficiency) for pair in zip(pilots, placements, strict=True)]
+    probe = pilots.pop() if isinstance(probe, Pilot) else probe
+    return replace(preparation, samples=tuple(pilots), probe=probe), efficiency
+
+
+def _corrected(pilot: Pilot, placement: np.ndarray, efficiency: Efficiency) -> Pilot:
+    """With the revealed efficiency as part of the gain, and solved again under that."""
+    before, equations = pilot.measurement, pilot.equations
+    frame, gain = before.view.frame, efficiency.map(*before.view.frame.grid)
+    revealed = before.annuli.gather(gain)
+    frame = replace(frame, gain=gain if frame.gain is None else gain * frame.gain)
+    renderer = replace(before.renderer, gain=before.renderer.gain * revealed)
+    after = replace(before, renderer=renderer, view=replace(before.view, frame=frame))
+    # Dividing the data by the efficiency leaves the weights about right, and so the Fisher matrix.
+    mean = before.mean(pilot.cloud)
+    change = (before.data - before.background) * (1 / np.where(revealed, revealed, 1.0) - 1)
+    (score,) = before.renderer.pull_back(
+        (before.weights(mean) * change)[None], before.derivatives(pilot.cloud)
+    )
+    equations = replace(equations, data=equations.data._replace(score=equations.data.score + score))
+    return replace(
+        pilot,
+        measurement=after,
+        prior=equations.learn(equations.posterior(pilot.prior)),
+        detector_covariance=pilot.detector_covariance + placement,
+        equations=equations,
+    ).tuned(pilot.given_strength, near=pilot.curve.chosen or 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Residuals:
+    """One image's cells, with the data's excess over the fit and each mode, as fractions."""
+
+    modes: Modes
+    cells: MirrorCells
+    excess: np.ndarray
+    design: np.ndarray
+
+    @classmethod
+    def of(cls, fit: Measurement, mean: np.ndarray, modes: Modes) -> "_Residuals":
+        cells = MirrorCells.of(fit, mean, modes.cell)
+        middles = (cells.fractions(cells.signal * line) for line in fit.positions)
+        return cls(modes, cells, cells.fractions(fit.data - mean)[:, None], modes.at(*middles))
+
+    def contrasts(self, grain: float = 0.0) -> np.ndarray:
+        """The excess's, and then each mode's."""
+        return self.cells.contrasts(np.hstack([self.excess, self.design]), grain)
+
+    def asymmetry(self) -> float:
+        """The score of the field's power, at the shortest length: what noise does not explain."""
+        observed, design = np.hsplit(self.contrasts(), [1])
+        scores = (observed[:, 0] @ design) ** 2 - np.sum(design**2, axis=0)
+        return float(self.modes.spectra[0] @ scores)
+
+    def without_nuisances(
+        self, fit: Measurement, cloud: Cloud, turning: np.ndarray
+    ) -> "_Residuals":
+        """Discount distortion, a fitted axis, and orientation or a tilt if that is all there is.
+
+        `turning` is the image's derivative along the axis, per degree.
+        """
+        cells = self.cells.beside_distortion(fit, cloud)
+        tilted = cells.beside(90 * cells.fractions(turning)[:, None])
+        cells = tilted if "axis" in fit.view.free else cells
+        suspects = [tilted] if cells.sines else [tilted, replace(cells, odd=True)]
+        best = min((replace(self, cells=each) for each in suspects), key=_Residuals.asymmetry)
+        trusting = replace(self, cells=cells)
+        return best if best.asymmetry() < _LEFT_OVER * trusting.asymmetry() else trusting
+
+
+def _find(fits: Sequence[tuple[Measurement, Cloud]]) -> tuple[Efficiency, list[np.ndarray]] | None:
+    """The field, and what it adds to the covariance of each image's fitted detector."""
+    images = [(measurement, measurement.mean(cloud)) for measurement, cloud in fits]
+    radius = max(_reach(*image) for image in images)
+    modes = Modes.on_disc(radius, max(each.view.frame.pitch for each, _ in fits))
+    plain = [_Residuals.of(*image, modes) for image in images]
+    if _first_guess(plain) is None:
+        return None
+    slopes = [dict(zip(_PLACEMENT, m.detector_slopes(_PLACEMENT, c), strict=True)) for m, c in fits]
+    projected = [
+        w.without_nuisances(*fit, along["axis"])
+        for w, fit, along in zip(plain, fits, slopes, strict=True)
+    ]
+    found = _fit(projected)
+    if found is not None and any(w.cells.faint.any() for w in projected):
+        # Stray light is uneven too, and where the signal is faint it would pass for a deep field.
+        bright = [replace(w, cells=w.cells.without(w.cells.faint)) for w in projected]
+        if _evidence(bright, found.grain).rejects(found.posterior.powers):
+            found = _fit(bright)
+    if found is None:
+        return None
+
+    posterior, white = found.posterior, found.grain * modes.cell**2 * modes.white
+    design = np.vstack([image.design for image in plain])
+    ions = np.concatenate([w.cells.ions / max(w.cells.ions.sum(), 1e-300) for w in plain])
+    zero = np.average(design, axis=0, weights=ions)
+    shared = np.vstack([w.cells.shared(w.design) for w in plain]) - zero
+    hidden = _principal(posterior.covariance + np.diag(white), shared)
+    variation = np.sum(((design - zero) @ np.vstack([posterior.mean, hidden]).T) ** 2, axis=1)
+    hidden *= posterior.widening(modes.spectra @ np.sum(shared**2, axis=0))
+    efficiency = Efficiency(
+        modes.frequencies,
+        modes.tables(posterior.mean[None], zero)[0],
+        modes.tables(hidden, zero),
+        depth=float(np.sqrt(np.average(variation, weights=ions))),
+        length=float(np.exp(np.average(np.log(modes.lengths), weights=posterior.powers))),
+    )
+    prior = posterior.powers @ modes.spectra + white
+    each = zip(images, plain, slopes, strict=True)
+    return efficiency, [_placement(*image, w, along, prior) for image, w, along in each]
+
+
+class _Field(NamedTuple):
+    posterior: FieldPosterior
+    grain: float
+    """The variance from cell to cell that neither the noise nor the smooth field explains."""
+
+
+def _fit(residuals: Sequence[_Residuals]) -> _Field | None:
+    if (first := _first_guess(residuals)) is None:
+        return None
+    evidence, powers = first
+    posterior = evidence.likeliest(evidence.given(powers), steps=2)
+    for _ in range(2):
+        if grain := _grain(residuals, posterior):
+            evidence = _evidence(residuals, grain)
+            posterior = evidence.given(posterior.powers)
+        posterior = evidence.likeliest(posterior)
+    return _Field(posterior, grain)
+
+
+def _reach(measurement: Measurement, mean: np.ndarray) -> float:
+    """The radius that holds all but a thousandth of the signal."""
+    within = np.cumsum(np.maximum(measurement.by_annulus(mean - measurement.background), 0.0))
+    return float(measurement.annuli.width * (1 + np.searchsorted(within, 0.999 * within[-1])))
+
+
+def _evidence(residuals: Sequence[_Residuals], grain: float = 0.0) -> Evidence:
+    table = np.vstack([image.contrasts(grain) for image in residuals])
+    return Evidence.of(residuals[0].modes, table[:, 1:], table[:, 0])
+
+
+def _first_guess(residuals: Sequence[_Residuals]) -> tuple[Evidence, np.ndarray] | None:
+    evidence = _evidence(residuals)
+    if not evidence.normal.any():
+        return None
+    chance, powers = evidence.first_guess()
+    return (evidence, powers) if chance < _FALSE_ALARM else None
+
+
+def _grain(residuals: Sequence[_Residuals], posterior: FieldPosterior) -> float:
+    left = [(w.cells, w.excess - w.design @ posterior.mean[:, None]) for w in residuals]
+
+    def surplus(grain: float) -> float:
+        contrasts = np.concatenate([cells.contrasts(values, grain) for cells, values in left])
+        return np.sum(contrasts**2) - max(len(contrasts) - posterior.explained, 1.0)
+
+    if surplus(0.0) <= 0:
+        return 0.0
+    most = sum(np.sum(values**2) for _, values in left)
+    return optimize.brentq(lambda root: surplus(root**2), 0, np.sqrt(most), rtol=0.02) ** 2
+
+
+def _principal(covariance: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """A few independent fields [field, mode] that give `seen` @ amplitudes its covariance."""
+    cross = seen @ covariance
+    variances, vectors = np.linalg.eigh(cross @ seen.T)
+    kept = np.cumsum(variances) > _NEGLIGIBLE * variances.sum()
+    return (vectors[:, kept] / np.sqrt(variances[kept])).T[::-1] @ cross
+
+
+def _placement(
+    measurement: Measurement,
+    mean: np.ndarray,
+    image: _Residuals,
+    slopes: dict[str, np.ndarray],
+    prior: np.ndarray,
+) -> np.ndarray:
+    """The centre and the axis were found before the correction, so the whole field moves them."""
+    free, cells = measurement.view.free, image.cells
+    weights, moves = measurement.weights(mean), np.zeros((len(free), len(prior)))
+    for move, name in zip(moves, free, strict=True):
+        if name in slopes:
+            score = cells.sums(weights * slopes[name] * cells.signal) * np.isfinite(cells.variance)
+            move[:] = score @ image.design / (np.sum(weights * slopes[name] ** 2) + 1e-300)
+    return moves * prior @ moves.T

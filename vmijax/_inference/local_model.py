@@ -1,0 +1,64 @@
+"""A problem about the point that a solver has reached, with its test of optimality.
+
+The test is how far the local quadratic model can still fall within the bounds. A fall of f leaves
+every result within sqrt(2 f) error bars of its value at the optimum.
+"""
+
+import numpy as np
+
+from vmijax._inference.constraints import Inequalities, newton_step
+from vmijax._inference.laplace import Laplace
+from vmijax._inference.problem import Point, Problem
+
+TOLERANCE = 5e-3
+
+
+class LocalModel:
+    """Each costly part is computed as seldom as may be. `fisher` is one from near the start."""
+
+    def __init__(self, problem: Problem, fisher: np.ndarray | None) -> None:
+        self.problem, self.inequalities = problem, Inequalities.of(problem)
+        self.point = self._latest = problem.first
+        self.refresh(fisher)
+
+    def at(self, x: np.ndarray) -> Point:
+        if not np.array_equal(x, self._latest.x):
+            self._latest = self.point if np.array_equal(x, self.point.x) else Point(self.problem, x)
+        return self._latest
+
+    def value(self, x: np.ndarray) -> float:
+        return self.at(x).value + self.inequalities.cost(x)
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether the point has moved by more than about an error bar since the last refresh."""
+        shift = self.point.x - self._taken_at
+        return bool(self._borrowed or shift @ self._fisher @ shift > 1)
+
+    def refresh(self, fisher: np.ndarray | None = None) -> None:
+        self._taken_at, self._borrowed = self.point.x, fisher is not None
+        self._fisher = self.point.misfit_curvature() if fisher is None else fisher
+        self._factorise()
+
+    def move(self, x: np.ndarray) -> None:
+        self.point = self.at(x)
+        if self.problem.model_values:
+            self.refresh()
+        elif self.problem.penalty is not None:
+            self._factorise()
+        else:
+            self._step()
+
+    def curvature(self) -> np.ndarray:
+        curvature = self.point.prior_curvature()
+        curvature += self._fisher
+        return curvature
+
+    def _factorise(self) -> None:
+        self.laplace = Laplace(self.curvature())
+        self._step()
+
+    def _step(self) -> None:
+        self.newton = newton_step(
+            self.laplace, self.inequalities, self.point.x, self.point.gradient
+        )

@@ -1,0 +1,302 @@
+"""How noise in the images reaches the parameters, and what else the images ask for.
+
+At its optimum a fit solves J^T W (data - model) = prior' for its free parameters, with the others
+held. Differentiating that equation gives its linear response to the data and to what it held, and
+so every error bar. The prior counts as data, which makes an error bar cover what it smoothed away.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from vmijax._data.jacobian import Jacobian
+from vmijax._data.measurement import Measurement
+from vmijax._inference.covariance import Covariance
+from vmijax._inference.laplace import Laplace, NormalEquations
+from vmijax._inference.linear import LinearMethod, pseudo_inverse
+from vmijax._inference.problem import Problem, add_at, selection
+from vmijax._inference.systematics import Systematics
+from vmijax._model.renderer import Cloud
+from vmijax._threads import blas_threads_for
+
+OF_THE_PROBE = ("probe_beta", "probe_profile")
+
+
+class Held(NamedTuple):
+    """Places of the vector that were found or given beforehand, and their covariance."""
+
+    places: np.ndarray
+    covariance: Covariance
+
+
+class _Image(NamedTuple):
+    measurement: Measurement
+    cloud: Cloud
+    mean: np.ndarray
+    weights: np.ndarray
+    jacobian: Jacobian
+
+    @property
+    def signal(self) -> tuple[Measurement, Cloud, np.ndarray]:
+        return self.measurement, self.cloud, self.mean - self.measurement.background
+
+    @property
+    def score_variance(self) -> np.ndarray:
+        """Of weight x pixel. Only in faint pixels and linear methods is it not the weight."""
+        return self.weights**2 * self.measurement.variance(self.mean)
+
+
+@dataclass(eq=False)
+class Posterior:
+    """A problem, linearised at its `start`, which is the optimum.
+
+    Attributes:
+        held: What the problem held, or the posterior of the stage that fitted it.
+        linear: The method, if it was not the gradient fit.
+        regular: Whether the prior holds every parameter, so that differences stay precise.
+        reused: The weights of a lone image and its Fisher matrix over x, from the fit itself.
+    """
+
+    problem: Problem
+    held: "Held | Posterior | None" = None
+    systematics: Systematics = field(default_factory=Systematics)
+    linear: LinearMethod | None = None
+    regular: bool = False
+    reused: tuple[np.ndarray, np.ndarray] | None = None
+
+    @property
+    def stages(self) -> list["Posterior"]:
+        return [*self.held.stages, self] if isinstance(self.held, Posterior) else [self]
+
+    def covariance(self) -> Covariance:
+        """Of the whole vector, from matrices. For a few results, `covariance_of` is quicker."""
+        problem, images = self.problem, self._images
+        of_probe = [image for image in images if image.measurement.arrangement.isotropic]
+        of_sample = [image for image in images if not image.measurement.arrangement.isotropic]
+        fisher = self._fisher_of(of_probe)
+        probe = problem.reduced(fisher) if of_probe else np.zeros(problem.precision.shape)
+        coupling = self._factorise(self._fisher_of(of_sample, adding_to=fisher))
+        del fisher
+        inverse = self._pseudo_inverse if self.linear else self._laplace.covariance()
+        if self.regular and not self.linear:
+            # The sandwich, as a correction that involves only the faint pixels, which lie far out.
+            probe -= self._overstated(of_probe)
+            noise = inverse - _sandwich(inverse, self._overstated(images))
+        else:
+            probe, noise = self._score_covariance(of_probe), self._score_covariance(of_sample)
+            noise = _sandwich(inverse, noise + probe + problem.precision)
+        probe = _sandwich(inverse, probe + self._probe_precision)
+        moves = inverse @ (self._mode_scores @ problem.directions).T
+        own = Covariance.adding(noise, probe, moves if self.systematics.modes else None)
+        own = own.of(problem.directions)
+        carried = -(problem.directions @ (inverse @ coupling))
+        carried[self._held.places, np.arange(len(self._held.places))] = 1.0
+        return own.plus(self._held.covariance.of(carried))
+
+    def covariance_of(self, rows: np.ndarray) -> Covariance:
+        """Of rows @ vector, from each one's influence on the pixels."""
+        response = self._response(rows)
+        return self._spread(self._influences(response), response, rows)
+
+    def influences(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """d (rows @ vector) / d pixel, as [row, tile, slot] by the name of each image."""
+        found, carried = {}, rows.copy()
+        for image, influence in zip(
+            self._images, self._influences(self._response(rows)), strict=True
+        ):
+            found[image.measurement.arrangement.name] = influence
+            carried[:, image.jacobian.places] -= image.jacobian.pull_back(influence)
+        return found | (self.held.influences(carried) if isinstance(self.held, Posterior) else {})
+
+    def efficient_score(
+        self, columns: Callable[[Measurement, Cloud], np.ndarray], systematics: bool = True
+    ) -> NormalEquations:
+        """The equations for further parameters, whose derivatives of each image are `columns`.
+
+        Only what the fit cannot mimic of them counts. The noise of what it held, and the detector's
+        `systematics`, add to their variance.
+        """
+        patterns = [columns(image.measurement, image.cloud) for image in self._images]
+        rows = np.zeros((len(patterns[0]), len(self.problem.origin)))
+        score, slopes = np.zeros(len(rows)), np.zeros((len(rows),) * 2)
+        for image, pattern in zip(self._images, patterns, strict=True):
+            score += np.tensordot(pattern, image.weights * (image.measurement.data - image.mean), 2)
+            rows[:, image.jacobian.places] += image.jacobian.pull_back(image.weights * pattern)
+        response = self._response(rows)
+
+        def distinct() -> Iterator[np.ndarray]:
+            for image, mimic in zip(self._images, self._influences(-response), strict=True):
+                pattern = patterns.pop(0)
+                for each, own in zip(mimic, pattern, strict=True):
+                    each += image.weights * own
+                slopes[:] += np.tensordot(mimic, pattern, ((1, 2), (1, 2)))
+                del pattern  # these are the largest arrays of a fit
+                yield mimic
+
+        spread = self._spread(distinct(), response, 0 * rows, systematics)
+        weighted = slopes.T @ pseudo_inverse(spread.total)
+        return NormalEquations(weighted @ slopes, weighted @ score)
+
+    def efficient_score_at(self, places: np.ndarray) -> NormalEquations:
+        """The same for freeing these places of the vector, which may be hundreds."""
+        problem, fisher = self.problem, self._fisher_of(self._images)
+        self._factorise(fisher)
+        cross = self._laplace.whiten((fisher[places] @ problem.directions).T)
+        scores = np.vstack([-problem.first.misfit_gradient, self._mode_scores])
+        mimicked = scores @ problem.directions
+        mimicked[0] = -problem.first.gradient
+        scores = scores[:, places] - self._laplace.whiten(mimicked.T).T @ cross
+        variance = fisher[np.ix_(places, places)] - cross.T @ cross + scores[1:].T @ scores[1:]
+        return NormalEquations(variance, scores[0])
+
+    def shrinkage(self) -> np.ndarray:
+        """How far the regularisers of C have moved the vector: minus a fit to the residuals."""
+        gradient, places = (
+            np.zeros_like(self.problem.origin),
+            self.problem.layout.places("coefficients"),
+        )
+        gradient[places] = self.problem.first.misfit_gradient[places]
+        return self.problem.directions @ self._response(gradient[None])[0]
+
+    @functools.cached_property
+    def _images(self) -> list[_Image]:
+        problem, point, images = self.problem, self.problem.first, []
+        layout, method = problem.layout, self.linear.name if self.linear else "gradient"
+        for each, mean in zip(problem.measurements, point.means, strict=True):
+            weights = self.reused[0] if self.reused else each.weights(mean, method)
+            cloud = each.arrangement.cloud(layout.unravel(point.vector))
+            jacobian = each.linearise(layout, point.vector, layout.shapes)
+            images.append(_Image(each, cloud, mean, weights, jacobian))
+        return images
+
+    @functools.cached_property
+    def _held(self) -> Held:
+        if not isinstance(earlier := self.held, Posterior):
+            return earlier or Held(np.zeros(0, int), Covariance(*np.zeros((2, 0, 0))))
+        places = np.append(
+            earlier._held.places, earlier.problem.layout.places(*earlier.problem.blocks)
+        )
+        return Held(places, earlier.covariance().of(selection(places, len(self.problem.origin)).T))
+
+    def _fisher_of(self, images: list[_Image], adding_to: np.ndarray | None = None) -> np.ndarray:
+        fisher = np.zeros((len(self.problem.origin),) * 2) if adding_to is None else adding_to
+        for image in images:
+            add_at(fisher, image.jacobian.places, image.jacobian.normal(image.weights))
+        return fisher
+
+    def _factorise(self, fisher: np.ndarray) -> np.ndarray:
+        """Take the curvature from the Fisher matrix, and return its block [x, held]."""
+        self._normal = self.problem.reduced(fisher)
+        return self.problem.directions.T @ fisher[:, self._held.places]
+
+    @functools.cached_property
+    def _normal(self) -> np.ndarray:
+        """The Fisher matrix over x."""
+        if self.reused:
+            return self.reused[1]
+        weights = [image.weights for image in self._images]
+        return self.problem.reduced(self.problem.fisher(self.problem.first.jacobians, weights))
+
+    @functools.cached_property
+    def _laplace(self) -> Laplace:
+        curvature = self._normal + self.problem.precision
+        del self._normal
+        return Laplace(curvature)
+
+    @functools.cached_property
+    def _pseudo_inverse(self) -> np.ndarray:
+        assert self.linear is not None
+        return self.linear.inverse(self._normal, kept=self.problem.start != 0)
+
+    def _response(self, rows: np.ndarray) -> np.ndarray:
+        """How rows @ vector answers the score: [row, x]."""
+        rows = rows @ self.problem.directions
+        return rows @ self._pseudo_inverse if self.linear else self._laplace.solve(rows.T).T
+
+    def _influences(self, response: np.ndarray) -> Iterator[np.ndarray]:
+        steps = response @ self.problem.directions.T
+        for image in self._images:
+            influence = image.jacobian.push(steps[:, image.jacobian.places])
+            influence *= image.weights
+            yield influence
+
+    def _spread(
+        self,
+        influences: Iterator[np.ndarray],
+        response: np.ndarray,
+        rows: np.ndarray,
+        systematics: bool = True,
+    ) -> Covariance:
+        """Of results with these influences on each image, and these direct slopes."""
+        faults = self.systematics if systematics else Systematics()
+        precisions = self.problem.precision, self._probe_precision
+        noise, probe = (response @ (precision @ response.T) for precision in precisions)
+        carried, moves = rows.copy(), np.zeros((len(rows), faults.modes))
+        for image, influence in zip(self._images, influences, strict=True):
+            if np.isin(image.jacobian.places, self._held.places).any():
+                carried[:, image.jacobian.places] -= image.jacobian.pull_back(influence)
+            moves += faults.moves(*image.signal, influence)
+            influence *= np.sqrt(image.measurement.variance(image.mean))
+            flat = influence.reshape(len(rows), -1)
+            noise += (own := flat @ flat.T)
+            probe += own * image.measurement.arrangement.isotropic
+        own = Covariance.adding(noise, probe, moves if faults.modes else None)
+        return own.plus(self._held.covariance.of(carried[:, self._held.places]))
+
+    @property
+    def _probe_precision(self) -> sparse.csr_array:
+        """The prior's part that comes from the probe image."""
+        problem = self.problem
+        if not problem.layout.has_probe_image or not set(OF_THE_PROBE) & set(problem.blocks):
+            return sparse.csr_array(problem.precision.shape)
+        reached = abs(problem.directions[problem.layout.places(*OF_THE_PROBE)]).sum(axis=0) > 0
+        return sparse.csr_array(
+            problem.precision.multiply(reached[:, None]).multiply(reached[None])
+        )
+
+    @functools.cached_property
+    def _mode_scores(self) -> np.ndarray:
+        """[mode, vector]."""
+        scores = np.zeros((self.systematics.modes, len(self.problem.origin)))
+        for image in self._images:
+            own = self.systematics.scores(*image.signal, image.jacobian, image.weights)
+            scores[:, image.jacobian.places] += own
+        return scores
+
+    def _score_covariance(self, images: list[_Image]) -> np.ndarray:
+        return self._normal_at(images, [image.score_variance for image in images])
+
+    def _overstated(self, images: list[_Image]) -> np.ndarray:
+        """By how much the Fisher matrix of these images exceeds the covariance of their score."""
+        excesses = ((image.weights - image.score_variance, image.weights) for image in images)
+        return self._normal_at(
+            images, [each * (each > 1e-9 * weights) for each, weights in excesses]
+        )
+
+    def _normal_at(self, images: list[_Image], weights: list[np.ndarray]) -> np.ndarray:
+        if not images:
+            return np.zeros(self.problem.precision.shape)
+        return self.problem.reduced(self.problem.fisher([i.jacobian for i in images], weights))
+
+
+def _sandwich(inverse: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """inverse @ noise @ inverse, through the triangular root of the noise."""
+    # A row that is only rounding would be scaled up below, into one that fits no covariance.
+    rows = np.flatnonzero(np.diag(noise) * np.diag(inverse) > 1e-20)
+    if not len(rows):
+        return np.zeros(inverse.shape)
+    noise = noise[rows].take(rows, axis=1)
+    size = np.sqrt(np.diag(noise))
+    noise /= size
+    noise /= size[:, None]
+    with blas_threads_for(len(inverse)):
+        root, order, rank, _ = linalg.lapack.dpstrf(noise.T, lower=True, overwrite_a=True)
+        root[rank:, rank:] = 0.0
+        side = inverse[rows[order - 1]]
+        side *= size[order - 1, None]
+        half = linalg.blas.dtrmm(1.0, root, side.T, side=1, lower=True, overwrite_b=True)
+        return half @ half.T

@@ -1,1 +1,0 @@
-"""From raw frames to first fits: the centre, the noise, the basis and the prior."""
