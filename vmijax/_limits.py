@@ -2,10 +2,11 @@
 
 import contextlib
 import math
-import os
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+
+import psutil
 
 from vmijax._errors import InputError
 
@@ -15,6 +16,7 @@ MAX_HITS = 2_000_000_000
 MAX_FRAMES = 1_000_000
 MAX_DELAYS = 20_000
 
+_ALWAYS_THERE = 2**24  # bytes that are not worth asking the system for, frame after frame
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 # By controller (none in version 2): the files of limit and usage, and the reclaimable file cache.
 _CGROUP_NAMES = {
@@ -24,7 +26,7 @@ _CGROUP_NAMES = {
 
 
 def _number_after(words: str, path: Path) -> float:
-    """NaN where the system has no such file, or says "max" or "unlimited"."""
+    """NaN where the system has no such file, or says "max"."""
     try:
         found = re.search(rf"^{words}\s*(-?\d+)", path.read_text(errors="replace"), re.M)
     except OSError:
@@ -48,24 +50,26 @@ def _left_in_control_groups() -> Iterator[float]:
 
 
 def _left_under_ulimit() -> Iterator[float]:
-    for limit, usage in (("Max address space", "VmSize:"), ("Max data size", "VmData:")):
-        taken = 1024 * _number_after(usage, _PROC / "self/status")
-        yield _number_after(limit, _PROC / "self/limits") - taken
+    process = psutil.Process()
+    used = process.memory_info()
+    for resource, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+        if (limit := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
+            yield limit - taken
 
 
 def available_memory() -> float:
-    """Bytes that this process can still take; infinite where the system does not say."""
-    bounds = [math.inf, 1024 * _number_after("MemAvailable:", _PROC / "meminfo")]
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:
-            bounds.append(pages * os.sysconf("SC_PAGE_SIZE"))
-    bounds += [*_left_in_control_groups(), *_left_under_ulimit()]
+    """Bytes that this process can still take."""
+    machine = psutil.virtual_memory()
+    # macOS compresses other programs' memory on demand, so far more can be had than is idle.
+    bounds = [machine.total if psutil.MACOS else machine.available]
+    if psutil.LINUX:
+        bounds += [*_left_in_control_groups(), *_left_under_ulimit()]
     return max(0.0, min(bound for bound in bounds if not math.isnan(bound)))
 
 
 def require_memory(n_bytes: float, what: str, remedy: str) -> None:
     """Refuse `what`, a noun phrase, if it needs more memory than is available."""
-    if n_bytes < 2**24:  # not worth asking the system, frame after frame
+    if n_bytes < _ALWAYS_THERE:
         return
     available = available_memory()
     if n_bytes > available:

@@ -1,16 +1,13 @@
 """The memory that a process may really use."""
 
+from types import SimpleNamespace
+
+import psutil
 import pytest
 
 from vmijax import InputError, _limits
 
 MB = 2**20
-LIMITS = "Max data size {} unlimited bytes\nMax address space {} unlimited bytes"
-FREE = {
-    "proc/meminfo": f"MemTotal: 9999999 kB\nMemAvailable: {500 * 1024} kB",
-    "proc/self/status": f"VmSize:\t{100 * 1024} kB\nVmData:\t{40 * 1024} kB",
-    "proc/self/limits": LIMITS.format("unlimited", "unlimited"),
-}
 JOB = {
     "proc/self/cgroup": "0::/queue/job/step",
     "cgroup/queue/job/step/memory.max": "max",
@@ -26,12 +23,19 @@ OLD_JOB = {
 }
 
 
+@pytest.fixture(autouse=True)
+def machine(monkeypatch):
+    memory = SimpleNamespace(total=900 * MB, available=500 * MB)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: memory)
+
+
+@pytest.mark.skipif(not psutil.LINUX, reason="these limits are Linux's")
 @pytest.mark.parametrize(
     ("files", "left"),
     [
         ({}, 500),
-        ({"proc/self/limits": LIMITS.format("unlimited", 300 * MB)}, 200),
-        ({"proc/self/limits": LIMITS.format(300 * MB, "unlimited")}, 260),
+        ({"RLIMIT_AS": 300 * MB}, 200),
+        ({"RLIMIT_DATA": 300 * MB}, 260),
         (JOB, 130),
         (JOB | {"cgroup/queue/job/memory.current": 230 * MB}, 0),
         (OLD_JOB, 120),
@@ -40,7 +44,13 @@ OLD_JOB = {
     ids=["none", "ulimit -v", "ulimit -d", "job", "full job", "cgroup v1", "container"],
 )
 def test_the_tightest_limit_holds(tmp_path, monkeypatch, files, left):
-    for name, content in (FREE | files).items():
+    ulimits = {getattr(psutil, name): n for name, n in files.items() if name.startswith("RLIMIT")}
+    process = SimpleNamespace(
+        memory_info=lambda: SimpleNamespace(vms=100 * MB, data=40 * MB),
+        rlimit=lambda which: (ulimits.get(which, psutil.RLIM_INFINITY), psutil.RLIM_INFINITY),
+    )
+    monkeypatch.setattr(psutil, "Process", lambda: process)
+    for name, content in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
     monkeypatch.setattr(_limits, "_PROC", tmp_path / "proc")
@@ -48,3 +58,11 @@ def test_the_tightest_limit_holds(tmp_path, monkeypatch, files, left):
     assert _limits.available_memory() == left * MB
     with pytest.raises(InputError, match="GB is available"):
         _limits.require_memory((left + 20) * MB, "A fit", "Lower k_max.")
+
+
+@pytest.mark.parametrize(("macos", "left"), [(False, 500), (True, 900)], ids=["Windows", "macOS"])
+def test_other_systems_have_a_check_too(monkeypatch, macos, left):
+    monkeypatch.setattr(psutil, "LINUX", False)
+    monkeypatch.setattr(psutil, "MACOS", macos)
+    monkeypatch.delattr(psutil, "RLIMIT_AS", raising=False)
+    assert _limits.available_memory() == left * MB
