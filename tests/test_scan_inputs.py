@@ -9,7 +9,7 @@ from scan_scene import CENTRE, OUTER, SHAPE, SVD, assert_same, frames, rings
 
 import vmijax
 from vmijax import FitWarning, InputError, simulate
-from vmijax._io.series import read_series
+from vmijax._io.series import Series
 
 TRUTHS = [0.3, 0.4, 0.5, 0.6]
 
@@ -37,7 +37,7 @@ def test_every_form_gives_the_same_scan(stack, scan, tmp_path):
     with h5py.File(tmp_path / "run.h5") as file:
         assert_same(scan, vmijax.invert(file["vmi/andor"], **SVD))
     lazy = vmijax.read(tmp_path / "run.h5", dataset="vmi/andor")
-    for data in (lazy, list(stack), stack.tolist(), paths, read_series(map(str, paths))):
+    for data in (lazy, list(stack), stack.tolist(), paths, Series([*map(str, paths)])):
         assert_same(scan, vmijax.invert(data, **SVD))
 
 

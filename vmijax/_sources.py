@@ -6,6 +6,7 @@ import functools
 import itertools
 import math
 import operator
+import os
 import sys
 import tempfile
 import threading
@@ -13,8 +14,8 @@ import traceback
 import uuid
 import warnings
 import weakref
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, overload
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -24,6 +25,7 @@ from vmijax._limits import MAX_DELAYS, require_memory
 
 CHUNK = 2**18  # hits read at once
 
+FilePath: TypeAlias = str | os.PathLike[str]
 OpenFrames = Callable[[], contextlib.AbstractContextManager[Callable[[int], np.ndarray]]]
 
 
@@ -164,13 +166,13 @@ class Block(NamedTuple):
 Blocks = Callable[[], Iterator[Block]]
 
 
-def require_finite(values: np.ndarray, name: str, place: Callable[[int], str]) -> None:
-    """Refuse a table of hits with a gap; `place` names a row as the user would find it."""
+def require_finite(values: np.ndarray, place: str, numbers: Sequence[int] | np.ndarray) -> None:
+    """Refuse a table of hits with a gap. The user finds row i at `place` `numbers[i]`."""
     finite = np.isfinite(values)
     if not finite.all():
         row = int(np.argmin(finite.all(axis=1)))
         raise InputError(
-            f"{name}, {place(row)}: a value is missing or not finite. Correct or remove this hit."
+            f"{place} {numbers[row]}: a value is missing or not finite. Correct or remove this hit."
         )
 
 
@@ -193,7 +195,7 @@ class Hits:
             found = ", ".join(f"{c.dtype} of shape {c.shape}" for c in columns)
             raise InputError(f"Hits takes 1D arrays of real numbers, of one length, not {found}.")
         table = np.stack(columns, axis=1, dtype=np.float64)
-        require_finite(table, "Hits", "row {}".format)
+        require_finite(table, "Hits, row", range(len(table)))
         table.flags.writeable = False  # chunks are views of it
         self._table: np.ndarray | None = table
         self._blocks: Blocks = functools.partial(_array_blocks, table)

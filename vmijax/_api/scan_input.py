@@ -49,12 +49,8 @@ def labelled(
     elif isinstance(data, Stack):
         frames, names = data, [f"{data.name}, frame {index}" for index in range(len(data))]
     else:
-        if (
-            isinstance(data, np.ndarray)
-            and data.size
-            and data.dtype.kind in "biuf"
-            and lies_crosswise(data)
-        ):
+        numeric = isinstance(data, np.ndarray) and data.size and data.dtype.kind in "biuf"
+        if numeric and lies_crosswise(data):
             raise InputError(
                 f"The scan has shape {data.shape}, which looks like (rows, columns, frames). Give "
                 "np.moveaxis(scan, -1, 0); or list(scan), if the frames do come first."
@@ -68,13 +64,12 @@ def labelled(
         names = [str(source) for source in sources]
     if not (isinstance(delays, str) and delays == "names"):
         return frames, _delays(delays, len(frames)), names
-    if sources is None and not (isinstance(frames, Series) and all(frames.paths)):
+    if isinstance(frames, Series) and all(frames.paths):
+        order = np.argsort(delays := delays_from_names(names), kind="stable")
+        return frames.reordered(order), delays[order], [names[index] for index in order]
+    if sources is None:
         raise InputError("These frames have no names to take delays from. Give a list of delays.")
-    delays = delays_from_names(names)
-    if not (isinstance(frames, Series) and all(frames.paths)):
-        return frames, delays, names
-    order = np.argsort(delays, kind="stable")
-    return frames.reordered(order), delays[order], [names[index] for index in order]
+    return frames, delays_from_names(names), names
 
 
 def _delays(delays: Any, count: int) -> np.ndarray | None:
@@ -158,11 +153,10 @@ class Images:
         return camera.frame(Hits([], []) if self.grid else np.zeros(self.shape), self.grid)
 
     def _values(self, frame: np.ndarray | Hits) -> np.ndarray:
-        if isinstance(frame, Hits) != (self.grid is not None):
-            raise InputError("Images and hit lists are mixed. Give frames of one kind.")
-        if isinstance(frame, Hits):
-            assert self.grid is not None
+        if isinstance(frame, Hits) and self.grid:
             return self.grid.count(frame)
+        if isinstance(frame, Hits) or self.grid:
+            raise InputError("Images and hit lists are mixed. Give frames of one kind.")
         if frame.shape != self.shape or frame.dtype.kind not in "biuf":
             raise InputError(
                 f"It is {frame.dtype} of shape {frame.shape}. Give real numbers of shape "

@@ -13,6 +13,7 @@ from vmijax._data.probe import KnownProbe
 from vmijax._errors import InputError
 from vmijax._io.result_file import FilePath, check_replaceable, result_kind
 from vmijax._io.scan_file import Fingerprint, ScanRecord, read_scan, write_scan
+from vmijax._io.series import is_path
 from vmijax._options.regularisers import is_adaptive
 from vmijax._options.settings import Settings
 from vmijax._results.calibration import Calibration
@@ -52,7 +53,7 @@ def earlier_run(
     """The run in the file, if there is one, provided that it had these options."""
     if path is None:
         return None
-    if not isinstance(path, str | Path) and not hasattr(path, "__fspath__"):
+    if not is_path(path):
         raise InputError(f"output is a {type(path).__name__}. Give the name of a file.")
     check_replaceable(path)
     if not Path(path).exists() or Path(path).stat().st_size == 0:

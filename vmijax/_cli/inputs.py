@@ -22,7 +22,7 @@ from vmijax._io.delays import read_delays
 from vmijax._io.names import sort_naturally
 from vmijax._io.read import read
 from vmijax._io.result_file import result_kind
-from vmijax._io.series import read_series
+from vmijax._io.series import Series
 from vmijax._io.summing import sum_frames
 from vmijax._options.regularisers import NAMED, Regulariser
 from vmijax._options.settings import check_number
@@ -88,9 +88,9 @@ def read_data(arguments: Namespace) -> Any:
     if "sum" in arguments:
         return sum_frames(paths, **options)
     if len(paths) > 1:
-        return read_series(sort_naturally(paths) if "sort" in arguments else paths, **options)
+        return Series(sort_naturally(paths) if "sort" in arguments else paths, **options)
     data = read(paths[0], **options)
-    return read_series(paths, **options) if meant_as_scan and not is_scan(data) else data
+    return Series(paths, **options) if meant_as_scan and not is_scan(data) else data
 
 
 def _read_geometries(arguments: Namespace) -> dict[Any, Any]:

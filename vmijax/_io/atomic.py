@@ -8,11 +8,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from vmijax._errors import InputError
+from vmijax._sources import FilePath
 
 
-def check_output(
-    path: str | os.PathLike[str], inputs: Iterable[str | os.PathLike[str]] = ()
-) -> None:
+def check_output(path: FilePath, inputs: Iterable[FilePath] = ()) -> None:
     """Refuse, before any work is done, an output that cannot or must not be written."""
     target = Path(os.path.realpath(path))
     try:
@@ -34,7 +33,7 @@ def check_output(
         raise InputError(f"{path} is read-only. Choose another name, or make it writable.")
 
 
-def _unwritable(path: str | os.PathLike[str], error: OSError) -> InputError:
+def _unwritable(path: FilePath, error: OSError) -> InputError:
     return InputError(
         f"{path} cannot be written ({error.strerror or error}). "
         "Check the name, the free space and the permissions."
@@ -50,7 +49,7 @@ def _flush(path: Path, mode: int) -> None:
 
 
 @contextlib.contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic_write(path: FilePath) -> Iterator[Path]:
     """Yield an empty file, with the same folder and suffix, that becomes `path` on success."""
     check_output(path)
     target = Path(os.path.realpath(path))  # write through a link, not over it

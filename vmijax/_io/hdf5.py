@@ -15,7 +15,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
+from h5py import h5s, h5z
 
 from vmijax._errors import InputError
 from vmijax._io.choose import MissingLink
@@ -24,29 +26,14 @@ from vmijax._io.stored import Stored, Take, take_by_slicing
 from vmijax._limits import require_memory
 from vmijax._sources import doubt
 
-SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _IN_USE = re.compile(r"unable to lock|already open|flag.* (not the same|don't match)", re.I)
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)  # the last is Linux's ENOTSUPP
 _HEAP = b"GCOL\x01"  # then three bytes that HDF5 ignores, and the size
 _COPY_ALONG = "Copy it along, to the same place beside this file."
 
 
-def has_signature(path: Path) -> bool:
-    """It lies at the start, or after a user block of 512 bytes times a power of two."""
-    size, place = path.stat().st_size, 0
-    with path.open("rb") as file:
-        while place < size:
-            file.seek(place)
-            if file.read(len(SIGNATURE)) == SIGNATURE:
-                return True
-            place = max(512, 2 * place)
-    return False
-
-
 def opened(path: Path, name: str) -> Any:
     """The file for reading, even if its writer holds it or its drive has no locks."""
-    import h5py
-
     try:
         return h5py.File(path, "r")
     except OSError as error:
@@ -104,17 +91,14 @@ def _locate(target: str, holder: Path, variable: str) -> Path | None:
 
 def _require_sources(data: Any, name: str, within: tuple[Any, ...] = ()) -> None:
     """HDF5 fills in zeros for the sources of a virtual dataset that it cannot find or open."""
-    import h5py
-
     if data in within:
         raise InputError(f"{name} is a virtual dataset that is its own source. Save it again.")
     holder, layout = Path(data.file.filename), data.id.get_create_plist()
     count = layout.get_virtual_count() if data.is_virtual else 0
     sources: dict[tuple[str, str], list[int]] = {}
     for i in range(count):
-        sources.setdefault(
-            (layout.get_virtual_filename(i), layout.get_virtual_dsetname(i)), []
-        ).append(i)
+        named = layout.get_virtual_filename(i), layout.get_virtual_dsetname(i)
+        sources.setdefault(named, []).append(i)
     for (target, key), mappings in sources.items():
         if "%b" in target + key:  # a pattern: the dataset ends where the files do
             continue
@@ -146,8 +130,6 @@ def _require_sources(data: Any, name: str, within: tuple[Any, ...] = ()) -> None
 
 def _covers(source: Any, layout: Any, mapping: int) -> bool:
     """Whether a source has all that one mapping takes from it; an open-ended one takes any."""
-    from h5py import h5s
-
     filled = layout.get_virtual_vspace(mapping)
     if filled.get_select_type() == h5s.SEL_HYPERSLABS and filled.is_regular_hyperslab():
         _, _, counts, blocks = filled.get_regular_hyperslab()
@@ -164,8 +146,6 @@ def _covers(source: Any, layout: Any, mapping: int) -> bool:
 
 
 def _require_filters(data: Any, name: str) -> None:
-    from h5py import h5z
-
     layout = data.id.get_create_plist()
     filters = [layout.get_filter(i)[0] for i in range(layout.get_nfilters())]
     if not all(map(h5z.filter_avail, filters)):
@@ -183,8 +163,6 @@ def _require_filters(data: Any, name: str) -> None:
 
 def _dataset(file: Any, key: str, name: str) -> Any:
     """HDF5 seeks external raw storage in the working folder; look beside the file first."""
-    import h5py
-
     data = file[key]
     folder, parts = Path(data.file.filename).parent, [part[0] for part in data.external or ()]
     if parts and all((folder / part).is_file() for part in parts):
@@ -220,8 +198,6 @@ def _open(path: Path, file_name: str, key: str) -> Iterator[Take]:
 
 def _walk(top: Any, prefix: str) -> Iterator[tuple[str, Any]]:
     """Each object once, by its own name if it has one here; a broken link to a file as itself."""
-    import h5py
-
     seen, waiting, links = {top}, deque([(prefix, top)]), deque[tuple[str, Any, str]]()
 
     def visit(place: str, group: Any, key: str) -> Iterator[tuple[str, Any]]:
@@ -252,8 +228,6 @@ def _walk(top: Any, prefix: str) -> Iterator[tuple[str, Any]]:
 
 def contents(path: Path, name: str, dataset: str | None) -> dict[str, Stored | InputError]:
     """The arrays, listed from their headers alone."""
-    import h5py
-
     arrays: dict[str, Stored | InputError] = {}
     with path.open("rb") as header:
         matlab_file = header.read(6) == b"MATLAB"

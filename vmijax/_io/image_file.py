@@ -8,7 +8,7 @@ import numpy as np
 from vmijax._errors import InputError
 from vmijax._io.atomic import atomic_write, check_output
 from vmijax._results.analysis import Analysis
-from vmijax._sources import reading
+from vmijax._sources import FilePath, reading
 
 _SUFFIXES = (".tif", ".tiff", ".npy")
 # Readers ignore what follows the data. It tells an earlier output from a measurement.
@@ -20,20 +20,15 @@ def density_slice(fit: Analysis) -> np.ndarray:
 
     The rings are round even if the detector's were not, and radii without data are NaN.
     """
-    image, spectrum = fit.image, fit.spectrum()
-    left, right, bottom, top = image.extent
-    rows, columns = (
-        start + (np.arange(size) + 0.5) * (stop - start) / size
-        for start, stop, size in zip((top, left), (bottom, right), image.data.shape, strict=True)
-    )
-    up, across = fit.centre[0] - rows[:, None], columns - fit.centre[1]
+    (rows, columns), spectrum = fit._estimate.views[0].frame.grid, fit.spectrum()
+    up, across = fit.centre[0] - rows, columns - fit.centre[1]
     cosine, sine = np.cos(np.radians(fit.axis)), np.sin(np.radians(fit.axis))
     y, z = across * cosine - up * sine, up * cosine + across * sine
     unseen = np.interp(np.hypot(y, z), spectrum.r, np.isnan(spectrum.speed)) > 0.5
     return np.where(unseen, np.nan, fit.density(y, z))
 
 
-def check_image_output(path: str | os.PathLike[str]) -> None:
+def check_image_output(path: FilePath) -> None:
     check_output(path)
     if Path(path).suffix.lower() not in _SUFFIXES:
         raise InputError(f"{path} names no kind of image. End it in {', '.join(_SUFFIXES)}.")
@@ -47,7 +42,7 @@ def check_image_output(path: str | os.PathLike[str]) -> None:
                 )
 
 
-def write_image(path: str | os.PathLike[str], values: np.ndarray) -> None:
+def write_image(path: FilePath, values: np.ndarray) -> None:
     """As .npy in float64, or as a TIFF in float32, which is the most that ImageJ shows."""
     import tifffile
 

@@ -60,12 +60,9 @@ def _rows(path: Path, columns: Sequence[int]) -> Rows:
                 return
             shot_of_row = np.repeat(np.array(numbers, float), counts)
             values = np.column_stack([np.frombuffer(data, "<u2").reshape(-1, _WIDTH), shot_of_row])
-            yield values[:, list(columns)], functools.partial(_place, shot_of_row)
-
-
-def _place(shot_of_row: np.ndarray, row: int) -> str:
-    return f"shot {shot_of_row[row]:.0f}"
+            yield values[:, list(columns)], shot_of_row.astype(int)
 
 
 def table(path: Path, name: str) -> Table:
-    return Table(name, _WIDTH + 1, ["x", "y", "tof", "shot"], functools.partial(_rows, path))
+    rows = functools.partial(_rows, path)
+    return Table(name, _WIDTH + 1, ["x", "y", "tof", "shot"], rows, counted_in="shot")

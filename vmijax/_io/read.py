@@ -12,17 +12,18 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from vmijax._errors import InputError
-from vmijax._io import binary, containers, hdf5, pictures, pimms, tables, text, tiff
+from vmijax._io import binary, containers, pictures, pimms, tables, text, tiff
 from vmijax._io.choose import choose
 from vmijax._io.dialect import open_bytes, sniff
-from vmijax._io.stored import Stored, as_frames
+from vmijax._io.stored import Stored, as_frames, refuse_unused
 from vmijax._io.tables import MAX_COLUMNS, Column, Table
-from vmijax._sources import Hits, Stack, reading
+from vmijax._sources import FilePath, Hits, Stack, reading
 
+_HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {
     "NumPy": rb"\x93NUMPY",
     "npz": rb"PK\x03\x04|PK\x05\x06",
-    "HDF5": re.escape(hdf5.SIGNATURE),
+    "HDF5": re.escape(_HDF5),
     "MATLAB": rb"MATLAB .{117}(\x00\x01IM|\x01\x00MI)",
     "FITS": rb"SIMPLE  =",
     "TIFF": rb"II[*+]\x00|MM\x00[*+]",
@@ -45,7 +46,7 @@ _BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5", ".fits", ".tif", ".tiff", ".
 
 
 def read(
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
     dataset: str | None = None,
     frame_axis: int | None = None,
@@ -80,13 +81,13 @@ def read(
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read takes the name of one file, not a {type(path).__name__}.")
     name = os.fspath(path)
-    raw_options = _given(shape=shape, dtype=dtype, offset=offset or None)
-    hit_options = _given(gate=gate, delay_column=delay_column, scale=scale)
-    if hits is None and (hit_options or columns is not None):
+    raw_options = {"shape": shape, "dtype": dtype, "offset": offset or None}
+    hit_options = {"gate": gate, "delay_column": delay_column, "scale": scale}
+    if hits is None and any(value is not None for value in (columns, *hit_options.values())):
         hits = True
     hits = None if hits is None else bool(hits)
     if hits is False:
-        _refuse(hit_options, name, "an image")
+        refuse_unused(name, "an image", **hit_options)
     try:
         frame_axis = None if frame_axis is None else operator.index(frame_axis)
     except TypeError:
@@ -95,15 +96,15 @@ def read(
 
     with reading(name):
         file = Path(path).expanduser().absolute()  # a worker may have another working folder
-        kind = _format(file, name, bool(raw_options))
+        kind = _format(file, name, any(value is not None for value in raw_options.values()))
         if kind != "raw":
-            _refuse(raw_options, name, f"a {kind} file")
+            refuse_unused(name, f"a {kind} file", **raw_options)
         if kind not in ("npz", "HDF5", "MATLAB", "FITS", "TIFF"):
-            _refuse(_given(dataset=dataset), name, f"a {kind} file, which has no named datasets")
+            refuse_unused(name, f"a {kind} file, which has no named datasets", dataset=dataset)
         if kind in ("text", "PNG", "BMP"):
-            _refuse(_given(frame_axis=frame_axis), name, f"a {kind} file")
+            refuse_unused(name, f"a {kind} file", frame_axis=frame_axis)
         if kind in ("TIFF", "PNG", "BMP"):
-            _refuse(_given(hits=hits or None, columns=columns) | hit_options, name, "a picture")
+            refuse_unused(name, "a picture", hits=hits or None, columns=columns, **hit_options)
             if kind == "TIFF":
                 return tiff.read_tiff(file, name, dataset, frame_axis)
             return pictures.png_or_bmp(file, name, kind)
@@ -113,7 +114,7 @@ def read(
             table = text.table(file, name, dialect)
             meaning = _meaning(table, hits, None)
             if meaning == "image":
-                _refuse(_given(columns=columns), name, "an image")
+                refuse_unused(name, "an image", columns=columns)
                 return text.matrix(file, name, dialect)
         else:
             if kind == "raw":
@@ -130,27 +131,17 @@ def read(
                 item = choose(_contents(kind, file, name, dataset), name, dataset, hits, columns)
             found, meaning = _interpret(item, hits)
             if isinstance(found, Stored):
-                _refuse(_given(columns=columns), name, "an image")
+                refuse_unused(name, "an image", columns=columns)
                 frames = as_frames(found, frame_axis)
                 if kind == "HDF5" and isinstance(frames, Stack):
                     with found.open():  # data that lie out of reach are refused now
                         pass
                 return frames
-            _refuse(_given(frame_axis=frame_axis), name, "a table")
+            refuse_unused(name, "a table", frame_axis=frame_axis)
             table = found
         if meaning == "grid":
             return tables.as_grid(table, columns, certain=hits is False)
         return tables.as_hits(table, columns, gate, delay_column, scale)
-
-
-def _given(**options: object) -> dict[str, object]:
-    return {key: value for key, value in options.items() if value is not None}
-
-
-def _refuse(options: dict[str, object], name: str, what: str) -> None:
-    if options:
-        spelled = ", ".join(f"{key}= (--{key.replace('_', '-')})" for key in options)
-        raise InputError(f"{name} is read as {what}, with no use for {spelled}. Leave that out.")
 
 
 def _format(path: Path, name: str, raw: bool) -> str:
@@ -167,7 +158,7 @@ def _format(path: Path, name: str, raw: bool) -> str:
         return "PImMS"
     if raw and suffix in (".raw", ".bin"):  # whose pixels may spell a signature by chance
         return "raw"
-    if hdf5.has_signature(path):  # after a user block, which may hold anything
+    if _is_hdf5(path):  # after a user block, which may hold anything
         return "HDF5"
     if kind:
         return kind
@@ -191,10 +182,21 @@ def _format(path: Path, name: str, raw: bool) -> str:
     return "text"
 
 
+def _is_hdf5(path: Path) -> bool:
+    """Without importing h5py. The mark lies at the start, or at 512 bytes times a power of two."""
+    with path.open("rb") as file:
+        place = 0
+        while (found := file.read(len(_HDF5))) not in (_HDF5, b""):
+            place = file.seek(max(512, 2 * place))
+    return bool(found)
+
+
 def _contents(
     kind: str, path: Path, name: str, dataset: str | None
 ) -> dict[str, Stored | InputError]:
     if kind == "HDF5":
+        from vmijax._io import hdf5
+
         return hdf5.contents(path, name, None if dataset == "/" else dataset)
     if kind == "MATLAB":
         return containers.matlab(path, name, dataset)

@@ -5,7 +5,7 @@ import os
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import h5py
 import numpy as np
@@ -15,10 +15,8 @@ from vmijax._io import hdf5
 from vmijax._io.atomic import atomic_write, check_output
 from vmijax._io.read import read
 from vmijax._limits import require_memory
-from vmijax._sources import reading
+from vmijax._sources import FilePath, reading
 from vmijax._version import __version__
-
-FilePath: TypeAlias = str | os.PathLike[str]
 
 FORMAT = "vmijax"
 FORMAT_VERSION = 2
@@ -32,7 +30,8 @@ def create_result(path: FilePath, kind: str) -> Iterator[h5py.File]:
     check_replaceable(path)
     # HDF5 1.8 is the oldest format with checksums on its attributes.
     with atomic_write(path) as temporary, h5py.File(temporary, "w", libver="v108") as file:
-        write_header(file, kind)
+        write_attributes(file, format=FORMAT, format_version=FORMAT_VERSION)
+        write_attributes(file, kind=kind, package_version=__version__)
         yield file
 
 
@@ -55,17 +54,11 @@ def open_result(path: FilePath) -> Iterator[h5py.File]:
                 raise error if named else InputError(f"{name}: {error}") from None
 
 
-def write_header(file: h5py.File, kind: str) -> None:
-    write_attributes(
-        file, format=FORMAT, format_version=FORMAT_VERSION, kind=kind, package_version=__version__
-    )
-
-
 def result_kind(path: FilePath) -> str | None:
     """What a result file holds; None for any other file."""
     with reading(os.fspath(path)):
         Path(path).stat()
-        if not (Path(path).is_file() and hdf5.has_signature(Path(path))):
+        if not h5py.is_hdf5(path):
             return None
         with hdf5.opened(Path(path), os.fspath(path)) as file:
             if not ("format" in file.attrs and "kind" in file.attrs):
@@ -97,7 +90,7 @@ def check_replaceable(path: FilePath) -> None:
 
 def _holds_data(path: FilePath) -> bool:
     with reading(os.fspath(path)):
-        is_hdf5 = hdf5.has_signature(Path(path))
+        is_hdf5 = h5py.is_hdf5(path)
     try:
         if is_hdf5:
             return result_kind(path) is None

@@ -15,19 +15,16 @@ from vmijax._sources import Hits, Stack, reading
 class Series:
     """Frames that are read one at a time, as a `Stack`'s are. Each is a file, an image or hits."""
 
-    def __init__(
-        self, items: Any, options: dict[str, Any] | None = None, indices: range | None = None
-    ) -> None:
-        self._items, self._options = items, options or {}
-        self._indices = range(len(items)) if indices is None else indices
+    def __init__(self, items: Any, **read_options: Any) -> None:
+        self._items, self._options, self._indices = items, read_options, range(len(items))
         self._folder = Path.cwd()
 
     def __len__(self) -> int:
         return len(self._indices)
 
     def __getitem__(self, key: slice) -> "Series":
-        part = Series(self._items, self._options, self._indices[key])
-        part._folder = self._folder
+        part = Series(self._items, **self._options)
+        part._indices, part._folder = self._indices[key], self._folder
         return part
 
     def __getstate__(self) -> dict[str, Any]:
@@ -44,7 +41,7 @@ class Series:
         return [os.fspath(item) if is_path(item) else None for item in items]
 
     def reordered(self, order: Iterable[int]) -> "Series":
-        return Series([self._items[self._indices[index]] for index in order], self._options)
+        return Series([self._items[self._indices[index]] for index in order], **self._options)
 
     def frames(self) -> Iterator[np.ndarray | Hits | InputError]:
         """Stream the frames; one that cannot be read is given as its error, not raised."""
@@ -79,8 +76,3 @@ class Series:
 
 def is_path(item: Any) -> bool:
     return isinstance(item, str | os.PathLike)
-
-
-def read_series(paths: Iterable[str | os.PathLike[str]], **read_options: Any) -> Series:
-    """One frame from each file, in the order given, with the options of `read`."""
-    return Series(list(paths), read_options)

@@ -77,6 +77,13 @@ def take_by_slicing(array: Any) -> Take:
     return lambda axis, start, stop: array[(slice(None),) * axis + (slice(start, stop),)]
 
 
+def refuse_unused(name: str, what: str, **options: object) -> None:
+    """Refuse those of `read`'s options that were given, for a file that is read as `what`."""
+    if given := [key for key, value in options.items() if value is not None]:
+        spelled = ", ".join(f"{key}= (--{key.replace('_', '-')})" for key in given)
+        raise InputError(f"{name} is read as {what}, with no use for {spelled}. Leave that out.")
+
+
 def require_real(dtype: np.dtype, name: str) -> None:
     if dtype.kind == "c" or dtype.names in (("real", "imag"), ("r", "i")):
         raise InputError(f"{name} holds complex numbers. Save the real intensities.")
@@ -139,10 +146,7 @@ def as_frames(stored: Stored, frame_axis: int | None = None) -> np.ndarray | Sta
 def _checked_axis(frame_axis: int, stored: Stored) -> int:
     rank = len(stored.shape)
     if rank < 3:
-        raise InputError(
-            f"{stored.name} has shape {stored.shape}, with no use for frame_axis= (--frame-axis). "
-            "Leave that out."
-        )
+        refuse_unused(stored.name, f"an array of shape {stored.shape}", frame_axis=frame_axis)
     if not -rank <= frame_axis < rank:
         raise InputError(
             f"{stored.name} has shape {stored.shape}, and so no axis {frame_axis}. "

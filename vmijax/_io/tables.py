@@ -21,8 +21,8 @@ HITS_OR_GRID = (
 )
 
 Column = int | str
-# Blocks of float64 values, each with a function that names one of its rows for the user.
-Rows = Generator[tuple[np.ndarray, Callable[[int], str]], None, None]
+# Blocks of float64 values, each with the numbers by which the user finds its rows.
+Rows = Generator[tuple[np.ndarray, Sequence[int] | np.ndarray], None, None]
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Table:
     names: list[str] | None
     rows: Callable[[Sequence[int]], Rows]  # of the given columns; picklable
     labelled: bool = False  # whether a column holds words
+    counted_in: str = "row"  # or line, or shot
 
     def head(self, columns: Sequence[int]) -> np.ndarray:
         with contextlib.closing(self.rows(columns)) as rows:
@@ -91,11 +92,7 @@ def _stored_rows(arrays: list[Stored], length: int, name: str, columns: Sequence
                 parts = [parts[0][fields[i]] if fields else parts[0][:, i] for i in columns]
             with np.errstate(all="ignore"):
                 values = np.stack([part.ravel() for part in parts], axis=1, dtype=np.float64)
-            yield values, functools.partial(_row, start)
-
-
-def _row(start: int, row: int) -> str:
-    return f"row {start + row}"
+            yield values, range(start, start + len(values))
 
 
 def array_table(stored: Stored) -> Table:
@@ -202,10 +199,10 @@ def _blocks(
     table: Table, used: list[int], delays: bool, window: np.ndarray | None, factor: np.ndarray
 ) -> Iterator[Block]:
     total = 0
-    for values, place in table.rows(used):
+    for values, numbers in table.rows(used):
         with np.errstate(over="ignore"):
             values[:, :2] *= factor
-        require_finite(values, table.name, place)
+        require_finite(values, f"{table.name}, {table.counted_in}", numbers)
         if (total := total + len(values)) > MAX_HITS:
             raise InputError(f"{table.name} is past the limit of {MAX_HITS} hits. Split it.")
         block = Block(np.ascontiguousarray(values[:, :2]), values[:, 2] if delays else None)
@@ -232,8 +229,8 @@ def as_grid(table: Table, columns: Sequence[Column] | None, certain: bool) -> np
     own = list(range(table.width - 3, table.width))  # after any index
     xy = _xy_columns(table, columns) if columns or find_xy(table.names) else own[:2]
     blocks, xs, ys, total = [], np.empty(0), np.empty(0), 0
-    for values, place in table.rows([*xy, max(set(own) - set(xy))]):
-        require_finite(values[:, :2], table.name, place)
+    for values, numbers in table.rows([*xy, max(set(own) - set(xy))]):
+        require_finite(values[:, :2], f"{table.name}, {table.counted_in}", numbers)
         xs, ys = np.union1d(xs, values[:, 0]), np.union1d(ys, values[:, 1])
         total += len(values)
         if max(len(xs), len(ys)) > MAX_SIDE or total > len(xs) * len(ys):

@@ -151,15 +151,11 @@ def _rows(path: Path, name: str, dialect: Dialect, columns: Sequence[int], matri
             first += len(lines)
             if len(values):
                 last_data = numbers[-1]
-                yield values, functools.partial(_line, numbers)
+                yield values, numbers
             if first - last_data > _MAX_SKIPPED or (not len(values) and next(blocks, None)):
                 raise InputError(
                     f"{name} has megabytes without numbers after line {last_data}. Remove them."
                 )
-
-
-def _line(numbers: Sequence[int], row: int) -> str:
-    return f"line {numbers[row]}"
 
 
 def _table_rows(path: Path, name: str, dialect: Dialect, columns: Sequence[int]) -> Rows:
@@ -168,7 +164,7 @@ def _table_rows(path: Path, name: str, dialect: Dialect, columns: Sequence[int])
 
 def table(path: Path, name: str, dialect: Dialect) -> Table:
     rows = functools.partial(_table_rows, path, name, dialect)
-    return Table(name, len(dialect.filled), dialect.names, rows, bool(dialect.labels))
+    return Table(name, len(dialect.filled), dialect.names, rows, bool(dialect.labels), "line")
 
 
 def _counts_up(values: np.ndarray) -> bool:

@@ -25,6 +25,7 @@ from vmijax._io.stored import (
     lies_crosswise,
     native,
     of_stack,
+    refuse_unused,
     require_real,
     take_by_slicing,
 )
@@ -57,11 +58,7 @@ def read_tiff(
             return as_frames(block, 0 if volume else frame_axis)
         frames = _choose_channel(frames, _axes(file, len(frames)), dataset)
         if len(frames) == 1:
-            if frame_axis is not None:
-                raise InputError(
-                    f"{name} is one image, with no use for frame_axis= (--frame-axis). "
-                    "Leave that out."
-                )
+            refuse_unused(name, "one image", frame_axis=frame_axis)
             return native(frames[0] if dataset else _intensity(first, name))
         if first.photometric >= _RGB:
             _intensity(first, name)  # refuse a coloured film as a whole
@@ -237,10 +234,7 @@ def _choose_channel(frames: Stack, axes: list[tuple[str, int]], dataset: str | N
             "channels, slices or times. Split it, and give one stack a file."
         )
     if "C" not in letters:
-        raise InputError(
-            f"{name} is a TIFF without channels, with no use for dataset= (--dataset). "
-            "Leave that out."
-        )
+        refuse_unused(name, "a TIFF without channels", dataset=dataset)
     count = dict(axes)["C"]
     asked = re.fullmatch(r"(?:channel ?)?(\d+)", dataset or "", re.I)
     if not (asked and 1 <= int(asked[1]) <= count):
