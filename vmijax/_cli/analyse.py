@@ -30,7 +30,7 @@ def analyse(arguments: Namespace) -> bool:
         check_range(*window)
     if "lines_csv" in arguments and "lines" not in arguments:
         raise InputError("--lines-csv needs lines to list. Add --lines.")
-    inputs.expand_wildcards(arguments)
+    arguments.files = [path for pattern in arguments.files for path in inputs.matches(pattern)]
     with doubts_about_files() as doubts:
         outputs.check_outputs(arguments, inputs.input_files(arguments))
         result = _fit(arguments)

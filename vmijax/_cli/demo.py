@@ -59,18 +59,18 @@ def demo(arguments: Namespace) -> bool:
 
 
 def _new_folder() -> Path:
-    names = (f"vmijax-demo-{n}" if n > 1 else "vmijax-demo" for n in itertools.count(1))
-    while True:
-        folder = Path(next(names))
+    for n in itertools.count(1):
+        folder = Path(f"vmijax-demo-{n}" if n > 1 else "vmijax-demo")
         try:
             folder.mkdir()
+            break
         except FileExistsError:
             continue
         except OSError as error:
             raise InputError(
                 f"{folder} cannot be made ({error.strerror}). Run the demo in a writable folder."
             ) from error
-        return folder
+    return folder
 
 
 def _expose(rings: Sequence[simulate.Ring], seed: int, path: Path) -> np.ndarray:

@@ -32,12 +32,8 @@ from vmijax._sources import Hits, reading
 _RAW = ("shape", "dtype", "offset")
 
 
-def expand_wildcards(arguments: Namespace) -> None:
+def matches(pattern: str) -> list[str]:
     """Windows shells pass a pattern on. Its files come in the order of their numbers."""
-    arguments.files = [path for pattern in arguments.files for path in _matches(pattern)]
-
-
-def _matches(pattern: str) -> list[str]:
     if os.path.lexists(pattern) or not re.search(r"[*?[]", pattern):
         return [pattern]
     # Brackets are more often part of a name than a set of characters.
@@ -48,7 +44,7 @@ def _matches(pattern: str) -> list[str]:
 
 
 def input_files(arguments: Namespace) -> list[str | Path]:
-    probe = _matches(arguments.probe) if "probe" in arguments else []
+    probe = matches(arguments.probe) if "probe" in arguments else []
     return [*arguments.files, *probe, *(v for v in vars(arguments).values() if isinstance(v, Path))]
 
 
@@ -61,9 +57,12 @@ def options_for(call: Callable[..., Any], arguments: Namespace) -> dict[str, Any
 
 def fit_keywords(call: Callable[..., Any], arguments: Namespace) -> dict[str, Any]:
     keywords = options_for(call, arguments) | {"calibration": _calibration(arguments)}
-    for name, convert in _CONVERSIONS.items():
-        if name in keywords:
-            keywords[name] = convert(keywords[name])
+    if "regulariser" in keywords:
+        keywords["regulariser"] = _regulariser(arguments.regulariser)
+    if "optimiser" in keywords:
+        keywords["optimiser"] = _optimiser(*arguments.optimiser)
+    if isinstance(keywords.get("delays"), Path):
+        keywords["delays"] = read_delays(arguments.delays)
     return {
         name: _read_map(value, arguments) if isinstance(value, Path) else value
         for name, value in keywords.items()
@@ -109,7 +108,7 @@ def _read_geometries(arguments: Namespace) -> dict[Any, Any]:
 
 def read_probe(arguments: Namespace) -> Any:
     """A saved probe, or the probe's image or hits."""
-    paths, dataset = _matches(arguments.probe), vars(arguments).get("probe_dataset")
+    paths, dataset = matches(arguments.probe), vars(arguments).get("probe_dataset")
     path, summed = paths[0], "sum" in arguments or "sum_probe" in arguments
     if len(paths) > 1 and not summed:
         raise InputError(
@@ -137,15 +136,11 @@ def read_probe(arguments: Namespace) -> Any:
                 return probe(dataset=dataset) if summed else image
     if dataset:
         options["dataset"] = dataset
-    elif "dataset" in options and any(_same_file(path, file) for file in arguments.files):
+    elif "dataset" in options and os.path.realpath(path) in map(os.path.realpath, arguments.files):
         raise InputError(f"{path} holds both images. Name the probe's with --probe-dataset.")
     if "delay_column" in options:
         options["delay_column"] = "none"
     return probe(**options)
-
-
-def _same_file(first: str, second: str) -> bool:
-    return Path(first).resolve() == Path(second).resolve()
 
 
 def _read_map(path: Path, arguments: Namespace) -> np.ndarray:
@@ -161,10 +156,6 @@ def _read_map(path: Path, arguments: Namespace) -> np.ndarray:
             f"{path} is a stack or a hit list. Give one image, a value for each pixel."
         )
     return pixels
-
-
-def _read_delays(delays: list[float] | Path | str) -> list[float] | str:
-    return read_delays(delays) if isinstance(delays, Path) else delays
 
 
 def _calibration(arguments: Namespace) -> Calibration | None:
@@ -194,8 +185,7 @@ def _regulariser(terms: list[tuple[str, float | None]]) -> Regulariser | str:
     return sum(parts[1:], parts[0])
 
 
-def _optimiser(choice: tuple[str, float | None]) -> optax.GradientTransformation:
-    name, rate = choice
+def _optimiser(name: str, rate: float | None) -> optax.GradientTransformation:
     check_number("The optimiser's rate", rate, 1e-12, 1e12)
     make = getattr(optax, name, None)
     if inspect.isfunction(make) and "learning_rate" in inspect.signature(make).parameters:
@@ -205,10 +195,3 @@ def _optimiser(choice: tuple[str, float | None]) -> optax.GradientTransformation
         f"--optimiser cannot make {name!r}. Give one of optax's optimisers, with its learning rate "
         "if it needs one, such as lbfgs or adam:0.05."
     )
-
-
-_CONVERSIONS: dict[str, Callable[[Any], Any]] = {
-    "regulariser": _regulariser,
-    "optimiser": _optimiser,
-    "delays": _read_delays,
-}

@@ -45,23 +45,21 @@ def _streams_meet() -> bool:
 @contextlib.contextmanager
 def doubts_about_files() -> Iterator[list[str]]:
     """Gives a list that is filled at the end, with one message for each kind of doubt."""
-    first: dict[str, str] = {}
-    messages: dict[str, set[str]] = {}
+    by_cause: dict[str, list[str]] = {}
     doubts: list[str] = []
 
     def note(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
         if isinstance(message, FileWarning):
-            first.setdefault(message.cause, str(message))
-            messages.setdefault(message.cause, set()).add(str(message))
+            by_cause.setdefault(message.cause, []).append(str(message))
         else:
             print(f"vmijax: warning: {message}", file=sys.stderr)
 
     with warnings.catch_warnings(action="always", category=FileWarning):
         warnings.showwarning = note
         yield doubts
-    for cause, message in first.items():
-        others = len(messages[cause]) - 1
-        doubts.append(message + f" The same holds for {others} more." * (others > 0))
+    for messages in by_cause.values():
+        others = len(set(messages)) - 1
+        doubts.append(messages[0] + f" The same holds for {others} more." * (others > 0))
 
 
 def wants_progress(arguments: Namespace) -> bool:

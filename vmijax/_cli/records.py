@@ -6,6 +6,7 @@ from typing import Any
 
 from vmijax._api.fit import Fit
 from vmijax._api.scan import Scan
+from vmijax._io.export import with_errors
 from vmijax._results.channel import Channel, one_frame
 
 _MEASURED = ("counts", "radius", "width", "energy", "cos2", "cos2_2d", "overlap", "recoil")
@@ -17,8 +18,7 @@ def fit_record(fit: Fit, channels: Sequence[Channel]) -> dict[str, Any]:
     return {
         "source": fit.source,
         "converged": fit.converged,
-        **_with_errors(fit, _DETECTOR),
-        **_with_errors(fit, ["distortion"]),
+        **with_errors(fit, [*_DETECTOR, "distortion"]),
         "efficiency": fit.efficiency
         and {n: getattr(fit.efficiency, n) for n in ("depth", "length")},
         "flaws": asdict(fit.flaws),
@@ -56,14 +56,10 @@ def _scales(result: Fit | Scan) -> dict[str, Any]:
 def _channel_record(channel: Channel) -> dict[str, Any]:
     return {
         "range": channel.range,
-        **_with_errors(channel, _MEASURED),
+        **with_errors(channel, _MEASURED),
         "cos2_probe_err": channel.cos2_probe_err,
         "cos2_detector_err": channel.cos2_detector_err,
         "budget": channel.budget,
         "beta": {l: value for l, value in channel.beta.items() if l},
         "beta_err": {l: error for l, error in channel.beta_err.items() if l},
     }
-
-
-def _with_errors(result: Fit | Channel, names: Sequence[str]) -> dict[str, Any]:
-    return {name + end: getattr(result, name + end) for name in names for end in ("", "_err")}

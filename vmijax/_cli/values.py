@@ -1,7 +1,9 @@
 """From the text of one option to its value. Ranges are checked later, where the value is used."""
 
 from argparse import ArgumentTypeError
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 
 def _numbers(text: str, counts: tuple[int, ...], form: str) -> tuple[float, ...]:
@@ -14,12 +16,24 @@ def _numbers(text: str, counts: tuple[int, ...], form: str) -> tuple[float, ...]
     return numbers
 
 
-def channel(text: str) -> tuple[float, ...]:
-    return _numbers(text, (2,), "two radii in pixels, such as 128:172")
+def _numbers_or(counts: tuple[int, ...], form: str, **words: str | None) -> Callable[[str], Any]:
+    """A reader of one of `words`, or of numbers between colons; a lone one is no tuple."""
+
+    def convert(text: str) -> Any:
+        if text in words:
+            return words[text]
+        numbers = _numbers(text, counts, form)
+        return numbers[0] if counts == (1,) else numbers
+
+    return convert
 
 
-def angle_or_auto(text: str) -> float | str:
-    return text if text == "auto" else _numbers(text, (1,), "degrees, or auto")[0]
+channel = _numbers_or((2,), "two radii in pixels, such as 128:172")
+scale = _numbers_or((1, 2), "pixels per unit, or X:Y for one each")
+angle_or_auto = _numbers_or((1,), "degrees, or auto", auto="auto")
+ellipse = _numbers_or((2,), "RATIO:DEG such as 1.03:40, or auto", auto="auto")
+found_or_given = _numbers_or((1,), "a number, auto or none", auto="auto", none=None)
+rim = _numbers_or((3,), "ROW:COL:RADIUS, auto or none", auto="auto", none=None)
 
 
 def recoil(text: str) -> float | str | dict[tuple[float, ...], float]:
@@ -36,33 +50,9 @@ def geometries(text: str) -> list[str | tuple[float, ...]]:
     return [_numbers(part, (2,), form) if ":" in part else part.strip() for part in text.split(",")]
 
 
-def found_or_given(text: str) -> str | float | None:
-    return (
-        {"auto": "auto", "none": None}[text]
-        if text in ("auto", "none")
-        else _numbers(text, (1,), "a number, auto or none")[0]
-    )
-
-
-def rim(text: str) -> str | tuple[float, ...] | float | None:
-    return (
-        _numbers(text, (3,), "ROW:COL:RADIUS, auto or none")
-        if text not in ("auto", "none")
-        else found_or_given(text)
-    )
-
-
 def radii(text: str) -> list[float]:
     form = "radii such as 99.5,103.7, or nothing; the images come before a bare --lines"
     return [_numbers(part, (1,), form)[0] for part in text.split(",")]
-
-
-def ellipse(text: str) -> tuple[float, ...] | str:
-    return text if text == "auto" else _numbers(text, (2,), "RATIO:DEG such as 1.03:40, or auto")
-
-
-def scale(text: str) -> tuple[float, ...]:
-    return _numbers(text, (1, 2), "pixels per unit, or X:Y for one each")
 
 
 def number_or_file(text: str) -> float | Path:

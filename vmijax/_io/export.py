@@ -10,7 +10,7 @@ import numpy as np
 from vmijax._io.atomic import atomic_write
 from vmijax._io.result_file import FilePath, check_replaceable
 from vmijax._results.calibration import Calibration
-from vmijax._results.channel import AngularMoments, Channel
+from vmijax._results.channel import Channel
 from vmijax._results.spectrum import Spectrum
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -41,36 +41,33 @@ def _cell(value: Any) -> str:
 def channel_columns(channel: Channel, calibration: Calibration | None) -> dict[str, Any]:
     """A channel's numbers by column name; arrays, if it is a scan's."""
     columns: dict[str, Any] = {"r_low": channel.range[0], "r_high": channel.range[1]}
-    columns |= _with_errors(channel, ["counts", "radius", "width"])
+    columns |= with_errors(channel, ["counts", "radius", "width"])
     if calibration:
-        columns |= _with_errors(channel, ["energy"]) | {"energy_unit": calibration.unit}
-    columns |= _with_errors(channel, ["cos2"]) | {"cos2_probe_err": channel.cos2_probe_err}
-    columns |= _with_errors(channel, ["cos2_2d", "overlap"]) | _beta_columns(channel)
+        columns |= with_errors(channel, ["energy"]) | {"energy_unit": calibration.unit}
+    columns |= with_errors(channel, ["cos2"]) | {"cos2_probe_err": channel.cos2_probe_err}
+    columns |= with_errors(channel, ["cos2_2d", "overlap"]) | _by_order(channel, "beta")
     if np.any(channel.recoil + channel.recoil_err > 0):
-        columns |= _with_errors(channel, ["recoil"])
+        columns |= with_errors(channel, ["recoil"])
     shares = {f"{source}_share": share for source, share in channel.budget.items()}
     return columns | {"cos2_detector_err": channel.cos2_detector_err} | shares
 
 
 def spectrum_rows(spectrum: Spectrum, calibration: Calibration | None) -> list[dict[str, Any]]:
-    columns = {"r": spectrum.r} | _with_errors(spectrum, ["speed", "density"])
+    columns = {"r": spectrum.r} | with_errors(spectrum, ["speed", "density"])
     if calibration:
         columns |= {"energy": spectrum.energy, "energy_unit": [calibration.unit] * len(spectrum.r)}
-        columns |= _with_errors(spectrum, ["energy_distribution"])
-    columns |= _with_errors(spectrum, ["cos2", "overlap"]) | _beta_columns(spectrum)
-    columns |= _by_order("probe_beta", spectrum.probe_beta, spectrum.probe_beta_err)
+        columns |= with_errors(spectrum, ["energy_distribution"])
+    columns |= with_errors(spectrum, ["cos2", "overlap"]) | _by_order(spectrum, "beta")
+    columns |= _by_order(spectrum, "probe_beta")
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
-def _with_errors(result: Channel | Spectrum, names: Iterable[str]) -> dict[str, Any]:
+def with_errors(result: object, names: Iterable[str]) -> dict[str, Any]:
+    """These attributes by name, each followed by its `_err`."""
     return {name + end: getattr(result, name + end) for name in names for end in ("", "_err")}
 
 
-def _beta_columns(moments: AngularMoments) -> dict[str, Any]:
-    return _by_order("beta", moments.beta, moments.beta_err)
-
-
-def _by_order(name: str, values: dict[int, Any], errors: dict[int, Any]) -> dict[str, Any]:
+def _by_order(result: Channel | Spectrum, name: str) -> dict[str, Any]:
     """Order 0 is 1 by definition, and is left out."""
-    tables = {"": values, "_err": errors}
-    return {f"{name}_{l}{end}": tables[end][l] for l in values if l for end in tables}
+    tables = {end: getattr(result, name + end) for end in ("", "_err")}
+    return {f"{name}_{l}{end}": tables[end][l] for l in tables[""] if l for end in tables}

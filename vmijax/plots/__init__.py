@@ -5,8 +5,7 @@ whole figure. Bands and bars are one standard deviation, and what the data leave
 not drawn. A calibrated fit is drawn against kinetic energy.
 """
 
-from vmijax.plots._efficiency import efficiency
-from vmijax.plots._images import data_and_fit, density, residuals
+from vmijax.plots._images import data_and_fit, density, efficiency, residuals
 from vmijax.plots._radial import beta, cos2, overlap, probe_beta, spectrum
 from vmijax.plots._report import report
 from vmijax.plots._strengths import strengths

@@ -1,19 +1,14 @@
 """The channels that a figure shows."""
 
 import warnings
-from typing import Protocol
 
 from vmijax._errors import FitWarning
+from vmijax._results.analysis import Analysis
 from vmijax._results.channel import Channel, Channels, windows_of
+from vmijax._results.scan_analysis import ScanAnalysis
 
 
-class HasChannels(Protocol):
-    def channel(self, low: float, high: float) -> Channel: ...
-
-    def channels(self) -> list[Channel]: ...
-
-
-def measured(result: HasChannels, channels: Channels) -> list[Channel]:
+def measured(result: Analysis | ScanAnalysis, channels: Channels) -> list[Channel]:
     """Ranges become channels, and None those found in the spectrum. Drawing does not warn again."""
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         if channels is None:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, PowerNorm
 from matplotlib.patches import Circle, Rectangle
 
+from vmijax._data.frame import Frame
 from vmijax._data.view import View
 
 _MARK = "#ff4fa3"
@@ -45,21 +46,30 @@ def _mark_flaws(ax: Axes, view: View, smallest: float) -> None:
     frame, flaws = view.frame, view.frame.flaws
     if not any(flaws.describe()):
         return
-    rows, columns = frame.grid
     size = max(1, round(smallest / frame.pitch))
-    left_out = ~frame.used
-    for axis, length in enumerate(left_out.shape):
-        left_out = np.logical_or.reduceat(left_out, np.arange(0, length, size), axis)
-    left, top = columns.min() - frame.pitch / 2, rows.min() - frame.pitch / 2
-    height, width = np.multiply(left_out.shape, size * frame.pitch)
+    left_out = block_sums(~frame.used, size) > 0
     ax.imshow(
         np.ma.array(left_out, mask=~left_out),
         ListedColormap([_MARK]),
         alpha=0.55,
-        extent=(left, left + width, top + height, top),
+        extent=block_extent(frame, size),
         interpolation="nearest",
         gid="left out",
     )
     if flaws.rim:
         row, column, radius = flaws.rim
         ax.add_patch(Circle((column, row), radius, fill=False, color=_MARK, lw=0.8, gid="rim"))
+
+
+def block_sums(values: np.ndarray, size: int) -> np.ndarray:
+    """Over squares of `size` pixels a side."""
+    for axis, length in enumerate(values.shape):
+        values = np.add.reduceat(values, np.arange(0, length, size), axis, dtype=float)
+    return values
+
+
+def block_extent(frame: Frame, size: int) -> tuple[float, float, float, float]:
+    """(left, right, bottom, top), as `imshow` takes them. The last blocks may overhang."""
+    top, left = (start - frame.pitch / 2 for start in frame.origin)
+    height, width = (math.ceil(n / size) * size * frame.pitch for n in frame.values.shape)
+    return left, left + width, top + height, top

@@ -1,15 +1,18 @@
-"""Pictures: the image beside its fit, the residuals, and the slice through the distribution."""
+"""Pictures: the image beside its fit, the residuals, the 3D slice and the efficiency."""
 
 import math
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize, PowerNorm
+from matplotlib.colors import CenteredNorm, Normalize, PowerNorm
 from matplotlib.ticker import MaxNLocator
 
-from vmijax._results.analysis import Analysis, Image
-from vmijax.plots._found import mark_findings
+from vmijax._data.frame import Frame
+from vmijax._data.view import View
+from vmijax._errors import InputError
+from vmijax._results.analysis import Analysis
+from vmijax.plots._found import block_extent, block_sums, mark_findings
 from vmijax.plots._style import axes_or_new
 
 _LEFT_OUT = "0.8"
@@ -17,6 +20,14 @@ _MOST_PIXELS = 512
 _MOST_RESIDUALS = 80
 """Across the fitted disc. Single pixels hold too few ions to show a misfit."""
 _SLICE_POINTS = 301
+_EFFICIENCY_RANGE = 2.5  # standard deviations, which hold 99% of the map
+_LEAST_VARIANCE = (
+    0.003  # of the mean; where the fit is empty, a stray ion is not infinitely far off
+)
+# Parts of the spectrum's peak. A curve shows above the axis from the first. Below the second, in a
+# ring's faint wings, D is loosely known and its contours would curl.
+_VISIBLE, _BRIGHT = 0.02, 0.05
+_MARGIN = 1.2  # on the radius of the last visible signal
 
 
 def data_and_fit(
@@ -28,25 +39,23 @@ def data_and_fit(
     shows the probe image in place of the sample's, and `image` chooses among several geometries.
     """
     index = fit._image_index(probe, image)
-    picture, ax = fit._image(index), axes_or_new(ax)
-    left = picture.extent[0]
-    pitch = _pitch(picture)
-    columns = np.arange(picture.data.shape[1]) * pitch + left + pitch / 2
-    _frame_detector(ax, fit, picture, index)
+    picture, view, ax = fit._image(index), fit._estimate.views[index], axes_or_new(ax)
+    (_, columns), pitch = view.frame.grid, view.frame.pitch
+    _frame_detector(ax, fit, view)
     # Half an image is split in two as well.
     start, stop = ax.get_xlim()
-    middle = float(np.clip(_centre(fit, index)[1], *np.interp([0.35, 0.65], [0, 1], [start, stop])))
-    size = _block_size(fit, picture, _MOST_PIXELS)
+    middle = float(np.clip(view.detector.column, *np.interp([0.35, 0.65], [0, 1], [start, stop])))
+    size = _block_size(fit, view.frame, _MOST_PIXELS)
     measured = (columns < middle) & np.isfinite(picture.fitted)
     halves = np.where(measured, picture.data, picture.fitted)
     shown, fitted = (_block_means(a, size) / pitch**2 for a in (halves, picture.fitted))
     norm = _square_root_scale(fitted)
-    _show(ax, shown, _block_extent(picture, size), "viridis", norm, f"{unit_of(fit)} per pixel")
+    _show(ax, shown, block_extent(view.frame, size), "viridis", norm, f"{unit_of(fit)} per pixel")
     ax.axvline(middle, color="white", linewidth=0.6)
     box = {"facecolor": "black", "alpha": 0.45, "linewidth": 0, "pad": 2}
     for x, side, word in ((0.03, "left", "data"), (0.97, "right", "fit")):
         ax.text(x, 0.97, word, transform=ax.transAxes, ha=side, va="top", color="white", bbox=box)
-    mark_findings(ax, fit._estimate.views[index])
+    mark_findings(ax, view)
     return ax
 
 
@@ -55,18 +64,18 @@ def residuals(
 ) -> Axes:
     """Data minus fit in standard deviations, summed over small blocks of pixels."""
     index = fit._image_index(probe, image)
-    picture, ax = fit._image(index), axes_or_new(ax)
-    size = _block_size(fit, picture, _MOST_RESIDUALS)
+    picture, view, ax = fit._image(index), fit._estimate.views[index], axes_or_new(ax)
+    size = _block_size(fit, view.frame, _MOST_RESIDUALS)
     used = np.isfinite(picture.residuals + picture.sigma)
     excess, variance = (
-        _block_sums(np.where(used, a, 0.0), size) for a in (picture.residuals, picture.sigma**2)
+        block_sums(np.where(used, a, 0.0), size) for a in (picture.residuals, picture.sigma**2)
     )
-    seen = _block_sums(used, size) > 0
-    # Where the fit is empty its variance is zero, and one stray ion would be infinitely far off.
-    pulls = np.where(seen, excess, np.nan) / np.sqrt(variance + 0.003 * variance[seen].mean())
+    seen = block_sums(used, size) > 0
+    sigma = np.sqrt(variance + _LEAST_VARIANCE * variance[seen].mean())
+    normalised = np.where(seen, excess, np.nan) / sigma
     label = r"(data $-$ fit) / $\sigma$"
-    _show(ax, pulls, _block_extent(picture, size), "RdBu_r", Normalize(-5, 5), label)
-    _frame_detector(ax, fit, picture, index)
+    _show(ax, normalised, block_extent(view.frame, size), "RdBu_r", Normalize(-5, 5), label)
+    _frame_detector(ax, fit, view)
     return ax
 
 
@@ -94,11 +103,22 @@ def density(fit: Analysis, ax: Axes | None = None) -> Axes:
     label = rf"{unit_of(fit)} per pixel$^3$"
     values[(r > fit.basis.r_max) | ((r < core) & np.isfinite(values))] = 0.0
     _show(ax, values[::-1], (-edge, edge, -edge, edge), "magma", norm, label)
-    # In a ring's faint wings D is loosely known, and its contours would curl.
-    bright = determined & at_radii(spectrum.speed > 0.05 * np.nanmax(spectrum.speed))
+    bright = determined & at_radii(spectrum.speed > _BRIGHT * np.nanmax(spectrum.speed))
     if fit.detection is not None and bright.any():
         _contours(ax, y, z, np.ma.array(fit.azimuthal_detection(y, z), mask=~bright))
     ax.set(xlabel="$y$ (pixels)", ylabel="$z$ (pixels)")
+    return ax
+
+
+def efficiency(fit: Analysis, ax: Axes | None = None) -> Axes:
+    """The revealed efficiency, in percent about its mean. Its symmetric part cannot be seen."""
+    if (found := fit.efficiency) is None:
+        raise InputError("This fit has no efficiency map. Draw one only if fit.efficiency is set.")
+    ax, view = axes_or_new(ax), fit._estimate.views[0]
+    norm = CenteredNorm(halfrange=100 * _EFFICIENCY_RANGE * found.depth)
+    label = "efficiency, about its mean (%)"
+    _show(ax, 100 * (found.map - 1), block_extent(view.frame, 1), "PuOr_r", norm, label)
+    _frame_detector(ax, fit, view)
     return ax
 
 
@@ -106,8 +126,8 @@ def signal_radius(fit: Analysis) -> float:
     """A little beyond the last radius at which the spectrum shows above the axis."""
     spectrum = fit.spectrum()
     speed = np.where(spectrum.determined, spectrum.speed, 0.0)
-    visible = spectrum.r[speed > 0.02 * speed.max()]
-    return min(1.2 * visible.max(initial=0.0), fit.basis.r_max) or fit.basis.r_max
+    visible = spectrum.r[speed > _VISIBLE * speed.max()]
+    return min(_MARGIN * visible.max(initial=0.0), fit.basis.r_max) or fit.basis.r_max
 
 
 def unit_of(fit: Analysis) -> str:
@@ -115,38 +135,15 @@ def unit_of(fit: Analysis) -> str:
     return "counts" if fit.likelihood == "poisson" else "signal"
 
 
-def _centre(fit: Analysis, index: int) -> tuple[float, float]:
-    detector = fit._estimate.views[index].detector
-    return float(detector.row), float(detector.column)
-
-
-def _pitch(image: Image) -> float:
-    """The side of an array element in pixels; hits are counted on a finer grid."""
-    return (image.extent[1] - image.extent[0]) / image.data.shape[1]
-
-
-def _block_size(fit: Analysis, image: Image, most: int) -> int:
-    across = min(2 * signal_radius(fit) / _pitch(image), max(image.data.shape))
+def _block_size(fit: Analysis, frame: Frame, most: int) -> int:
+    across = min(2 * signal_radius(fit) / frame.pitch, max(frame.values.shape))
     return math.ceil(across / most)
-
-
-def _block_sums(values: np.ndarray, size: int) -> np.ndarray:
-    for axis, length in enumerate(values.shape):
-        values = np.add.reduceat(values, np.arange(0, length, size), axis, dtype=float)
-    return values
 
 
 def _block_means(values: np.ndarray, size: int) -> np.ndarray:
     used = np.isfinite(values)
-    number = _block_sums(used, size)
-    return _block_sums(np.where(used, values, 0.0), size) / np.where(number > 0, number, np.nan)
-
-
-def _block_extent(image: Image, size: int) -> tuple[float, float, float, float]:
-    """The last blocks may overhang the frame."""
-    left, _, _, top = image.extent
-    height, width = (math.ceil(n / size) * size * _pitch(image) for n in image.data.shape)
-    return left, left + width, top + height, top
+    number = block_sums(used, size)
+    return block_sums(np.where(used, values, 0.0), size) / np.where(number > 0, number, np.nan)
 
 
 def _square_root_scale(values: np.ndarray) -> Normalize:
@@ -170,10 +167,10 @@ def _show(
     bar.yaxis.set_offset_position("left")
 
 
-def _frame_detector(ax: Axes, fit: Analysis, image: Image, index: int) -> None:
+def _frame_detector(ax: Axes, fit: Analysis, view: View) -> None:
     """Show the signal and a margin, as far as the frame goes."""
-    left, right, bottom, top = image.extent
-    row, column = _centre(fit, index)
+    left, right, bottom, top = block_extent(view.frame, 1)
+    row, column = float(view.detector.row), float(view.detector.column)
     reach = 1.05 * signal_radius(fit) * math.sqrt(fit.ellipse[0])
     ax.set_xlim(max(column - reach, left), min(column + reach, right))
     ax.set_ylim(min(row + reach, bottom), max(row - reach, top))

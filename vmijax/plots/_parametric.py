@@ -12,11 +12,18 @@ from vmijax._parametric.grid import PIXEL_VARIANCE
 from vmijax._results.lines import LineAnalysis
 from vmijax._results.refit import RefitAnalysis
 from vmijax.plots import _images, _radial
-from vmijax.plots._style import COLOURS, GREY, legend, line_style, literal, new_figure
+from vmijax.plots._style import (
+    COLOURS,
+    GREY,
+    legend,
+    line_style,
+    literal,
+    new_figure,
+    warning_lines,
+)
 
 _MARGIN = 8.0
 """Widths that are shown beyond the outermost lines."""
-_MOST_WARNINGS = 3
 
 
 def lines_report(lines: LineAnalysis) -> Figure:
@@ -54,10 +61,7 @@ def refit_report(own: RefitAnalysis) -> Figure:
 def _caption(figure: Figure, title: str, converged: bool, warnings: tuple[str, ...]) -> None:
     title += "   |   NOT CONVERGED" * (not converged)
     figure.suptitle("\n".join(map(literal, textwrap.wrap(title, 110))), fontsize="medium")
-    doubts = [*warnings]
-    if len(doubts) > _MOST_WARNINGS:
-        doubts[_MOST_WARNINGS - 1 :] = [f"There are {len(doubts) - _MOST_WARNINGS + 1} more."]
-    if notes := [literal(part) for d in doubts for part in textwrap.wrap(f"Warning: {d}", 135)]:
+    if notes := warning_lines(warnings, most=3, width=135):
         figure.supxlabel("\n".join(notes), x=0.02, ha="left", fontsize="small", color=COLOURS[1])
 
 

@@ -10,14 +10,14 @@ from matplotlib.figure import Figure
 
 from vmijax._results.analysis import Analysis
 from vmijax._results.channel import Channel, Channels
-from vmijax.plots import _efficiency, _images, _radial
+from vmijax.plots import _images, _radial
 from vmijax.plots._channels import measured
-from vmijax.plots._style import COLOURS, literal, new_figure
+from vmijax.plots._style import COLOURS, literal, new_figure, warning_lines
 
 # In inches. The layout is fixed because matplotlib's own takes longer than the drawing.
 _WIDTH, _LEFT, _RIGHT, _HEAD, _FOOT, _LINE = 13.0, 0.85, 0.95, 0.85, 0.6, 0.18
 _PICTURE, _GRAPH, _ACROSS, _DOWN = 2.75, 2.2, 1.45, 0.95
-_MOST_WARNINGS = 4
+_LETTERS = 180  # in a line of the notes
 
 
 def report(fit: Analysis, channels: Channels = None, figure: Figure | None = None) -> Figure:
@@ -82,7 +82,7 @@ def _panels(fit: Analysis, channels: list[Channel]) -> dict[str, Callable[..., A
             panels[title] = partial(_images.data_and_fit, image=each.number)
             panels[f"Residuals of {name}"] = partial(_images.residuals, image=each.number)
     if fit.efficiency is not None:
-        panels["Detector's efficiency, as revealed"] = _efficiency.efficiency
+        panels["Detector's efficiency, as revealed"] = _images.efficiency
     return panels
 
 
@@ -103,8 +103,6 @@ def _headline(fit: Analysis) -> str:
 def _notes(fit: Analysis, channels: list[Channel]) -> list[str]:
     """What was left out and the warnings, as lines that fit the figure."""
     doubts = [*fit.warnings, *(doubt for channel in channels for doubt in channel.warnings)]
-    if len(doubts) > _MOST_WARNINGS:
-        doubts[_MOST_WARNINGS - 1 :] = [f"There are {len(doubts) - _MOST_WARNINGS + 1} more."]
-    left_out = "; ".join(fit._estimate.views[0].frame.flaws.describe())
-    notes = [f"Left out (pink): {left_out}."] * bool(left_out) + [f"Warning: {d}" for d in doubts]
-    return [literal(line) for note in notes for line in textwrap.wrap(note, 180)]
+    flaws = "; ".join(fit._estimate.views[0].frame.flaws.describe())
+    left_out = textwrap.wrap(f"Left out (pink): {flaws}.", _LETTERS) if flaws else []
+    return left_out + warning_lines(doubts, most=4, width=_LETTERS)

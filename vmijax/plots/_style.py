@@ -1,5 +1,7 @@
 """What the figures share: colours, words and new axes."""
 
+import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -34,6 +36,13 @@ def literal(text: str) -> str:
     """A user's text, such as a file name, in a form that matplotlib draws as it stands."""
     printable = "".join(c if c.isprintable() else "\N{REPLACEMENT CHARACTER}" for c in text)
     return printable.replace("$", r"\$")
+
+
+def warning_lines(warnings: Sequence[str], most: int, width: int) -> list[str]:
+    """At most so many warnings, wrapped at `width` characters. The last counts any left out."""
+    if len(warnings) > most:
+        warnings = [*warnings[: most - 1], f"There are {len(warnings) - most + 1} more."]
+    return [literal(line) for text in warnings for line in textwrap.wrap(f"Warning: {text}", width)]
 
 
 def legend(ax: Axes, **options: Any) -> None:

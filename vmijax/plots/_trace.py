@@ -1,12 +1,11 @@
 """Alignment against delay."""
 
-from typing import Protocol
-
 import numpy as np
 from matplotlib.axes import Axes
 
 from vmijax._results.channel import Channels
-from vmijax.plots._channels import HasChannels, measured
+from vmijax._results.scan_analysis import ScanAnalysis
+from vmijax.plots._channels import measured
 from vmijax.plots._style import (
     COS2,
     COS2_2D,
@@ -18,13 +17,8 @@ from vmijax.plots._style import (
 )
 
 
-class _Scan(HasChannels, Protocol):
-    @property
-    def delays(self) -> np.ndarray | None: ...
-
-
 def trace(
-    scan: _Scan, channels: Channels = None, ax: Axes | None = None, *, unit: str = ""
+    scan: ScanAnalysis, channels: Channels = None, ax: Axes | None = None, *, unit: str = ""
 ) -> Axes:
     """<cos^2 theta> of each channel against the delay, beside the value of the 2D image.
 
