@@ -24,6 +24,8 @@ from vmijax._errors import InputError
 from vmijax._limits import MAX_DELAYS, require_memory
 
 CHUNK = 2**18  # hits read at once
+_HIT_BYTES = 16  # x and y as float64
+_FEW_DELAYS = 100  # so many may be a scan's steps, however few the hits
 
 FilePath: TypeAlias = str | os.PathLike[str]
 OpenFrames = Callable[[], contextlib.AbstractContextManager[Callable[[int], np.ndarray]]]
@@ -35,7 +37,7 @@ class FileWarning(UserWarning):
     cause = ""
 
 
-def doubt(name: str, cause: str) -> None:
+def warn_of_file(name: str, cause: str) -> None:
     """Warn of a file; `cause` completes a sentence that starts with its name."""
     warning = FileWarning(f"{name} {cause}")
     warning.cause = cause
@@ -248,7 +250,7 @@ def _group(delay: np.ndarray, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray, n
 
 
 def _require_steps(n_delays: int, n_hits: int, name: str) -> None:
-    if n_delays > min(MAX_DELAYS, max(100, n_hits // 2)):
+    if n_delays > min(MAX_DELAYS, max(_FEW_DELAYS, n_hits // 2)):
         raise InputError(
             f"{name}: the delays look continuous, with {n_delays} distinct values in {n_hits} hits "
             f"(a scan has at most {MAX_DELAYS}). Round them to the steps of the scan, or choose "
@@ -311,9 +313,9 @@ class _DelayGroups:
         pending = bytearray()
         for start, count in runs[1:, first:last].T.astype(np.int64).tolist():
             with self._lock:
-                self._file.seek(16 * start)
-                pending += self._file.read(16 * count)
-            if len(pending) >= 16 * CHUNK:
+                self._file.seek(_HIT_BYTES * start)
+                pending += self._file.read(_HIT_BYTES * count)
+            if len(pending) >= _HIT_BYTES * CHUNK:
                 yield Block(np.frombuffer(pending).reshape(-1, 2))
                 pending = bytearray()
         yield Block(np.frombuffer(pending).reshape(-1, 2))

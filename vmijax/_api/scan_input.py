@@ -15,11 +15,11 @@ from vmijax._data.frame import Frame
 from vmijax._errors import InputError
 from vmijax._io.names import delays_from_names
 from vmijax._io.series import Series, is_path
-from vmijax._io.stored import check_frame_count, lies_crosswise
+from vmijax._io.stored import check_frame_count, seems_transposed
 from vmijax._scan.survey import Item
 from vmijax._sources import Block, Hits, Stack
 
-_VOTERS = 5
+_FRAMES_COMPARED = 5
 
 
 def is_scan(data: Any) -> bool:
@@ -50,7 +50,7 @@ def labelled(
         frames, names = data, [f"{data.name}, frame {index}" for index in range(len(data))]
     else:
         numeric = isinstance(data, np.ndarray) and data.size and data.dtype.kind in "biuf"
-        if numeric and lies_crosswise(data):
+        if numeric and seems_transposed(data):
             raise InputError(
                 f"The scan has shape {data.shape}, which looks like (rows, columns, frames). Give "
                 "np.moveaxis(scan, -1, 0); or list(scan), if the frames do come first."
@@ -107,7 +107,7 @@ class Images:
                 first_error = first_error or frame
                 continue
             kinds[None if isinstance(frame, Hits) else frame.shape] += 1
-            if kinds.total() == _VOTERS:
+            if kinds.total() == _FRAMES_COMPARED:
                 break
         if not kinds:
             raise InputError(f"None of the {len(frames)} frames can be read. {first_error}")

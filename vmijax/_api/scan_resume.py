@@ -131,13 +131,13 @@ def _optimiser_steps(optimiser: optax.GradientTransformation | None) -> str | No
     optimiser, point = optax.with_extra_args_support(optimiser), np.array([0.3, -0.7])
     state = optimiser.init(point)
     for _ in range(3):
-        extra = {"value": _bowl(point), "grad": 4 * point**3, "value_fn": _bowl}
+        extra = {"value": _quartic(point), "grad": 4 * point**3, "value_fn": _quartic}
         step, state = optimiser.update(extra["grad"], state, point, **extra)
         point = point + step
     return _rounded(point)
 
 
-def _bowl(point: Any) -> Any:
+def _quartic(point: Any) -> Any:
     return (point**4).sum()
 
 

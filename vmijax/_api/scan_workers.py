@@ -15,7 +15,7 @@ from vmijax._scan.survey import Item
 
 _T = TypeVar("_T")
 _CONNECT_SECONDS = 10
-_PATIENCE_SECONDS = 30  # more than a worker takes to start again
+_TIMEOUT_SECONDS = 30  # more than a worker takes to start again
 _TRIES = 2  # one death may be chance
 _MOST_LOST = 3  # and a tenth of the frames so far; beyond that the fault is the cluster's
 _MORE_MEMORY = "Give the workers more memory, or bin the images; their logs tell the cause."
@@ -59,7 +59,7 @@ def in_batches(
         yield function(batch)
 
 
-class _Interrupted(Exception):
+class _WorkerDied(Exception):
     """A task's worker died."""
 
 
@@ -74,15 +74,19 @@ def _on_cluster(
             for result in _streamed(function, images[done:], size, client, bool(images.lost)):
                 done += size
                 yield result
-        except _Interrupted:
-            yield _with_care(function, images[done : done + size], client)
+        except _WorkerDied:
+            yield _frame_by_frame(function, images[done : done + size], client)
             done += size
 
 
 def _streamed(
-    function: Callable[[Sequence[Item]], _T], images: Images, size: int, client: Any, wary: bool
+    function: Callable[[Sequence[Item]], _T],
+    images: Images,
+    size: int,
+    client: Any,
+    after_deaths: bool,
 ) -> Iterator[_T]:
-    """`wary` says that frames may have killed the workers, which then may never come back."""
+    """`after_deaths`: frames may have killed the workers, which then may never come back."""
     from distributed import Event
 
     def submit(task: Callable[..., Any], *arguments: Any) -> Any:
@@ -91,7 +95,7 @@ def _streamed(
             return client.submit(task, *arguments, pure=False)
 
     def take() -> _T:
-        result = _result(pending[0][0], client, wary)
+        result = _result(pending[0][0], client, after_deaths)
         Event(pending.popleft()[1], client).clear()
         return result
 
@@ -114,13 +118,13 @@ def _streamed(
             Event(token, client).clear()
 
 
-def _with_care(function: Callable[[Sequence[Item]], _T], batch: Images, client: Any) -> _T:
+def _frame_by_frame(function: Callable[[Sequence[Item]], _T], batch: Images, client: Any) -> _T:
     """A batch whose worker died, with the frames marked that kill workers on their own."""
 
     def attempt(part: Images) -> list[_T]:
         for _ in range(_TRIES):
-            with contextlib.suppress(_Interrupted):
-                return list(_streamed(function, part, len(part), client, wary=True))
+            with contextlib.suppress(_WorkerDied):
+                return list(_streamed(function, part, len(part), client, after_deaths=True))
         return []
 
     for index in range(len(batch)):
@@ -136,23 +140,23 @@ def _with_care(function: Callable[[Sequence[Item]], _T], batch: Images, client: 
     return results[0]
 
 
-def _result(future: Any, client: Any, wary: bool) -> Any:
+def _result(future: Any, client: Any, after_deaths: bool) -> Any:
     from distributed import KilledWorker
 
-    deserted = 0  # waits in a row that ended with no worker
+    empty_waits = 0  # waits in a row that ended with no worker
     while True:
         try:
-            return future.result(timeout=_PATIENCE_SECONDS)
-        except (KilledWorker, _Interrupted):
-            raise _Interrupted from None
+            return future.result(timeout=_TIMEOUT_SECONDS)
+        except (KilledWorker, _WorkerDied):
+            raise _WorkerDied from None
         except Exception as error:
             if future.status == "error" or not isinstance(error, TimeoutError):
                 _require_our_version(client)  # one that joined since may not even read its task
                 raise
-        deserted = 0 if client.nthreads() else deserted + 1
-        if deserted == 2 and wary:
+        empty_waits = 0 if client.nthreads() else empty_waits + 1
+        if empty_waits == 2 and after_deaths:
             raise InputError(f"The cluster's workers died, and none came back. {_MORE_MEMORY}")
-        if deserted == 2:
+        if empty_waits == 2:
             warnings.warn("The cluster has no workers; the scan waits for one.", stacklevel=2)
 
 
@@ -187,6 +191,6 @@ def _apply(
     _compare(_version.__version__, version, "A worker")
     # Dask would hand a deadly batch to one worker after another, and blame its neighbours too.
     if (begun := Event(token)).is_set():
-        raise _Interrupted
+        raise _WorkerDied
     begun.set()
     return function(list(images))

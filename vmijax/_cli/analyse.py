@@ -15,7 +15,7 @@ from vmijax._api.lines import Lines
 from vmijax._api.scan import Scan
 from vmijax._api.scan_input import is_scan
 from vmijax._cli import inputs, outputs
-from vmijax._cli.printing import doubts_about_files, show, wants_progress
+from vmijax._cli.printing import file_warnings, show, wants_progress
 from vmijax._cli.records import fit_record, scan_records
 from vmijax._errors import InputError
 from vmijax._io.result_parametric import line_records
@@ -31,7 +31,7 @@ def analyse(arguments: Namespace) -> bool:
     if "lines_csv" in arguments and "lines" not in arguments:
         raise InputError("--lines-csv needs lines to list. Add --lines.")
     arguments.files = [path for pattern in arguments.files for path in inputs.matches(pattern)]
-    with doubts_about_files() as doubts:
+    with file_warnings() as doubts:
         outputs.check_outputs(arguments, inputs.input_files(arguments))
         result = _fit(arguments)
     channels, lines = result._measured(arguments.ranges), None

@@ -43,7 +43,7 @@ def _streams_meet() -> bool:
 
 
 @contextlib.contextmanager
-def doubts_about_files() -> Iterator[list[str]]:
+def file_warnings() -> Iterator[list[str]]:
     """Gives a list that is filled at the end, with one message for each kind of doubt."""
     by_cause: dict[str, list[str]] = {}
     doubts: list[str] = []

@@ -62,8 +62,8 @@ def _npy(file: IO[bytes], size: int, path: Path, member: str | None, name: str) 
         )
     shape = shape[::-1] if fortran else shape
     opener = functools.partial(_open, path, member, offset, shape, dtype)
-    grain = tuple(n if math.prod(shape[:axis]) > 1 else 1 for axis, n in enumerate(shape))
-    stored = Stored(name, shape, dtype, opener, grain)
+    chunks = tuple(n if math.prod(shape[:axis]) > 1 else 1 for axis, n in enumerate(shape))
+    stored = Stored(name, shape, dtype, opener, chunks)
     return stored.transposed() if fortran else stored
 
 

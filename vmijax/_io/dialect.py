@@ -24,6 +24,8 @@ from vmijax._limits import MAX_SIDE
 _BLOCK = 2**21  # characters read at once
 _MAX_LINE = 64 * MAX_SIDE
 _MAX_TITLES = 10_000
+# Every separator is tried on a sample of so many characters, within these numbers of lines.
+_SAMPLED_CHARACTERS, _FEWEST_SAMPLED, _MOST_SAMPLED = 30_000, 8, 2000
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 # In order of preference, so that a comma is a decimal mark wherever it can be. None is any space.
 _SEPARATORS = (";", "\t", "|", None, ",")
@@ -128,8 +130,8 @@ class Dialect:
 
 def _separate(lines: list[str], name: str) -> tuple[str | None, list[list[str]]]:
     """The separator that finds most numbers in lines of one length, and those lines' cells."""
-    stride = -(-sum(map(len, lines)) // 30_000) or 1
-    sample = lines[:: -min(stride, max(1, len(lines) // 8))][:2000][::-1]
+    stride = -(-sum(map(len, lines)) // _SAMPLED_CHARACTERS) or 1
+    sample = lines[:: -min(stride, max(1, len(lines) // _FEWEST_SAMPLED))][:_MOST_SAMPLED][::-1]
     spaced_thousands = any("\t" in s and _SPACED_THOUSANDS.search(s) for s in sample)
     best: tuple[int, str | None, list[list[str]]] = (0, None, [])
     for separator in _SEPARATORS:

@@ -24,7 +24,7 @@ from vmijax._io.choose import MissingLink
 from vmijax._io.containers import MATLAB_TYPES
 from vmijax._io.stored import Stored, Take, take_by_slicing
 from vmijax._limits import require_memory
-from vmijax._sources import doubt
+from vmijax._sources import warn_of_file
 
 _IN_USE = re.compile(r"unable to lock|already open|flag.* (not the same|don't match)", re.I)
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)  # the last is Linux's ENOTSUPP
@@ -46,7 +46,7 @@ def opened(path: Path, name: str) -> Any:
         except OSError:
             continue
         if refusal.errno not in _NO_LOCKS:
-            doubt(name, "is still open for writing, so its data may be incomplete.")
+            warn_of_file(name, "is still open for writing, so its data may be incomplete.")
         return file
     raise InputError(
         f"{name} is held open by a program that writes it. Wait until that closes it; if it "
@@ -187,12 +187,14 @@ def _open(path: Path, file_name: str, key: str) -> Iterator[Take]:
         if np.any(data.attrs.get("add_offset", 0)) or np.any(
             data.attrs.get("scale_factor", 1) != 1
         ):
-            doubt(name, "declares a scale_factor or an add_offset, which is not applied.")
+            warn_of_file(name, "declares a scale_factor or an add_offset, which is not applied.")
         # In a stack, a frame that was never written is blank, and is marked as such.
         if data.chunks and sum(n > 1 for n in data.shape) < 3:
             needed = math.prod(-(-n // c) for n, c in zip(data.shape, data.chunks, strict=True))
             if data.id.get_num_chunks() < needed:
-                doubt(name, f"has parts that were never written, which read as {data.fillvalue}.")
+                warn_of_file(
+                    name, f"has parts that were never written, which read as {data.fillvalue}."
+                )
         yield take_by_slicing(data)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from vmijax._errors import InputError
-from vmijax._sources import doubt
+from vmijax._sources import warn_of_file
 
 PathT = TypeVar("PathT", bound=str | os.PathLike[str])
 
@@ -110,7 +110,7 @@ def delays_from_names(paths: Iterable[PathT]) -> np.ndarray:
         raise refusal("only some have a unit" if None in found else "times and lengths are mixed")
     if cause := _other_reading(numbers):
         raise refusal(cause)
-    _doubt_underscores(numbers, str(paths[0]))
+    _warn_of_underscores(numbers, str(paths[0]))
     smallest = min((_SIZES.get(unit or "", 1.0) for unit in found), default=1.0)
     scaled = [n.value * (_SIZES.get(n.unit or "", smallest) / smallest) for n in numbers]
     return np.array([float(f"{value:.15g}") for value in scaled]) + 0.0  # no rounding tail, no -0
@@ -141,12 +141,12 @@ def _other_reading(numbers: Sequence[_Number]) -> str:
     return ""
 
 
-def _doubt_underscores(numbers: Sequence[_Number], name: str) -> None:
+def _warn_of_underscores(numbers: Sequence[_Number], name: str) -> None:
     """In 0_25ps, 0_50ps, 1_00ps the first number repeats and is 0, as no counter does."""
     found = [re.search(r"(\d+)[_-]$", n.match.string[: n.match.start("digits")]) for n in numbers]
     wholes = [match[1] for match in found if match]
     if "0" in wholes and len(set(wholes)) < len(wholes):
-        doubt(
+        warn_of_file(
             name,
             "and the other names may have _ or - for a decimal point, but only the digits after "
             "it are taken for the delay. If so, give the delays as a list.",

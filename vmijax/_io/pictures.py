@@ -8,7 +8,7 @@ import numpy as np
 from vmijax._errors import InputError
 from vmijax._io.stored import grey, native
 from vmijax._limits import check_frame_shape
-from vmijax._sources import doubt
+from vmijax._sources import warn_of_file
 
 # Pillow stretches grey of few bits to 255.
 _STRETCH = {"L;2": 85, "L;4": 17}
@@ -17,7 +17,7 @@ _STRETCH = {"L;2": 85, "L;4": 17}
 def through_palette(indices: np.ndarray, colours: np.ndarray, name: str) -> np.ndarray:
     """The grey values of a picture whose pixels index rows of red, green and blue."""
     if np.array_equal(colours[:, 0], np.arange(256)[::-1]):
-        doubt(
+        warn_of_file(
             name,
             "has an inverted grey palette, and is read as it is displayed. If the palette is only "
             "for display, the counts are 255 minus these values. Save it without a palette.",
@@ -41,7 +41,7 @@ def png_or_bmp(path: Path, name: str, kind: str) -> np.ndarray:
                 f"{name} is animated, or 16-bit grey with transparency. Save it as a TIFF."
             )
         pixels = np.array(picture)
-        _doubt_gamma(picture.info, name)
+        _warn_of_gamma(picture.info, name)
         if picture.mode == "P":
             colours = np.array(picture.getpalette("RGB"), np.uint8).reshape(-1, 3)
             pixels = through_palette(pixels, colours, name)
@@ -60,7 +60,7 @@ def png_or_bmp(path: Path, name: str, kind: str) -> np.ndarray:
     return native(grey(pixels, name) if pixels.ndim == 3 else pixels)
 
 
-def _doubt_gamma(info: dict[Any, Any], name: str) -> None:
+def _warn_of_gamma(info: dict[Any, Any], name: str) -> None:
     gamma = info.get("gamma")
     if gamma is None and ("srgb" in info or info.get("icc_profile")):
         declared = "a colour profile, and with it a gamma"
@@ -68,7 +68,7 @@ def _doubt_gamma(info: dict[Any, Any], name: str) -> None:
         declared = f"a gamma of {gamma:.2f}"
     else:
         return
-    doubt(
+    warn_of_file(
         name,
         f"declares {declared}. Its values are read as they are stored; if they were encoded for "
         "display, they are not intensities and beta is wrong. Export the camera's linear values.",

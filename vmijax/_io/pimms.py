@@ -16,8 +16,8 @@ from vmijax._sources import CHUNK
 _HEADER = struct.Struct("<ii")
 _WIDTH = 3
 _MOST_HITS = 4 * 324**2  # in one shot: four registers in each pixel
-_PROOF = 8  # shots with hits; other bytes do not chain so many headers by chance
-_LONGEST_WAIT = 100_000  # empty shots before the first hits
+_SHOTS_CHECKED = 8  # shots with hits; other bytes do not chain so many headers by chance
+_MOST_EMPTY_SHOTS = 100_000  # empty shots before the first hits
 
 
 def _shots(file: IO[bytes]) -> Iterator[bytes]:
@@ -38,11 +38,13 @@ def has_shots(path: Path) -> bool:
     """The format has no signature, but each header must lead to the next, or to the end."""
     with path.open("rb") as file:
         try:
-            lit = filter(None, itertools.islice(_shots(file), _LONGEST_WAIT))
-            count = len(list(itertools.islice(lit, _PROOF)))
+            lit = filter(None, itertools.islice(_shots(file), _MOST_EMPTY_SHOTS))
+            count = len(list(itertools.islice(lit, _SHOTS_CHECKED)))
         except (EOFError, ValueError):
             return False
-        return count == _PROOF or (count > 0 and file.tell() == os.fstat(file.fileno()).st_size)
+        return count == _SHOTS_CHECKED or (
+            count > 0 and file.tell() == os.fstat(file.fileno()).st_size
+        )
 
 
 def _rows(path: Path, columns: Sequence[int]) -> Rows:

@@ -15,7 +15,7 @@ from vmijax._errors import InputError
 from vmijax._io import binary, containers, pictures, pimms, tables, text, tiff
 from vmijax._io.choose import choose
 from vmijax._io.dialect import open_bytes, sniff
-from vmijax._io.stored import Stored, as_frames, refuse_unused
+from vmijax._io.stored import ELONGATED, Stored, as_frames, refuse_unused
 from vmijax._io.tables import MAX_COLUMNS, Column, Table
 from vmijax._sources import FilePath, Hits, Stack, reading
 
@@ -222,9 +222,11 @@ def _interpret(item: Stored | Table, hits: bool | None) -> tuple[Stored | Table,
             )
         return item, "image"
     rows, width = item.shape
-    lying = 1 < rows <= MAX_COLUMNS and width > max(MAX_COLUMNS, 8 * rows)  # np.array([x, y])
-    table = tables.array_table(item.transposed() if lying else item)
-    meaning = _meaning(table, hits, width if lying else rows)
+    by_column = 1 < rows <= MAX_COLUMNS and width > max(
+        MAX_COLUMNS, 2 * ELONGATED * rows
+    )  # np.array([x, y])
+    table = tables.array_table(item.transposed() if by_column else item)
+    meaning = _meaning(table, hits, width if by_column else rows)
     return item if meaning == "image" else table, meaning
 
 
@@ -241,7 +243,7 @@ def _meaning(table: Table, hits: bool | None, length: int | None) -> str:
         return "hits" if timed or table.labelled else "grid"
     if width == 2 or tables.find_xy(names):
         return "hits"
-    if width <= MAX_COLUMNS and (length or len(table.head([table.width - 1]))) > 4 * width:
+    if width <= MAX_COLUMNS and (length or len(table.head([table.width - 1]))) > ELONGATED * width:
         raise InputError(
             f"{table.name} has many rows of {width} columns, which may be a hit list or a narrow "
             f"image. {tables.HITS_OR_GRID}"

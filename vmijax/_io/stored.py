@@ -15,8 +15,10 @@ from vmijax._sources import Stack
 
 _BATCH_BYTES = 2**27
 # Of two profiles of so many points, noise makes one so much the rougher once in a thousand times.
-_SAMPLES, _CLEARLY = 9, 3.5
+_SAMPLES, _SIGNIFICANT_RATIO = 9, 3.5
 _SAMPLED_PIXELS = 2**23
+ELONGATED = 4  # a ratio of sides that no velocity map has
+_NEARLY_SQUARE = math.log(1.5)  # most cameras are within 3:2
 
 # take(axis, start, stop) reads that range of one axis, and the whole of the others.
 Take = Callable[[int, int, int], np.ndarray]
@@ -30,14 +32,14 @@ class Stored:
     shape: tuple[int, ...]
     dtype: np.dtype
     open: Callable[[], contextlib.AbstractContextManager[Take]]
-    grain: tuple[int, ...] | None = None  # along each axis, how much is best read at once
+    chunks: tuple[int, ...] | None = None  # along each axis, how much is best read at once
     matlab: bool = False
 
     def transposed(self) -> "Stored":
         return replace(
             self,
             shape=self.shape[::-1],
-            grain=self.grain and self.grain[::-1],
+            chunks=self.chunks and self.chunks[::-1],
             open=functools.partial(_open_transposed, self),
         )
 
@@ -59,8 +61,10 @@ def _open_transposed(stored: Stored) -> Iterator[Take]:
 
 def of_stack(stack: Stack) -> Stored:
     """A stack as an array, to be cut along another axis. Each cut reads every frame."""
-    grain = (1, *stack.shape[1:])
-    return Stored(stack.name, stack.shape, stack.dtype, functools.partial(_open_cuts, stack), grain)
+    chunks = (1, *stack.shape[1:])
+    return Stored(
+        stack.name, stack.shape, stack.dtype, functools.partial(_open_cuts, stack), chunks
+    )
 
 
 @contextlib.contextmanager
@@ -137,9 +141,11 @@ def as_frames(stored: Stored, frame_axis: int | None = None) -> np.ndarray | Sta
         return stack(axes.index(given))
     first, middle, last = size
     # MATLAB's frames come last, unless the file was plainly written from Python.
-    which = 2 * (stored.matlab and not (first != middle == last or 4 * first < min(middle, last)))
-    if lies_crosswise(frames := stack(which), other_axis=1 if which == 0 else 0):
-        raise crosswise_error(name, stored.shape, axes[0], axes[2])
+    which = 2 * (
+        stored.matlab and not (first != middle == last or ELONGATED * first < min(middle, last))
+    )
+    if seems_transposed(frames := stack(which), other_axis=1 if which == 0 else 0):
+        raise frame_axis_error(name, stored.shape, axes[0], axes[2])
     return frames
 
 
@@ -155,24 +161,24 @@ def _checked_axis(frame_axis: int, stored: Stored) -> int:
     return frame_axis % rank
 
 
-def crosswise_error(name: str, shape: tuple[int, ...], first: int, last: int) -> InputError:
+def frame_axis_error(name: str, shape: tuple[int, ...], first: int, last: int) -> InputError:
     return InputError(
         f"{name} has shape {shape}, which may be (frames, rows, columns) or (rows, columns, "
         f"frames). Say which with frame_axis={first} or frame_axis={last} (--frame-axis)."
     )
 
 
-def lies_crosswise(frames: Stack | np.ndarray, other_axis: int = 1) -> bool:
+def seems_transposed(frames: Stack | np.ndarray, other_axis: int = 1) -> bool:
     """Whether the true frames seem to run along `other_axis` of these frames.
 
     A velocity map is about square, and varies more from edge to edge than from frame to frame.
     The shape says how much the values must show: where it is clear, none are read.
     """
     count, other, side = len(frames), frames.shape[1 + other_axis], frames.shape[2 - other_axis]
-    if 4 * other < min(count, side):
+    if ELONGATED * other < min(count, side):
         return True
     squarer = abs(math.log(side / other)) - abs(math.log(side / count))
-    if squarer < -math.log(1.5) or min(count, side) < _SAMPLES or other < 2:
+    if squarer < -_NEARLY_SQUARE or min(count, side) < _SAMPLES or other < 2:
         return False
     stride = min(count // _SAMPLES, 1 + math.prod(frames.shape) // _SAMPLED_PIXELS)
     try:
@@ -184,8 +190,8 @@ def lies_crosswise(frames: Stack | np.ndarray, other_axis: int = 1) -> bool:
         np.std([part.mean() for part in np.array_split(profile, min(_SAMPLES, len(profile)))])
         for profile in (profiles.mean(axis=1), profiles.mean(axis=0))
     )
-    suspect = squarer > math.log(1.5) or count == side != other
-    return bool(across <= along if suspect else _CLEARLY * across < along)
+    suspect = squarer > _NEARLY_SQUARE or count == side != other
+    return bool(across <= along if suspect else _SIGNIFICANT_RATIO * across < along)
 
 
 def check_frame_count(count: int, name: str) -> None:
@@ -200,7 +206,7 @@ def _open_frames(
     count = stored.shape[axis]
     frame_bytes = math.prod(stored.shape) // count * stored.dtype.itemsize
     # Frames that share a compressed chunk, or are interleaved, are read together.
-    step = max(1, min(stored.grain[axis] if stored.grain else 1, _BATCH_BYTES // frame_bytes))
+    step = max(1, min(stored.chunks[axis] if stored.chunks else 1, _BATCH_BYTES // frame_bytes))
     with stored.open() as take:
 
         @functools.lru_cache(maxsize=1)

@@ -16,6 +16,11 @@ from vmijax._limits import MAX_HITS, MAX_SIDE, require_memory
 from vmijax._sources import CHUNK, Block, Hits, require_finite
 
 MAX_COLUMNS = 16  # a wider table without names is taken for an image
+_BLOCK_BYTES = 2**25
+# Positions fall as often as they rise; a counter or a clock falls only when it starts anew.
+_FEWEST_FALLS = 0.01
+_UNLIKE_RANGES = math.log(3)  # x and y span about the same range
+_STEP_TOLERANCE = 0.2  # of a step, for coordinates that were rounded
 HITS_OR_GRID = (
     "Give hits=True (--hits) if each row is a hit, or hits=False (--grid) if it is an image."
 )
@@ -83,7 +88,8 @@ def _stored_rows(arrays: list[Stored], length: int, name: str, columns: Sequence
     for stored in used:
         for dtype in [stored.dtype[i] for i in columns] if fields else [stored.dtype]:
             require_real(dtype, stored.name)
-    step = max(1, min(CHUNK, 2**25 * length // (math.prod(used[0].shape) * used[0].dtype.itemsize)))
+    n_bytes = math.prod(used[0].shape) * used[0].dtype.itemsize
+    step = max(1, min(CHUNK, _BLOCK_BYTES * length // n_bytes))
     with contextlib.ExitStack() as stack:
         takes = [(stack.enter_context(a.open()), a.shape.index(length)) for a in used]
         for start in range(0, length, step):
@@ -136,13 +142,12 @@ def _unlike_positions(table: Table) -> str:
     """Why the first two of several nameless columns may not be x and y, if they may not."""
     if len(pair := table.head([0, 1])) < 10:
         return ""
-    # Positions fall as often as they rise; a counter or a clock falls only when it starts anew.
-    if (pair[1:] < pair[:-1]).mean(axis=0).min() < 0.01:
+    if (pair[1:] < pair[:-1]).mean(axis=0).min() < _FEWEST_FALLS:
         return "starts with a column that counts the rows or shots, or is constant or sorted"
     with contextlib.suppress(InputError), np.errstate(all="ignore"):  # the third may hold words
         spread = np.log(np.ptp(np.quantile(table.head([0, 1, 2]), [0.02, 0.98], axis=0), axis=0))
         first, second = np.abs(np.diff(spread))
-        if first > second + math.log(3):
+        if first > second + _UNLIKE_RANGES:
             return "has a second and a third column that look more like x and y than the first two"
     return ""
 
@@ -216,7 +221,7 @@ def is_axis(values: np.ndarray) -> bool:
     """Whether the values advance in equal steps, allowing for their rounding."""
     with np.errstate(all="ignore"):
         steps = np.diff(values)
-        return len(steps) > 0 and bool(np.all(abs(steps - steps.mean()) < 0.2 * abs(steps.mean())))
+        return len(steps) > 0 and bool(np.all(abs(steps / steps.mean() - 1) < _STEP_TOLERANCE))
 
 
 def as_grid(table: Table, columns: Sequence[Column] | None, certain: bool) -> np.ndarray:

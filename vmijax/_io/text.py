@@ -28,21 +28,21 @@ class _Parser:
         """The values in a block whose first line has the given number, and their lines."""
         numbers: Sequence[int] = range(first, first + len(lines))
         clean = self.dialect.separator != ";" and "," not in self.marks
-        if clean and (values := self._quickly(lines)) is not None:
+        if clean and (values := self._with_numpy(lines)) is not None:
             return values, numbers
         kept = {n: text for n, line in zip(numbers, lines, strict=True) if (text := content(line))}
         if self.matrix and self.dialect.holes and self.dialect.separator == "\t":
             kept |= {n: s for n, s in zip(numbers, lines, strict=True) if set(s) == {"\t"}}
         numbers = sorted(kept)
         lines = [kept[n] for n in numbers]
-        if lines and (tidy := self._tidy("\n".join(lines), numbers[0])):
+        if lines and (plain := self._normalised("\n".join(lines), numbers[0])):
             spare = {i for i in range(self.dialect.width) if i not in self.dialect.filled}
             skipped = (self.dialect.labels | spare) - set(self.columns)
-            if (values := self._quickly(tidy.split("\n"), skipped)) is not None:
+            if (values := self._with_numpy(plain.split("\n"), skipped)) is not None:
                 return values, numbers
-        return self._carefully(lines, numbers)
+        return self._cell_by_cell(lines, numbers)
 
-    def _tidy(self, text: str, line: int) -> str | None:
+    def _normalised(self, text: str, line: int) -> str | None:
         """The text with decimal points and with NaN in its gaps, unless words are in the way."""
         separator = self.dialect.separator
         if separator == ";" or (separator != "," and "," in text):
@@ -58,7 +58,7 @@ class _Parser:
                 text = f"\n{text}\n".replace(left + right, f"{left}nan{right}")[1:-1]
         return text
 
-    def _quickly(self, lines: list[str], skipped: Iterable[int] = ()) -> np.ndarray | None:
+    def _with_numpy(self, lines: list[str], skipped: Iterable[int] = ()) -> np.ndarray | None:
         if self.end or not any(map(str.strip, lines)):
             return None
         try:
@@ -74,7 +74,7 @@ class _Parser:
             return None
         return values[:, self.columns] if values.shape == (len(lines), self.dialect.width) else None
 
-    def _carefully(
+    def _cell_by_cell(
         self, lines: list[str], numbers: Sequence[int]
     ) -> tuple[np.ndarray, Sequence[int]]:
         dialect, rows = self.dialect, {}

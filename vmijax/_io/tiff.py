@@ -20,18 +20,18 @@ from vmijax._io.stored import (
     Take,
     as_frames,
     check_frame_count,
-    crosswise_error,
+    frame_axis_error,
     grey,
-    lies_crosswise,
     native,
     of_stack,
     refuse_unused,
     require_real,
+    seems_transposed,
     take_by_slicing,
 )
 from vmijax._io.tiff_page import refuse_jpeg, samples
 from vmijax._limits import check_frame_shape
-from vmijax._sources import Stack, doubt
+from vmijax._sources import Stack, warn_of_file
 
 _RGB, _PALETTE = 2, 3  # photometric interpretations; 0 and 1 are grey
 _PERHAPS_LOSSY = re.compile("JPEG_?(2000|X)|JP2000|WEBP|LERC|JETRAW")
@@ -65,8 +65,8 @@ def read_tiff(
         from_python = first.is_shaped
     if frame_axis not in (None, 0, -3):
         return as_frames(of_stack(frames), frame_axis)
-    if frame_axis is None and from_python and lies_crosswise(frames):
-        raise crosswise_error(name, frames.shape, 0, 2)
+    if frame_axis is None and from_python and seems_transposed(frames):
+        raise frame_axis_error(name, frames.shape, 0, 2)
     return frames
 
 
@@ -77,15 +77,19 @@ def _check(page: Any, name: str) -> None:
     if page.photometric > _PALETTE:
         raise InputError(f"{name} is a coloured picture. Export the camera's grey values.")
     if _PERHAPS_LOSSY.search(codec := getattr(page.compression, "name", "")):
-        doubt(name, f"has {codec} compression, which keeps intensities only if set to lossless.")
+        warn_of_file(
+            name, f"has {codec} compression, which keeps intensities only if set to lossless."
+        )
     if page.tags.valueof("Orientation", 1) in range(2, 9):
-        doubt(
+        warn_of_file(
             name,
             "asks viewers to turn or mirror it. It is read as it is stored, so check the "
             "direction of the symmetry axis.",
         )
     if "cf" in _imagej(page) and not _is_signed(page):
-        doubt(name, "has an ImageJ calibration, which is not applied. Convert it to 32-bit there.")
+        warn_of_file(
+            name, "has an ImageJ calibration, which is not applied. Convert it to 32-bit there."
+        )
 
 
 def _imagej(page: Any) -> dict[str, Any]:
@@ -146,7 +150,7 @@ def _frames(file: Any, path: Path, name: str) -> Stack:
     """Every page that is not a thumbnail."""
     first = file.pages.first
     shape = (first.imagelength, first.imagewidth)
-    pages, offsets = _survey(file, shape)
+    pages, offsets = _index_pages(file, shape)
     # ImageJ and tifffile may describe only the first page of a contiguous stack.
     count = len(pages)
     if count == len(offsets) == 1 and first.is_imagej:
@@ -165,7 +169,7 @@ def _frames(file: Any, path: Path, name: str) -> Stack:
     return Stack(opener, range(count), shape, np.int16 if signed else first.dtype, name)
 
 
-def _survey(file: Any, shape: tuple[int, int]) -> tuple[list[int], list[int]]:
+def _index_pages(file: Any, shape: tuple[int, int]) -> tuple[list[int], list[int]]:
     """The pages that are not thumbnails, and the offsets of those that need no decoding."""
     pages, offsets = [], []
     for index in range(len(file.pages)):

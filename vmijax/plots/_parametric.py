@@ -24,6 +24,7 @@ from vmijax.plots._style import (
 
 _MARGIN = 8.0
 """Widths that are shown beyond the outermost lines."""
+_LARGEST_ERROR = 0.3  # of a beta_2 that is drawn: a tenth of its range after one photon
 
 
 def lines_report(lines: LineAnalysis) -> Figure:
@@ -90,7 +91,7 @@ def _anisotropy(ax: Axes, lines: LineAnalysis, r: np.ndarray) -> None:
     ax.set_ylabel(r"$\beta_2$")
     if 2 not in free.beta:
         return
-    ax.plot(r, np.where(free.beta_err[2] < 0.3, free.beta[2], np.nan), color=GREY)
+    ax.plot(r, np.where(free.beta_err[2] < _LARGEST_ERROR, free.beta[2], np.nan), color=GREY)
     for index, line in enumerate(lines):
         point = line.radius, line.beta[2], line.beta_err[2], line.radius_err
         ax.errorbar(*point, fmt="o", color=line_style(index)["color"], markersize=5)

@@ -27,6 +27,8 @@ from vmijax.plots._style import (
 _CURVE = "vmijax-curve"
 _MOST_NUMBERS = 5
 """With more channels than this, it is no longer clear whose each value is."""
+_PRECISE, _USUAL_ERRORS = 0.15, 3
+"""beta' is drawn where its error is below the first, or below so many times the median."""
 
 
 def spectrum(
@@ -139,7 +141,7 @@ def _where_probed(fit: Analysis) -> np.ndarray:
     found = fit.spectrum()
     error = np.max(list(found.probe_beta_err.values()), axis=0)
     usual = np.median(error[found.determined]) if found.determined.any() else 0.0
-    return np.where(found.determined & (error <= max(0.15, 3 * usual)), 1.0, np.nan)
+    return np.where(found.determined & (error <= max(_PRECISE, _USUAL_ERRORS * usual)), 1.0, np.nan)
 
 
 def _peak(values: np.ndarray) -> float:

@@ -27,25 +27,25 @@ def aligned(cos2: float, cos1: float = 0.0) -> Curve:
         )
     excess = np.stack([COSINES**2 - cos2, COSINES - cos1])
 
-    def tilted(strengths: np.ndarray) -> tuple[float, np.ndarray]:
-        exponent = strengths @ excess
+    def distribution(multipliers: np.ndarray) -> tuple[float, np.ndarray]:
+        exponent = multipliers @ excess
         mass = WEIGHTS * np.exp(exponent - exponent.max())
         return exponent.max() + math.log(mass.sum()), mass / mass.sum()
 
     # The moments are right where the logarithm of the norm, which is convex, is least.
-    strengths = np.zeros(2)
+    multipliers = np.zeros(2)
     for _ in range(200):
-        log_norm, mass = tilted(strengths)
-        miss = excess @ mass
-        if np.abs(miss).max() < 1e-11:
+        log_norm, mass = distribution(multipliers)
+        gradient = excess @ mass
+        if np.abs(gradient).max() < 1e-11:
             break
-        step = np.linalg.solve((excess * mass) @ excess.T - np.outer(miss, miss), miss)
-        while tilted(strengths - step)[0] > log_norm + 1e-10:
+        step = np.linalg.solve((excess * mass) @ excess.T - np.outer(gradient, gradient), gradient)
+        while distribution(multipliers - step)[0] > log_norm + 1e-10:
             step /= 2
-        strengths -= step
+        multipliers -= step
     else:
         raise InputError(f"<cos^2> = {cos2} with <cos> = {cos1} is too sharp. Lower |cos1|.")
-    a, b = strengths
+    a, b = multipliers
     top = np.max((a * EDGES + b) * EDGES)
     return lambda cosine: np.exp((a * cosine + b) * cosine - top)
 

@@ -45,13 +45,13 @@ def ions(
     rng = np.random.default_rng(seed)
     batches = [np.empty((0, 3))]
     for ring, source in zip(rings, sources, strict=True):
-        for cells in _offers(source.offered * (count / detected), rng):
+        for cells in _proposals(source.proposed * (count / detected), rng):
             batches.append(_fragments(source.select(cells, rng), ring.recoil, azimuth, rng))
     velocities = np.concatenate(batches)
     return velocities.take(rng.permutation(len(velocities)), axis=0)
 
 
-def _offers(expected: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
+def _proposals(expected: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """Each molecule's cell, in batches. Poisson counts stay Poisson when thinned and when added."""
     batches = math.ceil(expected.sum() / _BATCH)
     for _ in range(batches):
@@ -61,10 +61,10 @@ def _offers(expected: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarr
 def _fragments(
     molecules: Molecules, recoil: float, alpha: float, rng: np.random.Generator
 ) -> np.ndarray:
-    cosine, turn, towards, speed = molecules
-    aside = np.copysign(sine(towards), turn)
-    cos_phi = math.cos(alpha) * towards - math.sin(alpha) * aside
-    sin_phi = math.sin(alpha) * towards + math.cos(alpha) * aside
+    cosine, azimuth, cos_azimuth, speed = molecules
+    sin_azimuth = np.copysign(sine(cos_azimuth), azimuth)
+    cos_phi = math.cos(alpha) * cos_azimuth - math.sin(alpha) * sin_azimuth
+    sin_phi = math.sin(alpha) * cos_azimuth + math.cos(alpha) * sin_azimuth
     across, along = speed * sine(cosine), speed * cosine
     if recoil == 0:
         return np.column_stack([across * cos_phi, across * sin_phi, along])

@@ -11,7 +11,7 @@ from vmijax._errors import InputError
 from vmijax.simulate._checks import check_number, check_whole
 from vmijax.simulate._sphere import COSINES, WEIGHTS
 
-Law = Callable[..., np.ndarray] | None
+WeightFunction = Callable[..., np.ndarray] | None
 """A weight as a function of a cosine, or of a cosine and s. None is 1 everywhere."""
 
 REACH = 8.0
@@ -41,8 +41,8 @@ class Ring:
     radius: float
     width: float
     share: float = 1.0
-    axes: Law = None
-    probe: Law = None
+    axes: WeightFunction = None
+    probe: WeightFunction = None
     recoil: float = 0.0
 
     def __post_init__(self) -> None:
@@ -76,7 +76,7 @@ def moment(rings: Sequence[Ring], low: float, high: float, n: int = 2) -> float:
         check_number("The upper radius", high, low=low)
     molecules = np.zeros_like(COSINES)
     for ring in checked_rings(rings):
-        for start, stop in _stretches(ring, low, high):
+        for start, stop in _intervals(ring, low, high):
             s, gaussian = _across_line(start, stop)
             mean_yield = WEIGHTS @ weight(ring, "probe", COSINES[:, None], s)
             axes = weight(ring, "axes", COSINES[:, None], s)
@@ -97,10 +97,10 @@ def checked_rings(rings: Sequence[Ring]) -> Sequence[Ring]:
     return rings
 
 
-def takes_s(law: Law) -> bool:
+def takes_s(function: WeightFunction) -> bool:
     """Whether the function requires a second argument; an optional one is the user's own."""
     try:
-        arguments = inspect.signature(law).parameters.values() if law is not None else ()
+        arguments = inspect.signature(function).parameters.values() if function is not None else ()
     except (TypeError, ValueError):  # some compiled functions have no signature
         return False
     positional = (a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD))
@@ -109,16 +109,16 @@ def takes_s(law: Law) -> bool:
 
 def weight(ring: Ring, name: str, cosine: np.ndarray, s: np.ndarray | float = 0.0) -> np.ndarray:
     """The ring's "axes" or "probe", checked. It has the shape of `cosine` unless s matters."""
-    law = getattr(ring, name)
-    if law is None:
+    function = getattr(ring, name)
+    if function is None:
         return np.ones_like(cosine)
-    arguments = np.broadcast_arrays(cosine, s) if takes_s(law) else (cosine,)
+    arguments = np.broadcast_arrays(cosine, s) if takes_s(function) else (cosine,)
     remedy = (
         "Give a function from an array of cosines, and if you like one of s from "
         f"{-REACH:g} to {REACH:g}, to as many finite values >= 0; or None."
     )
     try:
-        values = np.broadcast_to(np.asarray(law(*arguments), dtype=float), arguments[0].shape)
+        values = np.broadcast_to(np.asarray(function(*arguments), dtype=float), arguments[0].shape)
     except (TypeError, ValueError) as error:
         raise InputError(f"The ring's {name} cannot be evaluated ({error}). {remedy}") from error
     if not np.all((values >= 0) & (values < np.inf)):
@@ -150,7 +150,7 @@ def _across_line(start: float, stop: float) -> tuple[np.ndarray, np.ndarray]:
     return s, half * _NODE_WEIGHTS * line_shape(s)
 
 
-def _stretches(ring: Ring, low: float, high: float) -> list[tuple[float, float]]:
+def _intervals(ring: Ring, low: float, high: float) -> list[tuple[float, float]]:
     """The ranges of s with speeds in the window. A line that reaches zero speed folds back."""
     if ring.width == 0:
         return [(-REACH, REACH)] if low <= ring.radius <= high else []
