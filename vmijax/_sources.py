@@ -6,6 +6,7 @@ import functools
 import itertools
 import math
 import operator
+import os
 import sys
 import tempfile
 import threading
@@ -13,8 +14,8 @@ import traceback
 import uuid
 import warnings
 import weakref
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, overload
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -23,7 +24,10 @@ from vmijax._errors import InputError
 from vmijax._limits import MAX_DELAYS, require_memory
 
 CHUNK = 2**18  # hits read at once
+_HIT_BYTES = 16  # x and y as float64
+_FEW_DELAYS = 100  # so many may be a scan's steps, however few the hits
 
+FilePath: TypeAlias = str | os.PathLike[str]
 OpenFrames = Callable[[], contextlib.AbstractContextManager[Callable[[int], np.ndarray]]]
 
 
@@ -33,7 +37,7 @@ class FileWarning(UserWarning):
     cause = ""
 
 
-def doubt(name: str, cause: str) -> None:
+def warn_of_file(name: str, cause: str) -> None:
     """Warn of a file; `cause` completes a sentence that starts with its name."""
     warning = FileWarning(f"{name} {cause}")
     warning.cause = cause
@@ -164,13 +168,13 @@ class Block(NamedTuple):
 Blocks = Callable[[], Iterator[Block]]
 
 
-def require_finite(values: np.ndarray, name: str, place: Callable[[int], str]) -> None:
-    """Refuse a table of hits with a gap; `place` names a row as the user would find it."""
+def require_finite(values: np.ndarray, place: str, numbers: Sequence[int] | np.ndarray) -> None:
+    """Refuse a table of hits with a gap. The user finds row i at `place` `numbers[i]`."""
     finite = np.isfinite(values)
     if not finite.all():
         row = int(np.argmin(finite.all(axis=1)))
         raise InputError(
-            f"{name}, {place(row)}: a value is missing or not finite. Correct or remove this hit."
+            f"{place} {numbers[row]}: a value is missing or not finite. Correct or remove this hit."
         )
 
 
@@ -193,7 +197,7 @@ class Hits:
             found = ", ".join(f"{c.dtype} of shape {c.shape}" for c in columns)
             raise InputError(f"Hits takes 1D arrays of real numbers, of one length, not {found}.")
         table = np.stack(columns, axis=1, dtype=np.float64)
-        require_finite(table, "Hits", "row {}".format)
+        require_finite(table, "Hits, row", range(len(table)))
         table.flags.writeable = False  # chunks are views of it
         self._table: np.ndarray | None = table
         self._blocks: Blocks = functools.partial(_array_blocks, table)
@@ -246,7 +250,7 @@ def _group(delay: np.ndarray, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray, n
 
 
 def _require_steps(n_delays: int, n_hits: int, name: str) -> None:
-    if n_delays > min(MAX_DELAYS, max(100, n_hits // 2)):
+    if n_delays > min(MAX_DELAYS, max(_FEW_DELAYS, n_hits // 2)):
         raise InputError(
             f"{name}: the delays look continuous, with {n_delays} distinct values in {n_hits} hits "
             f"(a scan has at most {MAX_DELAYS}). Round them to the steps of the scan, or choose "
@@ -309,9 +313,9 @@ class _DelayGroups:
         pending = bytearray()
         for start, count in runs[1:, first:last].T.astype(np.int64).tolist():
             with self._lock:
-                self._file.seek(16 * start)
-                pending += self._file.read(16 * count)
-            if len(pending) >= 16 * CHUNK:
+                self._file.seek(_HIT_BYTES * start)
+                pending += self._file.read(_HIT_BYTES * count)
+            if len(pending) >= _HIT_BYTES * CHUNK:
                 yield Block(np.frombuffer(pending).reshape(-1, 2))
                 pending = bytearray()
         yield Block(np.frombuffer(pending).reshape(-1, 2))

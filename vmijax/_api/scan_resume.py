@@ -13,6 +13,7 @@ from vmijax._data.probe import KnownProbe
 from vmijax._errors import InputError
 from vmijax._io.result_file import FilePath, check_replaceable, result_kind
 from vmijax._io.scan_file import Fingerprint, ScanRecord, read_scan, write_scan
+from vmijax._io.series import is_path
 from vmijax._options.regularisers import is_adaptive
 from vmijax._options.settings import Settings
 from vmijax._results.calibration import Calibration
@@ -52,7 +53,7 @@ def earlier_run(
     """The run in the file, if there is one, provided that it had these options."""
     if path is None:
         return None
-    if not isinstance(path, str | Path) and not hasattr(path, "__fspath__"):
+    if not is_path(path):
         raise InputError(f"output is a {type(path).__name__}. Give the name of a file.")
     check_replaceable(path)
     if not Path(path).exists() or Path(path).stat().st_size == 0:
@@ -130,13 +131,13 @@ def _optimiser_steps(optimiser: optax.GradientTransformation | None) -> str | No
     optimiser, point = optax.with_extra_args_support(optimiser), np.array([0.3, -0.7])
     state = optimiser.init(point)
     for _ in range(3):
-        extra = {"value": _bowl(point), "grad": 4 * point**3, "value_fn": _bowl}
+        extra = {"value": _quartic(point), "grad": 4 * point**3, "value_fn": _quartic}
         step, state = optimiser.update(extra["grad"], state, point, **extra)
         point = point + step
     return _rounded(point)
 
 
-def _bowl(point: Any) -> Any:
+def _quartic(point: Any) -> Any:
     return (point**4).sum()
 
 

@@ -16,13 +16,18 @@ from vmijax._limits import MAX_HITS, MAX_SIDE, require_memory
 from vmijax._sources import CHUNK, Block, Hits, require_finite
 
 MAX_COLUMNS = 16  # a wider table without names is taken for an image
+_BLOCK_BYTES = 2**25
+# Positions fall as often as they rise; a counter or a clock falls only when it starts anew.
+_FEWEST_FALLS = 0.01
+_UNLIKE_RANGES = math.log(3)  # x and y span about the same range
+_STEP_TOLERANCE = 0.2  # of a step, for coordinates that were rounded
 HITS_OR_GRID = (
     "Give hits=True (--hits) if each row is a hit, or hits=False (--grid) if it is an image."
 )
 
 Column = int | str
-# Blocks of float64 values, each with a function that names one of its rows for the user.
-Rows = Generator[tuple[np.ndarray, Callable[[int], str]], None, None]
+# Blocks of float64 values, each with the numbers by which the user finds its rows.
+Rows = Generator[tuple[np.ndarray, Sequence[int] | np.ndarray], None, None]
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,7 @@ class Table:
     names: list[str] | None
     rows: Callable[[Sequence[int]], Rows]  # of the given columns; picklable
     labelled: bool = False  # whether a column holds words
+    counted_in: str = "row"  # or line, or shot
 
     def head(self, columns: Sequence[int]) -> np.ndarray:
         with contextlib.closing(self.rows(columns)) as rows:
@@ -82,7 +88,8 @@ def _stored_rows(arrays: list[Stored], length: int, name: str, columns: Sequence
     for stored in used:
         for dtype in [stored.dtype[i] for i in columns] if fields else [stored.dtype]:
             require_real(dtype, stored.name)
-    step = max(1, min(CHUNK, 2**25 * length // (math.prod(used[0].shape) * used[0].dtype.itemsize)))
+    n_bytes = math.prod(used[0].shape) * used[0].dtype.itemsize
+    step = max(1, min(CHUNK, _BLOCK_BYTES * length // n_bytes))
     with contextlib.ExitStack() as stack:
         takes = [(stack.enter_context(a.open()), a.shape.index(length)) for a in used]
         for start in range(0, length, step):
@@ -91,11 +98,7 @@ def _stored_rows(arrays: list[Stored], length: int, name: str, columns: Sequence
                 parts = [parts[0][fields[i]] if fields else parts[0][:, i] for i in columns]
             with np.errstate(all="ignore"):
                 values = np.stack([part.ravel() for part in parts], axis=1, dtype=np.float64)
-            yield values, functools.partial(_row, start)
-
-
-def _row(start: int, row: int) -> str:
-    return f"row {start + row}"
+            yield values, range(start, start + len(values))
 
 
 def array_table(stored: Stored) -> Table:
@@ -139,13 +142,12 @@ def _unlike_positions(table: Table) -> str:
     """Why the first two of several nameless columns may not be x and y, if they may not."""
     if len(pair := table.head([0, 1])) < 10:
         return ""
-    # Positions fall as often as they rise; a counter or a clock falls only when it starts anew.
-    if (pair[1:] < pair[:-1]).mean(axis=0).min() < 0.01:
+    if (pair[1:] < pair[:-1]).mean(axis=0).min() < _FEWEST_FALLS:
         return "starts with a column that counts the rows or shots, or is constant or sorted"
     with contextlib.suppress(InputError), np.errstate(all="ignore"):  # the third may hold words
         spread = np.log(np.ptp(np.quantile(table.head([0, 1, 2]), [0.02, 0.98], axis=0), axis=0))
         first, second = np.abs(np.diff(spread))
-        if first > second + math.log(3):
+        if first > second + _UNLIKE_RANGES:
             return "has a second and a third column that look more like x and y than the first two"
     return ""
 
@@ -202,10 +204,10 @@ def _blocks(
     table: Table, used: list[int], delays: bool, window: np.ndarray | None, factor: np.ndarray
 ) -> Iterator[Block]:
     total = 0
-    for values, place in table.rows(used):
+    for values, numbers in table.rows(used):
         with np.errstate(over="ignore"):
             values[:, :2] *= factor
-        require_finite(values, table.name, place)
+        require_finite(values, f"{table.name}, {table.counted_in}", numbers)
         if (total := total + len(values)) > MAX_HITS:
             raise InputError(f"{table.name} is past the limit of {MAX_HITS} hits. Split it.")
         block = Block(np.ascontiguousarray(values[:, :2]), values[:, 2] if delays else None)
@@ -219,7 +221,7 @@ def is_axis(values: np.ndarray) -> bool:
     """Whether the values advance in equal steps, allowing for their rounding."""
     with np.errstate(all="ignore"):
         steps = np.diff(values)
-        return len(steps) > 0 and bool(np.all(abs(steps - steps.mean()) < 0.2 * abs(steps.mean())))
+        return len(steps) > 0 and bool(np.all(abs(steps / steps.mean() - 1) < _STEP_TOLERANCE))
 
 
 def as_grid(table: Table, columns: Sequence[Column] | None, certain: bool) -> np.ndarray:
@@ -232,8 +234,8 @@ def as_grid(table: Table, columns: Sequence[Column] | None, certain: bool) -> np
     own = list(range(table.width - 3, table.width))  # after any index
     xy = _xy_columns(table, columns) if columns or find_xy(table.names) else own[:2]
     blocks, xs, ys, total = [], np.empty(0), np.empty(0), 0
-    for values, place in table.rows([*xy, max(set(own) - set(xy))]):
-        require_finite(values[:, :2], table.name, place)
+    for values, numbers in table.rows([*xy, max(set(own) - set(xy))]):
+        require_finite(values[:, :2], f"{table.name}, {table.counted_in}", numbers)
         xs, ys = np.union1d(xs, values[:, 0]), np.union1d(ys, values[:, 1])
         total += len(values)
         if max(len(xs), len(ys)) > MAX_SIDE or total > len(xs) * len(ys):

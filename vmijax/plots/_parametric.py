@@ -12,11 +12,19 @@ from vmijax._parametric.modelled import PIXEL_VARIANCE
 from vmijax._results.lines import LineAnalysis
 from vmijax._results.refit import RefitAnalysis
 from vmijax.plots import _images, _radial
-from vmijax.plots._style import COLOURS, GREY, legend, line_style, literal, new_figure
+from vmijax.plots._style import (
+    COLOURS,
+    GREY,
+    legend,
+    line_style,
+    literal,
+    new_figure,
+    warning_lines,
+)
 
 _MARGIN = 8.0
 """Widths that are shown beyond the outermost lines."""
-_MOST_WARNINGS = 3
+_LARGEST_ERROR = 0.3  # of a beta_2 that is drawn: a tenth of its range after one photon
 
 
 def lines_report(lines: LineAnalysis) -> Figure:
@@ -54,10 +62,7 @@ def refit_report(own: RefitAnalysis) -> Figure:
 def _caption(figure: Figure, title: str, converged: bool, warnings: tuple[str, ...]) -> None:
     title += "   |   NOT CONVERGED" * (not converged)
     figure.suptitle("\n".join(map(literal, textwrap.wrap(title, 110))), fontsize="medium")
-    doubts = [*warnings]
-    if len(doubts) > _MOST_WARNINGS:
-        doubts[_MOST_WARNINGS - 1 :] = [f"There are {len(doubts) - _MOST_WARNINGS + 1} more."]
-    if notes := [literal(part) for d in doubts for part in textwrap.wrap(f"Warning: {d}", 135)]:
+    if notes := warning_lines(warnings, most=3, width=135):
         figure.supxlabel("\n".join(notes), x=0.02, ha="left", fontsize="small", color=COLOURS[1])
 
 
@@ -86,7 +91,7 @@ def _anisotropy(ax: Axes, lines: LineAnalysis, r: np.ndarray) -> None:
     ax.set_ylabel(r"$\beta_2$")
     if 2 not in free.beta:
         return
-    ax.plot(r, np.where(free.beta_err[2] < 0.3, free.beta[2], np.nan), color=GREY)
+    ax.plot(r, np.where(free.beta_err[2] < _LARGEST_ERROR, free.beta[2], np.nan), color=GREY)
     for index, line in enumerate(lines):
         point = line.radius, line.beta[2], line.beta_err[2], line.radius_err
         ax.errorbar(*point, fmt="o", color=line_style(index)["color"], markersize=5)
