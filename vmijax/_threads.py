@@ -35,6 +35,8 @@ def one_blas_thread() -> Iterator[None]:
     """The limit is the process's, so the first caller sets it and the last one lifts it."""
     with _lock:
         _callers.append(_callers[0] if _callers else _controller().limit(limits=1, user_api="blas"))
+        if len(_callers) == 1:
+            _release_control()
     try:
         yield
     finally:
@@ -42,6 +44,14 @@ def one_blas_thread() -> Iterator[None]:
             limit = _callers.pop()
             if not _callers:
                 limit.restore_original_limits()
+                _release_control()
+
+
+def _release_control() -> None:
+    """From threadpoolctl 3.8, a thread that sets a limit shuts out all others until it leaves a
+    `with` block. The last caller, and the user's own limits, may be in another thread."""
+    with _controller().limit():
+        pass
 
 
 @contextlib.contextmanager
