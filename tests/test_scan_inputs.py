@@ -51,6 +51,14 @@ def test_delays_from_names_sort_the_files(stack, scan, tmp_path):
         named.save(paths[0])
 
 
+def test_files_in_no_order_need_delays_in_their_names(stack, scan, tmp_path):
+    paths = saved(tmp_path, ["t1ps", "t2ps", "t10ps", "t20ps"], stack)
+    assert_same(scan, vmijax.invert(tmp_path.glob("t*.npy"), delays="names", **SVD))
+    for data in (tmp_path.glob("t*.npy"), set(paths)):
+        with pytest.raises(InputError, match="Give a list in the order of the scan"):
+            vmijax.invert(data, delays=[1, 2, 10, 20], **SVD)
+
+
 def test_hits_with_a_delay_column_or_one_list_a_delay():
     lists = [simulate.hits(simulate.ions(rings(c), 3e4), CENTRE) for c in (0.6, 0.3)]
     delay = np.repeat([5.0, -1.0], [len(xy) for xy in lists])

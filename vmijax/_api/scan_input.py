@@ -3,7 +3,7 @@
 import collections
 import contextlib
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -27,7 +27,7 @@ def is_scan(data: Any) -> bool:
         return any(is_path(item) or isinstance(item, Hits) or _is_image(item) for item in data)
     if isinstance(data, Hits):
         return data.has_delays
-    return isinstance(data, Series) or getattr(data, "ndim", 0) == 3
+    return isinstance(data, Series | Iterator | Set) or getattr(data, "ndim", 0) == 3
 
 
 def _is_image(item: Any) -> bool:
@@ -41,6 +41,14 @@ def labelled(
 ) -> tuple[Series | Stack, np.ndarray | None, list[str]]:
     """The frames, their delays and their names. Delays from the names also sort them."""
     frames: Series | Stack
+    by_name = isinstance(delays, str) and delays == "names"
+    if isinstance(data, Iterator | Set):
+        if not by_name or sources is not None:
+            raise InputError(
+                f"The frames come from a {type(data).__name__}, whose order may be arbitrary, as "
+                "that of Path.glob is. Give a list in the order of the scan, or delays='names'."
+            )
+        data = list(data)
     if isinstance(data, Hits):
         if delays is not None:
             raise InputError("These hits have a delay column of their own. Leave out delays.")
@@ -62,7 +70,7 @@ def labelled(
         if is_path(sources) or not hasattr(sources, "__len__") or len(sources) != len(frames):
             raise InputError(f"sources must be a list of {len(frames)} names, one for each frame.")
         names = [str(source) for source in sources]
-    if not (isinstance(delays, str) and delays == "names"):
+    if not by_name:
         return frames, _delays(delays, len(frames)), names
     if isinstance(frames, Series) and all(frames.paths):
         order = np.argsort(delays := delays_from_names(names), kind="stable")
