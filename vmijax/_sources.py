@@ -15,6 +15,7 @@ import uuid
 import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias, overload
 
 import numpy as np
@@ -31,10 +32,19 @@ FilePath: TypeAlias = str | os.PathLike[str]
 OpenFrames = Callable[[], contextlib.AbstractContextManager[Callable[[int], np.ndarray]]]
 
 
+def absolute(path: FilePath) -> Path:
+    """With ~ expanded, which Windows shells leave undone, and free of the working folder."""
+    return Path(os.path.expanduser(path)).absolute()  # noqa: PTH111  # pathlib's fails on ~name.npy
+
+
 class FileWarning(UserWarning):
     """A file was read, but its values may not be what they seem."""
 
     cause = ""
+
+
+class UnsavedWarning(FileWarning):
+    """A scan was fitted, but its `output` could not be brought up to date."""
 
 
 def warn_of_file(name: str, cause: str) -> None:

@@ -1,6 +1,8 @@
 """Outputs appear whole or not at all, and never replace an input."""
 
 import errno
+import os
+from pathlib import Path
 
 import pytest
 
@@ -14,19 +16,20 @@ def earlier(tmp_path):
     return tmp_path / "run.h5"
 
 
-def test_the_file_is_replaced_only_at_the_end(earlier):
+def test_the_file_is_replaced_only_at_the_end(earlier, monkeypatch):
+    moved, replace = [], os.replace
+    monkeypatch.setattr(os, "replace", lambda a, b: moved.append(Path(a).parent) or replace(a, b))
     earlier.chmod(0o640)
-    with atomic_write(earlier) as temporary:
-        temporary.write_text("new")
-        assert (temporary.parent, temporary.suffix) == (earlier.parent, ".h5")
+    with atomic_write(earlier) as buffer:
+        buffer.write(b"new")
         assert earlier.read_text() == "earlier"
     assert earlier.read_text() == "new" and earlier.stat().st_mode & 0o777 == 0o640
-    assert list(earlier.parent.iterdir()) == [earlier]
+    assert list(earlier.parent.iterdir()) == [earlier] and moved == [earlier.parent]
 
 
 def test_a_new_file_has_the_usual_permissions(earlier):
-    with atomic_write(earlier.with_name("new.csv")) as temporary:
-        temporary.write_text("new")
+    with atomic_write(earlier.with_name("new.csv")) as buffer:
+        buffer.write(b"new")
     assert earlier.with_name("new.csv").stat().st_mode == earlier.stat().st_mode
 
 
@@ -34,10 +37,13 @@ def test_a_new_file_has_the_usual_permissions(earlier):
     ("fault", "seen"),
     [(KeyboardInterrupt(), KeyboardInterrupt), (OSError(errno.ENOSPC, "full"), InputError)],
 )
-def test_a_failure_leaves_the_earlier_file(earlier, fault, seen):
-    with pytest.raises(seen), atomic_write(earlier) as temporary:
-        temporary.write_text("half")
+def test_a_failure_leaves_the_earlier_file(earlier, fault, seen, monkeypatch):
+    def fail(descriptor):
         raise fault
+
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(seen), atomic_write(earlier) as buffer:
+        buffer.write(b"half")
     assert earlier.read_text() == "earlier"
     assert list(earlier.parent.iterdir()) == [earlier]
 

@@ -1,9 +1,10 @@
 """The result file of a run: kept up to date as the frames come in, and checked before resuming."""
 
+import contextlib
 import hashlib
 import time
+import warnings
 from dataclasses import fields, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,14 @@ import optax
 
 from vmijax._data.probe import KnownProbe
 from vmijax._errors import InputError
-from vmijax._io.result_file import FilePath, check_replaceable, result_kind
+from vmijax._io.own_files import check_replaceable, result_kind
 from vmijax._io.scan_file import Fingerprint, ScanRecord, read_scan, write_scan
 from vmijax._io.series import is_path
 from vmijax._options.regularisers import is_adaptive
 from vmijax._options.settings import Settings
 from vmijax._results.calibration import Calibration
 from vmijax._scan.plan import Plan
-from vmijax._sources import Hits
+from vmijax._sources import FilePath, Hits, UnsavedWarning, absolute
 from vmijax._version import __version__
 
 _NO_EFFECT = ("image", "sources", "output", "client", "progress", "joint", "geometry")
@@ -36,15 +37,29 @@ class Checkpoint:
         self._written, self._due = len(record.outcomes) if written else -1, 0.0
 
     def write(self) -> None:
-        if self._path is not None and self._written < len(self._record.outcomes):
-            start = time.monotonic()
-            write_scan(self._path, self._record)
-            self._written, end = len(self._record.outcomes), time.monotonic()
-            self._due = end + max(_LEAST_SECONDS, _WORK_PER_WRITE * (end - start))
+        """A failure ends a run that has fitted nothing. After that, it must not cost the fits."""
+        try:
+            self._write()
+        except InputError as error:
+            if not self._record.outcomes:
+                raise
+            note = "It holds an earlier stage of the scan, from which a repeated call resumes."
+            warnings.warn(f"{error} {note}", UnsavedWarning, stacklevel=2)
 
     def write_if_due(self) -> None:
         if time.monotonic() >= self._due:
-            self.write()
+            with contextlib.suppress(InputError):  # the next write may find the file free
+                self._write()
+
+    def _write(self) -> None:
+        if self._path is not None and self._written < len(self._record.outcomes):
+            start = time.monotonic()
+            try:
+                write_scan(self._path, self._record)
+                self._written = len(self._record.outcomes)
+            finally:
+                end = time.monotonic()
+                self._due = end + max(_LEAST_SECONDS, _WORK_PER_WRITE * (end - start))
 
 
 def earlier_run(
@@ -56,7 +71,7 @@ def earlier_run(
     if not is_path(path):
         raise InputError(f"output is a {type(path).__name__}. Give the name of a file.")
     check_replaceable(path)
-    if not Path(path).exists() or Path(path).stat().st_size == 0:
+    if not absolute(path).exists() or absolute(path).stat().st_size == 0:
         return None
     record = read_scan(path) if result_kind(path) == "scan" else None
     if record is None or record.fingerprint is None:

@@ -31,20 +31,23 @@ def analyse(arguments: Namespace) -> bool:
     if "lines_csv" in arguments and "lines" not in arguments:
         raise InputError("--lines-csv needs lines to list. Add --lines.")
     arguments.files = [path for pattern in arguments.files for path in inputs.matches(pattern)]
-    with file_warnings() as doubts:
+    with file_warnings() as (doubts, unsaved):
         outputs.check_outputs(arguments, inputs.input_files(arguments))
         result = _fit(arguments)
     channels, lines = result._measured(arguments.ranges), None
+    # The numbers come first. A line that cannot be fitted, or a closed pipe, costs no file.
     try:
         try:
             if isinstance(result, Fit) and "lines" in arguments:
                 lines = result.lines(arguments.lines)
         finally:
-            outputs.write_files(result, channels, arguments)
+            _show(result, channels, lines, doubts, arguments)
+    finally:
+        outputs.write_files(result, channels, arguments)
         if lines is not None and "lines_csv" in arguments:
             lines.to_csv(arguments.lines_csv)
-    finally:  # a full disk, or a line that cannot be fitted, must not cost the numbers too
-        _show(result, channels, lines, doubts, arguments)
+    if unsaved:
+        raise InputError(unsaved[0])
     return bool(np.all(result.converged)) and (lines is None or lines.converged)
 
 

@@ -38,8 +38,6 @@ def demo(arguments: Namespace) -> bool:
     fit.source = str(aligned_file)
     channels = fit._measured(_RANGES)
     ignoring = invert(aligned, centre=fit.centre, progress=progress)._measured(_RANGES)
-    fit.save(folder / "result.h5")
-    write_figure(fit, channels, folder / "report.png")
 
     record, rows = fit_record(fit, channels), []
     for ring, channel, ignored, entry in zip(
@@ -54,7 +52,11 @@ def demo(arguments: Namespace) -> bool:
     }
     title = "<cos^2 theta> of a simulated experiment"
     summary = Summary(title, facts, rows, summarise(fit, channels).warnings)
-    show(summary, {"frames": [record], "folder": str(folder)}, arguments)
+    try:
+        show(summary, {"frames": [record], "folder": str(folder)}, arguments)
+    finally:
+        fit.save(folder / "result.h5")
+        write_figure(fit, channels, folder / "report.png")
     return fit.converged
 
 
@@ -76,8 +78,8 @@ def _new_folder() -> Path:
 def _expose(rings: Sequence[simulate.Ring], seed: int, path: Path) -> np.ndarray:
     ions = simulate.ions(rings, _IONS, geometry=_GEOMETRY, seed=seed)
     image = simulate.image(ions, _SHAPE, _CENTRE).astype(np.uint16)
-    with atomic_write(path) as temporary:
-        tifffile.imwrite(temporary, image)
+    with atomic_write(path) as buffer:
+        tifffile.imwrite(buffer, image)
     return image
 
 

@@ -20,21 +20,21 @@ from vmijax._api.scan_input import is_scan
 from vmijax._errors import InputError
 from vmijax._io.delays import read_delays
 from vmijax._io.names import sort_naturally
+from vmijax._io.own_files import result_kind
 from vmijax._io.read import read
-from vmijax._io.result_file import result_kind
 from vmijax._io.series import Series
 from vmijax._io.summing import sum_frames
 from vmijax._options.regularisers import NAMED, Regulariser
 from vmijax._options.settings import check_number
 from vmijax._results.calibration import Calibration
-from vmijax._sources import Hits, reading
+from vmijax._sources import Hits, absolute, reading
 
 _RAW = ("shape", "dtype", "offset")
 
 
 def matches(pattern: str) -> list[str]:
     """Windows shells pass a pattern on. Its files come in the order of their numbers."""
-    if os.path.lexists(pattern) or not re.search(r"[*?[]", pattern):
+    if os.path.lexists(absolute(pattern)) or not re.search(r"[*?[]", pattern):
         return [pattern]
     # Brackets are more often part of a name than a set of characters.
     for form in (pattern.replace("[", "[[]"), pattern):
@@ -79,7 +79,7 @@ def read_data(arguments: Namespace) -> Any:
         raise InputError("--sum makes one image, but --delays and --scheduler are for a scan.")
     for path in paths:  # a scan marks a damaged file and goes on, but a missing one is a slip
         with reading(path):
-            Path(path).stat()
+            absolute(path).stat()
     if len(paths) == 1 and result_kind(paths[0]):
         raise InputError(
             f"{paths[0]} is a vmijax result, not an image. Open it with vmijax.load in Python."
@@ -136,11 +136,15 @@ def read_probe(arguments: Namespace) -> Any:
                 return probe(dataset=dataset) if summed else image
     if dataset:
         options["dataset"] = dataset
-    elif "dataset" in options and os.path.realpath(path) in map(os.path.realpath, arguments.files):
+    elif "dataset" in options and _real(path) in map(_real, arguments.files):
         raise InputError(f"{path} holds both images. Name the probe's with --probe-dataset.")
     if "delay_column" in options:
         options["delay_column"] = "none"
     return probe(**options)
+
+
+def _real(path: str) -> Path:
+    return absolute(path).resolve()
 
 
 def _read_map(path: Path, arguments: Namespace) -> np.ndarray:

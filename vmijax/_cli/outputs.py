@@ -7,10 +7,11 @@ from pathlib import Path
 from vmijax._api.fit import Fit
 from vmijax._api.scan import Scan
 from vmijax._errors import InputError
-from vmijax._io.atomic import atomic_write, check_output
+from vmijax._io.atomic import check_output
 from vmijax._io.image_file import check_image_output
-from vmijax._io.result_file import FilePath, check_replaceable
+from vmijax._io.own_files import check_replaceable, new_output
 from vmijax._results.channel import Channel
+from vmijax._sources import FilePath
 
 _OUTPUTS = ("result", "save_probe", "csv", "spectrum_csv", "lines_csv", "plot", "fitted", "slice")
 _FIGURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
@@ -20,16 +21,14 @@ def check_outputs(arguments: Namespace, inputs: Sequence[FilePath]) -> None:
     outputs = {name: path for name, path in vars(arguments).items() if name in _OUTPUTS}
     taken = set()
     for name, path in outputs.items():
-        check_output(path, inputs)
-        if (place := Path(path).resolve()) in taken:
+        # macOS and Windows do not tell capitals apart.
+        if (place := str(check_output(path, inputs)).casefold()) in taken:
             raise InputError(f"{path} is named for two outputs. Give each its own file.")
         taken.add(place)
         if name in ("fitted", "slice"):
             check_image_output(path)
-        elif name != "plot":
-            check_replaceable(path)
-        elif Path(path).suffix.lower() not in _FIGURES:
-            raise InputError(f"{path} names no kind of figure. End it in {', '.join(_FIGURES)}.")
+        else:
+            check_replaceable(path, _FIGURES if name == "plot" else (), "figure")
 
 
 def write_files(result: Fit | Scan, channels: Sequence[Channel], arguments: Namespace) -> None:
@@ -61,5 +60,5 @@ def write_figure(result: Fit | Scan, channels: Sequence[Channel], path: FilePath
         plots.report(result, channels, figure)
     else:
         plots.trace(result, channels, figure.add_subplot())
-    with atomic_write(path) as temporary:
-        figure.savefig(temporary)
+    with new_output(path) as buffer:
+        figure.savefig(buffer, format=Path(path).suffix[1:])

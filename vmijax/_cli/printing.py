@@ -15,7 +15,7 @@ import numpy as np
 
 from vmijax._cli.stdout import write_out
 from vmijax._results.summary import Summary
-from vmijax._sources import FileWarning
+from vmijax._sources import FileWarning, UnsavedWarning
 from vmijax._version import __version__
 
 
@@ -43,20 +43,23 @@ def _streams_meet() -> bool:
 
 
 @contextlib.contextmanager
-def file_warnings() -> Iterator[list[str]]:
-    """Gives a list that is filled at the end, with one message for each kind of doubt."""
+def file_warnings() -> Iterator[tuple[list[str], list[str]]]:
+    """Gives two lists: at the end, a message for each kind of doubt; and the failed saves."""
     by_cause: dict[str, list[str]] = {}
     doubts: list[str] = []
+    unsaved: list[str] = []
 
     def note(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-        if isinstance(message, FileWarning):
+        if isinstance(message, UnsavedWarning):
+            unsaved.append(str(message))
+        elif isinstance(message, FileWarning):
             by_cause.setdefault(message.cause, []).append(str(message))
         else:
             print(f"vmijax: warning: {message}", file=sys.stderr)
 
     with warnings.catch_warnings(action="always", category=FileWarning):
         warnings.showwarning = note
-        yield doubts
+        yield doubts, unsaved
     for messages in by_cause.values():
         others = len(set(messages)) - 1
         doubts.append(messages[0] + f" The same holds for {others} more." * (others > 0))

@@ -1,6 +1,7 @@
 """Writing to standard output, which may be full, closed or of a narrow encoding."""
 
 import contextlib
+import errno
 import os
 import sys
 
@@ -17,8 +18,8 @@ def write_out(text: str) -> None:
     except OSError as error:
         with contextlib.suppress(OSError):  # Python flushes once more as it exits
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        if isinstance(error, BrokenPipeError):
-            raise
+        if error.errno in (errno.EPIPE, errno.EINVAL):  # the latter is a closed pipe on Windows
+            raise BrokenPipeError from error
         raise InputError(
             f"Standard output cannot be written ({error.strerror}). Check the free space."
         ) from error

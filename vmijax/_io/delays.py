@@ -12,7 +12,7 @@ from vmijax._io import binary, text
 from vmijax._io.dialect import NUMBER, content, line_blocks, sniff, to_float
 from vmijax._io.tables import find
 from vmijax._limits import MAX_FRAMES
-from vmijax._sources import reading
+from vmijax._sources import absolute, reading
 
 _REMEDY = "Give one delay a line, as a plain number."
 _SEPARATOR = re.compile(r"[;|\s]+|,\s+")
@@ -24,7 +24,7 @@ _FAULTY_VALUE = re.compile(
 
 
 def read_delays(path: Path) -> list[float]:
-    name = str(path)
+    name, path = str(path), absolute(path)
     with reading(name):
         if path.exists() and not path.is_file():
             raise InputError(f"{name} is a folder, a pipe or a device. Name a file of delays.")

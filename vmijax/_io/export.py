@@ -1,17 +1,18 @@
 """Tables of results as CSV files that open cleanly in a spreadsheet."""
 
 import csv
+import io
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from vmijax._io.atomic import atomic_write
-from vmijax._io.result_file import FilePath, check_replaceable
+from vmijax._io.own_files import new_output
 from vmijax._results.calibration import Calibration
 from vmijax._results.channel import Channel
 from vmijax._results.spectrum import Spectrum
+from vmijax._sources import FilePath
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -19,15 +20,12 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 def write_csv(path: FilePath, rows: Sequence[Mapping[str, Any]]) -> None:
     """One line of names, then a line for each row. What is missing or NaN is an empty cell."""
     names = list(dict.fromkeys(name for row in rows for name in row))
-    check_replaceable(path)
-    with (
-        atomic_write(path) as temporary,
+    writer = csv.writer(text := io.StringIO())
+    writer.writerow(map(_cell, names))
+    writer.writerows([_cell(row.get(name)) for name in names] for row in rows)
+    with new_output(path) as buffer:
         # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
-        temporary.open("w", encoding="utf-8-sig", errors="replace", newline="") as file,
-    ):
-        writer = csv.writer(file)
-        writer.writerow(map(_cell, names))
-        writer.writerows([_cell(row.get(name)) for name in names] for row in rows)
+        buffer.write(text.getvalue().encode("utf-8-sig", errors="replace"))
 
 
 def _cell(value: Any) -> str:

@@ -27,7 +27,8 @@ from vmijax._limits import require_memory
 from vmijax._sources import warn_of_file
 
 _IN_USE = re.compile(r"unable to lock|already open|flag.* (not the same|don't match)", re.I)
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)  # the last is Linux's ENOTSUPP
+# ENOTSUP is a number of its own on macOS, and 524 is what Linux's network drives give for it.
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, 524)
 _HEAP = b"GCOL\x01"  # then three bytes that HDF5 ignores, and the size
 _COPY_ALONG = "Copy it along, to the same place beside this file."
 

@@ -5,14 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from vmijax._errors import InputError
-from vmijax._io.atomic import atomic_write, check_output
+from vmijax._io.atomic import atomic_write
+from vmijax._io.own_files import IMAGE_MARK, check_replaceable
 from vmijax._results.analysis import Analysis
-from vmijax._sources import FilePath, reading
-
-_SUFFIXES = (".tif", ".tiff", ".npy")
-# Readers ignore what follows the data. It tells an earlier output from a measurement.
-_MARK = b"\nwritten by vmijax\n"
+from vmijax._sources import FilePath
 
 
 def density_slice(fit: Analysis) -> np.ndarray:
@@ -29,17 +25,7 @@ def density_slice(fit: Analysis) -> np.ndarray:
 
 
 def check_image_output(path: FilePath) -> None:
-    check_output(path)
-    if Path(path).suffix.lower() not in _SUFFIXES:
-        raise InputError(f"{path} names no kind of image. End it in {', '.join(_SUFFIXES)}.")
-    if Path(path).exists() and (size := Path(path).stat().st_size):
-        with reading(os.fspath(path)), Path(path).open("rb") as file:
-            file.seek(max(0, size - len(_MARK)))
-            if file.read() != _MARK:
-                raise InputError(
-                    f"{path} exists and may hold measured data, not an earlier result. "
-                    "Choose another name, or delete it first."
-                )
+    check_replaceable(path, (".tif", ".tiff", ".npy"), "image")
 
 
 def write_image(path: FilePath, values: np.ndarray) -> None:
@@ -47,10 +33,10 @@ def write_image(path: FilePath, values: np.ndarray) -> None:
     import tifffile
 
     check_image_output(path)
-    with atomic_write(path) as temporary, temporary.open("wb") as file:
-        if temporary.suffix.lower() == ".npy":
-            np.save(file, values)
+    with atomic_write(path) as buffer:
+        if Path(path).suffix.lower() == ".npy":
+            np.save(buffer, values)
         else:
-            tifffile.imwrite(file, values.astype(np.float32), software="vmijax")
-        file.seek(0, os.SEEK_END)
-        file.write(_MARK)
+            tifffile.imwrite(buffer, values.astype(np.float32), software="vmijax")
+        buffer.seek(0, os.SEEK_END)
+        buffer.write(IMAGE_MARK)

@@ -17,7 +17,7 @@ from vmijax._io.choose import choose
 from vmijax._io.dialect import open_bytes, sniff
 from vmijax._io.stored import ELONGATED, Stored, as_frames, refuse_unused
 from vmijax._io.tables import MAX_COLUMNS, Column, Table
-from vmijax._sources import FilePath, Hits, Stack, reading
+from vmijax._sources import FilePath, Hits, Stack, absolute, reading
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {
@@ -38,6 +38,7 @@ _NOT_READ = {
     rb"\x0e\x03\x13\x01|CDF[\x01\x02\x05]": f"an HDF4 or classic netCDF file, {_EXPORT}",
     rb"\xd0\xcf\x11\xe0": f"a spreadsheet, {_EXPORT}",
     rb"Andor Technology Multi-Channel File": f"an Andor .sif file, {_EXPORT}",
+    rb"\x00\x05\x16\x07": "macOS's notes on another file. Leave out the names that start with ._",
     rb"TDSm": f"a LabVIEW TDMS file, {_EXPORT}",
     rb"version https://git-lfs": "a Git LFS pointer, not the data. Run git lfs pull.",
 }
@@ -95,7 +96,7 @@ def read(
     dataset = None if dataset is None else str(dataset).strip("/") or "/"
 
     with reading(name):
-        file = Path(path).expanduser().absolute()  # a worker may have another working folder
+        file = absolute(path)  # a worker may have another working folder
         kind = _format(file, name, any(value is not None for value in raw_options.values()))
         if kind != "raw":
             refuse_unused(name, f"a {kind} file", **raw_options)

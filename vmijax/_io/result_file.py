@@ -4,7 +4,6 @@ import contextlib
 import os
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import h5py
@@ -12,13 +11,11 @@ import numpy as np
 
 from vmijax._errors import InputError
 from vmijax._io import hdf5
-from vmijax._io.atomic import atomic_write, check_output
-from vmijax._io.read import read
+from vmijax._io.own_files import FORMAT, new_output, result_kind
 from vmijax._limits import require_memory
-from vmijax._sources import FilePath, reading
+from vmijax._sources import FilePath, absolute, reading
 from vmijax._version import __version__
 
-FORMAT = "vmijax"
 FORMAT_VERSION = 2
 _VERSIONS_READ = (1, 2)
 KINDS = ("fit", "probe", "scan")
@@ -27,9 +24,8 @@ KINDS = ("fit", "probe", "scan")
 @contextlib.contextmanager
 def create_result(path: FilePath, kind: str) -> Iterator[h5py.File]:
     """Yield a new file with its header, which becomes `path` only if all goes well."""
-    check_replaceable(path)
     # HDF5 1.8 is the oldest format with checksums on its attributes.
-    with atomic_write(path) as temporary, h5py.File(temporary, "w", libver="v108") as file:
+    with new_output(path) as buffer, h5py.File(buffer, "w", libver="v108") as file:
         write_attributes(file, format=FORMAT, format_version=FORMAT_VERSION)
         write_attributes(file, kind=kind, package_version=__version__)
         yield file
@@ -45,27 +41,13 @@ def open_result(path: FilePath) -> Iterator[h5py.File]:
                 f"{name} is not a vmijax result. Give a file that was written by save or by -o; "
                 "images are read with vmijax.read."
             )
-        with hdf5.opened(Path(path), name) as file:
+        with hdf5.opened(absolute(path), name) as file:
             _check_header(file, name)
             try:
                 yield file
             except InputError as error:
                 named = str(error).startswith(name)
                 raise error if named else InputError(f"{name}: {error}") from None
-
-
-def result_kind(path: FilePath) -> str | None:
-    """What a result file holds; None for any other file."""
-    with reading(os.fspath(path)):
-        Path(path).stat()
-        if not h5py.is_hdf5(path):
-            return None
-        with hdf5.opened(Path(path), os.fspath(path)) as file:
-            if not ("format" in file.attrs and "kind" in file.attrs):
-                return None
-            hdf5.check_heaps(Path(path))
-            ours = np.array_equal(file.attrs["format"], FORMAT)
-            return str(file.attrs["kind"]) if ours else None
 
 
 def _check_header(file: h5py.File, name: str) -> None:
@@ -76,29 +58,6 @@ def _check_header(file: h5py.File, name: str) -> None:
             f"vmijax {header['package_version']}. This is vmijax {__version__}, which reads a "
             f"{' or '.join(KINDS)} up to version {FORMAT_VERSION}. Upgrade vmijax."
         )
-
-
-def check_replaceable(path: FilePath) -> None:
-    """Refuse to write over what may be a measurement, since an array does not name its file."""
-    check_output(path)
-    if Path(path).exists() and _holds_data(path):
-        raise InputError(
-            f"{path} exists and may hold measured data, not an earlier result. "
-            "Choose another name, or delete it first."
-        )
-
-
-def _holds_data(path: FilePath) -> bool:
-    with reading(os.fspath(path)):
-        is_hdf5 = h5py.is_hdf5(path)
-    try:
-        if is_hdf5:
-            return result_kind(path) is None
-        with reading(os.fspath(path)), Path(path).open("rb") as file:
-            is_our_table = b"cos2_err" in file.readline(4096)
-        return not is_our_table and read(path) is not None
-    except InputError:
-        return is_hdf5
 
 
 def write_attributes(node: h5py.HLObject, **values: Any) -> None:

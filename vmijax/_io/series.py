@@ -57,7 +57,8 @@ class Series:
     def _frame(self, item: Any) -> np.ndarray | Hits:
         if is_path(item):
             # A worker may have another working folder.
-            path = item if Path.cwd() == self._folder else self._folder / Path(item).expanduser()
+            same = Path.cwd() == self._folder or os.fspath(item).startswith("~")
+            path = item if same else self._folder / item
             item = read(path, **self._options)
         if isinstance(item, Stack):
             raise InputError(

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from vmijax._io.read import read
 from vmijax._io.series import is_path
 from vmijax._io.stored import require_real
 from vmijax._limits import check_frame_shape
-from vmijax._sources import Block, Hits, Stack, reading
+from vmijax._sources import Block, Hits, Stack, absolute, reading
 
 
 def sum_frames(data: Any, **options: Any) -> np.ndarray | Hits:
@@ -59,7 +58,7 @@ def _frames(items: Iterable[Any], options: dict[str, Any]) -> Iterator[tuple[str
         name = str(item) if is_path(item) else getattr(item, "name", f"Item {index}")
         if is_path(item):
             with reading(name):
-                place = Path(item).expanduser().resolve()
+                place = absolute(item).resolve()
             if place in seen:  # the same ions twice would make the error bars too small
                 raise InputError(f"{name} is given twice. Name each file once.")
             seen.add(place)
