@@ -99,6 +99,18 @@ def test_sums_keep_gaps_and_fractions():
     assert_array_equal(total, [[np.nan, np.nan], [4.5, 5]])
 
 
+def test_every_kind_of_item_is_added_up_in_any_iterable(tmp_path):
+    frames = film(5, 18, 22)
+    np.savez(path := tmp_path / "a.npz", shots=frames, other=frames[0])
+    items = [[path], iter([read(path, dataset="shots")]), frames.tolist(), (frames, list(frames))]
+    assert_array_equal(sum_frames(items, dataset="shots"), 5 * frames.sum(axis=0))
+    assert_array_equal(sum_frames(frames[0].tolist()), frames[0])
+    hits = sum_frames([[Hits([1], [2])], Hits([3], [4])])
+    assert np.concatenate([*hits.chunks()]).tolist() == [[1, 2], [3, 4]]
+    with pytest.raises(InputError, match="no use for dataset"):
+        sum_frames(frames, dataset="shots")
+
+
 def test_hit_lists_are_joined(tmp_path):
     for name, rows in {"a.csv": "1,2,5,0\n3,4,9,1", "b.csv": "6,7,5,2"}.items():
         (tmp_path / name).write_text(f"x,y,tof,delay\n{rows}\n")

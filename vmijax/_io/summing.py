@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Iterator
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,14 @@ from vmijax._io.read import read
 from vmijax._io.series import is_path
 from vmijax._io.stored import require_real
 from vmijax._limits import check_frame_shape
-from vmijax._sources import Block, Hits, Stack, absolute, reading
+from vmijax._sources import Block, Hits, absolute, reading
 
 
 def sum_frames(data: Any, **options: Any) -> np.ndarray | Hits:
     """Add up frames into one image, with one of them in memory at a time.
 
-    Whole numbers are added as int64 and others as float64. A pixel that is NaN or masked in any
-    frame is NaN. Hit lists are joined into one lazy `Hits`, without their delays.
+    Whole numbers that int64 holds are added as such, and others as float64. A pixel that is NaN or
+    masked in any frame is NaN. Hit lists are joined into one lazy `Hits`, without delays.
 
     >>> sum_frames(np.full((300, 2, 2), 255, np.uint8)).tolist()
     [[76500, 76500], [76500, 76500]]
@@ -30,10 +31,8 @@ def sum_frames(data: Any, **options: Any) -> np.ndarray | Hits:
     Raises:
         InputError: A frame cannot be read or differs from the others, or a file is given twice.
     """
-    whole = is_path(data) or isinstance(data, Stack) or getattr(data, "ndim", 0) == 2
-    items = [data] if whole or not isinstance(data, Iterable) else data
     total, lists = None, []
-    for name, frame in _frames(items, options):
+    for name, frame in _frames(_items(data), options):
         if isinstance(frame, Hits):
             lists.append(frame)
         else:
@@ -52,6 +51,22 @@ def sum_name(names: list[str]) -> str:
     return names[0] if len(names) == 1 else f"{names[0]} + {len(names) - 1} more"
 
 
+def _items(data: Any) -> Iterator[Any]:
+    """The files, stacks, hit lists and images, however their iterables are nested."""
+    whole = is_path(data) or getattr(data, "ndim", None) in (0, 2, 3)
+    if whole or not isinstance(data, Iterable) or _is_list_of_rows(data):
+        yield data
+    else:
+        for item in data:
+            yield from _items(item)
+
+
+def _is_list_of_rows(data: Any) -> bool:
+    row: Any = data[0] if isinstance(data, list | tuple) and data else None
+    is_row = isinstance(row, list | tuple) or getattr(row, "ndim", 0) == 1
+    return is_row and any(isinstance(value, Number | np.bool_) for value in row[:1])
+
+
 def _frames(items: Iterable[Any], options: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     seen = set()
     for index, item in enumerate(items):
@@ -63,10 +78,10 @@ def _frames(items: Iterable[Any], options: dict[str, Any]) -> Iterator[tuple[str
                 raise InputError(f"{name} is given twice. Name each file once.")
             seen.add(place)
             item = read(item, **options)
-        elif options:
-            raise InputError(f"{name} is no file, so it has no use for {', '.join(options)}.")
         for frame in item if getattr(item, "ndim", 0) == 3 else [item]:
             yield name, frame
+    if options and not seen:
+        raise InputError(f"No file is given, so there is no use for {', '.join(options)}.")
 
 
 def _added(total: np.ndarray | None, frame: Any, name: str) -> np.ndarray:
