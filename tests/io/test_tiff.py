@@ -127,6 +127,34 @@ def test_channels_are_not_delays(path, options, axes):
     assert_array_equal(read(path, dataset="channel2"), array.take(1, axes.index("C")))
 
 
+def write_series(path, series, ome=True, **metadata):
+    with tifffile.TiffWriter(path, ome=ome) as file:
+        for name, array in series.items():
+            metadata["Name" if ome else "name"] = name
+            file.write(array, photometric="minisblack", metadata=dict(metadata))
+
+
+@pytest.mark.parametrize("ome", [True, False])
+def test_named_series_are_not_one_scan(path, ome):
+    series = {"aligned": FRAMES[:5], "probe": FRAMES[5, :9]}
+    write_series(path, series, ome)
+    with pytest.raises(InputError, match=r"2 series.*aligned, probe"):
+        read(path)
+    for name, array in series.items():
+        assert_array_equal(read(path, dataset=name), array)
+
+
+def test_numbered_series_are_frames_only_if_each_is_one_image(path):
+    write_series(path, {f"shot {i}": frame for i, frame in enumerate(FRAMES)})
+    assert_array_equal(read(path), FRAMES)
+    array = FRAMES.reshape(3, 2, 20, 37)
+    write_series(path, {"run1": array, "run2": array // 2}, axes="TCYX")
+    for dataset, words in ((None, "2 series"), ("run2", "2 channels")):
+        with pytest.raises(InputError, match=words):
+            read(path, dataset=dataset)
+    assert_array_equal(read(path, dataset="run2/channel1"), array[:, 0] // 2)
+
+
 def test_pages_over_two_other_axes_are_refused(path):
     for options in ({}, {"imagej": True, "metadata": {"axes": "TZYX"}}):
         tifffile.imwrite(path, FRAMES.reshape(3, 2, 20, 37), **options)

@@ -60,6 +60,13 @@ def _npy(file: IO[bytes], size: int, path: Path, member: str | None, name: str) 
             f"{name} is truncated: its header claims shape {shape}, or {claimed} bytes, but "
             f"{size - offset} follow. Copy or save it again."
         )
+    if size > offset + claimed:
+        file.seek(offset + claimed)
+        if file.read(len(np.lib.format.MAGIC_PREFIX)) == np.lib.format.MAGIC_PREFIX:
+            raise InputError(
+                f"{name} holds several arrays, saved one after another. Call np.load on the open "
+                "file once for each, and save them stacked or joined as one array."
+            )
     shape = shape[::-1] if fortran else shape
     opener = functools.partial(_open, path, member, offset, shape, dtype)
     chunks = tuple(n if math.prod(shape[:axis]) > 1 else 1 for axis, n in enumerate(shape))

@@ -49,6 +49,8 @@ def read_tiff(
     with tifffile.TiffFile(path) as file:
         if not file.pages:
             raise EOFError("it has no pages")
+        if series := _separate_series(file):
+            return _choose_series(series, path, name, dataset, frame_axis)
         first: Any = file.pages.first
         _check(first, name)
         frames = _frames(file, path, name)
@@ -68,6 +70,47 @@ def read_tiff(
     if frame_axis is None and from_python and seems_transposed(frames):
         raise frame_axis_error(name, frames.shape, 0, 2)
     return frames
+
+
+def _separate_series(file: Any) -> dict[str, Any]:
+    """By name, the series of a file that has several, unless they are only numbered frames."""
+    description = file.pages.first.description
+    several_ome = file.is_ome and len(re.findall(r"<(\w+:)?Image\b", description)) > 1
+    if not (several_ome or (file.is_shaped and '"name":' in description)):
+        return {}
+    own = [each for each in file.series if each[0] is not None and each[0].parent is file]
+    names = [each.name or "series" for each in own]
+    numbered = len({re.sub(r"[-+.\d]", "", name) for name in names}) == 1
+    if len(own) < 2 or (numbered and not (several_ome and any(len(each) > 1 for each in own))):
+        return {}
+    if len(set(names)) < len(names):
+        names = [f"{name}{number}" for number, name in enumerate(names, 1)]
+    return dict(zip(names, own, strict=True))
+
+
+def _choose_series(
+    series: dict[str, Any], path: Path, name: str, dataset: str | None, frame_axis: int | None
+) -> np.ndarray | Stack:
+    """`dataset` is a series's name, and then /channel1 if it has channels."""
+    key, _, channel = (dataset, "", "") if dataset in series else (dataset or "").rpartition("/")
+    if key not in series:
+        raise InputError(
+            f"{name} holds {len(series)} series. Choose with dataset= (--dataset), among "
+            f"{', '.join(list(series)[:20])}."
+        )
+    chosen, name = series[key], f"{name}:{key}"
+    _check(first := chosen.keyframe, name)
+    if not all(page is not None and page.parent is first.parent for page in chosen):
+        raise InputError(f"{name} has pages that are missing or elsewhere. Save it as one file.")
+    opener = functools.partial(_open_pages, path, [page.index for page in chosen], name)
+    frames = Stack(
+        opener, range(len(chosen)), (first.imagelength, first.imagewidth), first.dtype, name
+    )
+    axes = list(zip(chosen.axes, chosen.shape, strict=True))[: -first.ndim]
+    frames = _choose_channel(frames, [(axis, n) for axis, n in axes if n > 1], channel or None)
+    if len(frames) > 1 and frame_axis in (None, 0, -3):
+        return frames
+    return as_frames(of_stack(frames), 0 if frame_axis is None else frame_axis)
 
 
 def _check(page: Any, name: str) -> None:
@@ -244,7 +287,7 @@ def _choose_channel(frames: Stack, axes: list[tuple[str, int]], dataset: str | N
     if not (asked and 1 <= int(asked[1]) <= count):
         raise InputError(
             f"{name} holds {count} channels. Choose with dataset= (--dataset), among channel1 to "
-            f"channel{count}."
+            f"channel{count}, after the name of any series and a slash."
         )
     index, length = int(asked[1]) - 1, len(frames) // count
     return frames[index::count] if letters[-1] == "C" else frames[index * length :][:length]
