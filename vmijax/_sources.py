@@ -14,7 +14,7 @@ import traceback
 import uuid
 import warnings
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias, overload
 
@@ -176,6 +176,8 @@ class Block(NamedTuple):
 
 
 Blocks = Callable[[], Iterator[Block]]
+# A block of float64 values, with the numbers by which the user finds its rows.
+NumberedRows = tuple[np.ndarray, Sequence[int] | np.ndarray]
 
 
 def require_finite(values: np.ndarray, place: str, numbers: Sequence[int] | np.ndarray) -> None:
@@ -188,11 +190,32 @@ def require_finite(values: np.ndarray, place: str, numbers: Sequence[int] | np.n
         )
 
 
+def positioned(blocks: Iterable[NumberedRows], name: str, word: str) -> Iterator[np.ndarray]:
+    """Rows that start with x and y, less those where NaN marks a hit that was not reconstructed.
+
+    `word` is what the user calls a row.
+    """
+    count, first, kept = 0, 0, 0
+    for values, numbers in blocks:
+        if (lost := np.isnan(values[:, 0]) | np.isnan(values[:, 1])).any():
+            first = first if count else numbers[int(lost.argmax())]
+            count += lost.sum()
+            values, numbers = values[~lost], np.asarray(numbers)[~lost]
+        require_finite(values, f"{name}, {word}", numbers)
+        kept += len(values)
+        yield values
+    if count and not kept:
+        raise InputError(f"{name}: no hit has a position. Check the columns of x and y.")
+    if count:
+        subject = f"{name}: {count} of the hits, the first at {word} {first},"
+        warn_of_file(subject, "have no position, and are left out.")
+
+
 class Hits:
     """A list of detected particles at (x, y) = (column, row), in pixels.
 
     Make one from arrays, with an optional pump-probe delay for each hit, or with `read`,
-    which leaves the hits on disk and reads them in chunks.
+    which leaves the hits on disk and reads them in chunks. Masked hits are left out.
 
     >>> delays, frames = Hits([1.5, 2.0, 7.0], [3.0, -4.0, 8.0], delay=[5, 0, 5]).by_delay()
     >>> delays.tolist(), next(frames[0].chunks()).tolist()
@@ -200,14 +223,17 @@ class Hits:
     """
 
     def __init__(self, x: ArrayLike, y: ArrayLike, delay: ArrayLike | None = None) -> None:
-        columns = [np.asarray(c) for c in ((x, y) if delay is None else (x, y, delay))]
+        given = (x, y) if delay is None else (x, y, delay)
+        columns: list[np.ma.MaskedArray] = [np.ma.asarray(column) for column in given]
         if any(
             c.ndim != 1 or c.shape != columns[0].shape or c.dtype.kind not in "iuf" for c in columns
         ):
             found = ", ".join(f"{c.dtype} of shape {c.shape}" for c in columns)
             raise InputError(f"Hits takes 1D arrays of real numbers, of one length, not {found}.")
-        table = np.stack(columns, axis=1, dtype=np.float64)
-        require_finite(table, "Hits, row", range(len(table)))
+        table = np.stack([c.data for c in columns], axis=1, dtype=np.float64)
+        rows = np.flatnonzero(~np.any([np.ma.getmaskarray(c) for c in columns], axis=0))
+        table = table if len(rows) == len(table) else table[rows]
+        (table,) = positioned([(table, rows)], "Hits", "row")
         table.flags.writeable = False  # chunks are views of it
         self._table: np.ndarray | None = table
         self._blocks: Blocks = functools.partial(_array_blocks, table)

@@ -116,6 +116,63 @@ def test_an_image_that_was_written_in_part_is_in_doubt(master):
         read(master)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "fill", "declared"),
+    [("i2", -1, False), ("u2", 65535, False), ("f4", 9.97e36, False), ("u2", 999, True)],
+)
+@pytest.mark.parametrize("array", [IMAGE, FRAMES], ids=["image", "stack"])
+def test_a_fill_value_is_missing_data(master, dtype, fill, declared, array):
+    with h5py.File(master, "w") as file:
+        data = file.create_dataset("a", array.shape, dtype, fillvalue=0 if declared else fill)
+        data[..., :15] = array[..., :15]
+        if declared:
+            data.attrs["_FillValue"] = data[..., 15:] = fill
+    with pytest.warns(UserWarning, match="fill value"):
+        assert_array_equal(read(master), np.where(np.arange(22) < 15, array, np.nan))
+
+
+@pytest.mark.parametrize("fill", [0, 7, 65535])
+def test_a_fill_value_takes_no_measured_pixel(master, fill):
+    image = IMAGE % 10
+    with h5py.File(master, "w") as file:
+        file.create_dataset("a", data=image, fillvalue=fill).attrs["_FillValue"] = 0
+    assert_array_equal(read(master), image, strict=True)
+
+
+def test_unwritten_frames_that_are_not_blank_are_in_doubt(master):
+    with h5py.File(master, "w") as file:
+        file.create_dataset("a", FRAMES.shape, "u2", chunks=(1, 18, 22), fillvalue=100)[0] = IMAGE
+    with pytest.warns(UserWarning, match="never written"):
+        read(master)
+
+
+@pytest.mark.parametrize(
+    ("key", "shown"), [("#1/image", "#1/image"), ("Lauf_ü/größe".encode("latin1"), "Lauf_ü/größe")]
+)
+def test_no_name_is_passed_over(master, key, shown):
+    with h5py.File(master, "w") as file:
+        file[key] = FRAMES
+    for dataset in (None, shown):
+        assert_array_equal(read(master, dataset=dataset), FRAMES)
+
+
+def test_a_field_of_a_struct_in_matlabs_hdf5(master):
+    with h5py.File(master, "w", userblock_size=512) as file:
+        file["res/image"] = file["#refs#/a"] = IMAGE.T
+    with master.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    for dataset in (None, "res.image", "res/image"):
+        assert_array_equal(read(master, dataset=dataset), IMAGE)
+
+
+def test_arrays_appended_to_one_npy_are_not_cut_to_the_first(tmp_path):
+    with (tmp_path / "a.npy").open("wb") as file:
+        for frame in FRAMES:
+            np.save(file, frame)
+    with pytest.raises(InputError, match="several arrays"):
+        read(tmp_path / "a.npy")
+
+
 def test_packed_values_are_in_doubt(master):
     with h5py.File(master, "w") as file:
         file.create_dataset("image", data=IMAGE).attrs["add_offset"] = 100.0
@@ -182,9 +239,10 @@ def test_pimms_shots(tmp_path, monkeypatch):
     [
         (pickle.dumps(IMAGE), "pickle"),
         (b"\x0e\x03\x13\x01" + bytes(99), "HDF4"),
+        (b"\x00\x05\x16\x07" + bytes(99), "macOS"),
         (b"version https://git-lfs.github.com/spec/v1\nsize 12\n", "git lfs pull"),
     ],
-    ids=["pickle", "HDF4", "pointer"],
+    ids=["pickle", "HDF4", "AppleDouble", "pointer"],
 )
 def test_a_sound_file_of_another_format_is_named(tmp_path, content, words):
     (tmp_path / "a.h5").write_bytes(content)

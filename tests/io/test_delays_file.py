@@ -16,6 +16,11 @@ from vmijax._io.delays import read_delays
         "-1.5,0,2.25",
         "ps\n-1,5; 0; 2,25",
         "delay,step\n-1.5,0\n0,1\n2.25,2",
+        "delay,step\nps,-\n-1.5,0\n0,1\n2.25,2",
+        "step,delay\n,psec\n0,-1.5\n1,0\n2,2.25",
+        "Delay\tpower\nfs\tW/cm2\nstage\tdiode\n-1.5\t7\n0\t7\n2.25\t8",
+        "step,delay,power\n-,-,-\n0,-1.5,3\n1,0,3\n2,2.25,3",
+        "file,delay\na.tif,-1.5\nb.tif,0\nc.tif,2.25\nTotal,0.75",
         ",0\n0,-1.5\n1,0\n2,2.25",
         "file\tdelay (ps)\na.tif\t-1.5\nb.tif\t0\nc.tif\t2.25",
     ],
@@ -23,6 +28,11 @@ from vmijax._io.delays import read_delays
 def test_forms(tmp_path, text):
     (tmp_path / "a.txt").write_text(text, encoding="utf-16", newline="")
     assert read_delays(tmp_path / "a.txt") == [-1.5, 0, 2.25]
+
+
+def test_a_first_delay_of_zero_is_no_header(tmp_path):
+    (tmp_path / "a.txt").write_text("file,delay\nsum-1.tif,0\nsum 2.tif,5\nsum3.tif,7")
+    assert read_delays(tmp_path / "a.txt") == [0, 5, 7]
 
 
 def test_a_vector(tmp_path):
@@ -35,6 +45,11 @@ def test_a_vector(tmp_path):
     [
         ("0,100\n1,250\n2,400", "a step and its delay"),
         ("500\n1,000\n1,500", "thousands"),
+        ("500\n1.000\n1.500", "thousands"),
+        ("file,delay\na0.tif,15-\na1.tif,0\na2.tif,2", "line 2"),
+        ("file,delay\na0.tif,\na1.tif,0\na2.tif,2", "line 2"),
+        ("file,delay\na0.tif,1\na1.tif,0\na2.tif,(2)", "line 4"),
+        ("Delay scan\nstep time\n0 1.5\n1 2.5", "line 2"),
         ("1.5-\n0\n1", "line 1"),
         ("delay\nabout 3\n4\n5", "line 2"),
         ("1\n2\n3 ps", "line 3"),

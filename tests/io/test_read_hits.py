@@ -105,9 +105,41 @@ def test_continuous_delays_are_refused(write):
 
 
 def test_a_gap_is_named(write):
-    path = write(y=np.where(np.arange(300) == 200, np.nan, XY[:, 1]))
-    with pytest.raises(InputError, match="line 202" if "csv" in path.name else "row 200"):
-        positions(read(path))
+    for column, value in (("y", np.inf), ("delay", np.nan)):
+        path = write(**{column: np.where(np.arange(300) == 200, value, COLUMNS[column])})
+        with pytest.raises(InputError, match="line 202" if "csv" in path.name else "row 200"):
+            positions(read(path))
+
+
+def test_hits_without_a_position_are_counted_and_left_out(write):
+    lost = np.isin(np.arange(300), [100, 101, 290])
+    path = write(y=np.where(lost, np.nan, XY[:, 1]), delay=np.where(lost, np.nan, DELAY))
+    place = "line 102" if "csv" in path.name else "row 100"
+    with pytest.warns(UserWarning, match=f"3 of the hits, the first at {place}, have no position"):
+        assert_array_equal(positions(read(path)), XY[~lost])
+    with pytest.warns(UserWarning, match="no position"):
+        _, frames = read(path).by_delay()
+    assert_array_equal(positions(frames[1]), XY[~lost & (DELAY == 0)])
+
+
+def test_masked_and_lost_hits_in_arrays():
+    x, delay = np.ma.array(XY[:, 0], mask=TOF > 8), np.ma.array(DELAY, mask=TOF < 1)
+    assert_array_equal(positions(Hits(x, XY[:, 1], delay)), XY[(TOF >= 1) & (TOF <= 8)])
+    with pytest.warns(UserWarning, match="1 of the hits, the first at row 2"):
+        hits = Hits(np.ma.masked_equal([9, 1, np.nan], 9), [np.inf, 2, 3])
+    assert positions(hits).tolist() == [[1, 2]]
+
+
+@pytest.mark.parametrize("position", [("pos.x", "pos.y"), ("u", "v")])
+@pytest.mark.parametrize("numbers", ["", "," + ",".join(map(str, range(19))) + "\n"])
+def test_a_wide_table_of_named_quantities_is_no_image(tmp_path, position, numbers):
+    path, names = tmp_path / "a.csv", ["event", *position, *(f"p{i}" for i in range(17))]
+    table = np.column_stack([np.arange(300), XY, np.tile(TOF, (17, 1)).T])
+    np.savetxt(path, table, "%.9g", ",", header=f"{','.join(names)}\n{numbers}", comments="")
+    assert_array_equal(positions(read(path, columns=position)), XY)
+    if numbers or position[0] == "u":
+        with pytest.raises(InputError, match=r"hits=True \(--hits\)"):
+            read(path)
 
 
 @pytest.mark.parametrize(

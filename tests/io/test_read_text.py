@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import warnings
 
 import numpy as np
 import pytest
@@ -78,6 +79,7 @@ FORMS = {
     "comments": "# 1,2,3\n% a\n" + text().replace("\n", " # b\n// c\n", 1),
     "blank lines": "\n" + text().replace("\n", "\n \n"),
     "footer": text() + "\nDate and Time: Mon 3 12:00\nTemperature (C): -20\n",
+    "totals": text(start="row,") + "Total,1,2,3,4,5,6\n",
     "column names": "V1,V2,V3,V4,V5,V6\n" + text(),
     "pandas": indexed(",", [""]),
     "pandas, tabs": indexed("\t", [""]),
@@ -112,6 +114,29 @@ def test_missing_cells_and_rows_stay_missing(load, gap, separator):
     assert_array_equal(load(text(image, separator).replace("nan", gap)), image)
 
 
+def test_three_decimals_beside_whole_indices_are_no_thousands(load):
+    image = 1.125 + IMAGE % 50
+    rows = [f"{i}\t{row}" for i, row in enumerate(lines(image, "\t", "{:.3f}"), 1)]
+    assert_array_equal(load("\n".join(["0\t1\t2\t3\t4\t5\t6", *rows])), image)
+
+
+@pytest.mark.parametrize("name", ["a.dat", "a.txt", "a.bin"])
+def test_one_pixel_a_line(load, name):
+    column = text(IMAGE.reshape(-1, 1))
+    for content in (column, "Run 12\n# row by row\n" + column.replace(".", ",")):
+        assert_array_equal(load(content, name, shape=IMAGE.shape), IMAGE, strict=True)
+    for options, message in [
+        ({}, "one pixel a line, give shape="),
+        ({"shape": (7, 7)}, "has 42 values.*asks for 49"),
+        ({"shape": (6, 6)}, "has more values"),
+        ({"shape": (7.0, 6)}, "two whole numbers"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            load(column, name, **options)
+    with pytest.raises(InputError, match="no use for dtype"):  # two bytes a pixel, as raw would be
+        load("7\n" * 42, name, shape=IMAGE.shape, dtype="u2")
+
+
 def test_a_ramp_is_not_taken_for_indices(load):
     for ramp in (np.arange(30).reshape(5, 6), np.add.outer(np.arange(5), np.arange(6))):
         assert_array_equal(load(text(ramp)), ramp)
@@ -120,7 +145,7 @@ def test_a_ramp_is_not_taken_for_indices(load):
 def test_decimal_commas_may_first_appear_in_a_later_block(load, monkeypatch):
     monkeypatch.setattr(dialect, "_BLOCK", 100)
     image = np.vstack([np.zeros((30, 6)), IMAGE])
-    assert_array_equal(load(text(image, "\t", "{:g}").replace(".", ",")), image)
+    assert_array_equal(load(text(image, "\t", "{:g}").replace(".", ","), hits=False), image)
 
 
 ROWS = "5 6 7 8\n" * 3
@@ -141,6 +166,9 @@ ROWS = "5 6 7 8\n" * 3
         ("5,6,7,8\n,,,\n5,6,7,8\n", "line 2: a row of empty cells"),
         ("5\t1,234\t7\t8\n" * 3, "'1,234' may have .* thousands"),
         ("5;1.234;7;8\n" * 3, "'1.234' may have .* thousands"),
+        ("5\t1.234\t7\t8\n" * 2 + "5\t987\t7\t8", "'1.234' may have .* thousands"),
+        ("# 2024\n" + ROWS + "5 12.000 7 8", "'12.000' may have .* thousands"),
+        ("1.398,52;477,16;2.501,30;1.200,00\n" * 3, "'1.398,52' has a thousands separator"),
         ('5,"1,234",7,8\n' * 3, "'1,234' may have .* thousands"),
         ("5,5;1.25;7;8\n" * 3, "both commas and points"),
         ("5\t1 234\t7\t8\n" * 3, "'1 234' is not a number"),
@@ -226,7 +254,9 @@ PIECES = [*'0123,;.\t\n\n -e#"x', "nan", "inf", "1e999", "1,2,3,4\n", "5 6\n", "
 def test_any_bytes_give_data_or_a_clear_error(load, content, hits):
     try:
         data = load(content, hits=hits)
-        parts = list(data.chunks()) if isinstance(data, Hits) else [data]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*have no position")
+            parts = list(data.chunks()) if isinstance(data, Hits) else [data]
     except InputError as error:
         assert "image.txt" in str(error)
         # Only a decoder may fail on its own; anything else would be a fault of the parser.

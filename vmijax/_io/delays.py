@@ -5,18 +5,16 @@ import itertools
 import re
 from pathlib import Path
 
-import numpy as np
-
 from vmijax._errors import InputError
 from vmijax._io import binary, text
-from vmijax._io.dialect import NUMBER, content, line_blocks, sniff, to_float
+from vmijax._io.dialect import NUMBER, column_names, content, line_blocks, sniff, split, to_float
 from vmijax._io.tables import find
 from vmijax._limits import MAX_FRAMES
 from vmijax._sources import absolute, reading
 
 _REMEDY = "Give one delay a line, as a plain number."
 _SEPARATOR = re.compile(r"[;|\s]+|,\s+")
-_UNIT = re.compile(r"(in )?\w?[sm]|\w*seconds?|a\.?u\.?", re.I)
+_UNIT = re.compile(r"\W*((in )?\w?[sm]|\w*sec(ond)?s?|a\.?u\.?)\W*", re.I)
 # A title has a word in it, or is a date; 5 ps, 1.2.3, (4) and n/a are faulty values.
 _FAULTY_VALUE = re.compile(
     r"(?!.*\d+([-/:])\d+\1\d)[\W\d]*\d[\W\d]*\w{0,2}|#?n/?a|#[A-Z/0]+[!?]|null|none", re.I
@@ -36,7 +34,7 @@ def read_delays(path: Path) -> list[float]:
         with contextlib.closing(line_blocks(path, name)) as blocks:
             lines = list(itertools.islice(itertools.chain.from_iterable(blocks), 2 * MAX_FRAMES))
         cells = {number: cell for number, line in enumerate(lines, 1) if (cell := _bare(line))}
-        return _named_column(path, name, cells) or _plain(cells, name)
+        return _named_column(path, name, lines, cells) or _plain(cells, name)
 
 
 def _bare(line: str) -> str:
@@ -46,22 +44,43 @@ def _bare(line: str) -> str:
     return re.sub(r"^(?:[;|\s]|,(?!\d+\s*$))+|[,;|\s]+$", "", line.replace('"', ""))
 
 
-def _named_column(path: Path, name: str, cells: dict[int, str]) -> list[float] | None:
+def _named_column(
+    path: Path, name: str, lines: list[str], cells: dict[int, str]
+) -> list[float] | None:
     """The column named delay, or the only one beside an index, if the file is such a table."""
     lone = [cell for cell in cells.values() if NUMBER.fullmatch(cell)]
     if any("," not in cell for cell in lone):
         return None
     try:
-        table = text.table(path, name, sniff(path, name))
+        table = text.table(path, name, dialect := sniff(path, name))
     except InputError:
         return None
-    column = find(table.names, "delay", "delays")
-    if column is None and table.names and table.width == 2 and table.names[0] == "":
+    names, header = table.names, dialect.start
+    for number in range(1, dialect.start + 1):  # units may stand between the names and the data
+        found = column_names([lines[number - 1]], dialect, dialect.indexed)
+        if find(found, "delay", "delays") is not None:
+            names, header = found, number
+    column = find(names, "delay", "delays")
+    if column is None and names and table.width == 2 and names[0] == "":
         column = 1
     # Over 1,5 the line "delay,step" names two columns, but "delay, ps" only one.
-    if column is None or (lone and _UNIT.fullmatch((table.names or [""])[-1])):
+    if column is None or (lone and _UNIT.fullmatch((names or [""])[-1])):
         return None
-    return np.concatenate([values[:, 0] for values, _ in table.rows([column])]).tolist()
+    delays = {
+        n: d
+        for block, numbers in table.rows([column])
+        for n, (d,) in zip(numbers, block.tolist(), strict=True)
+    }
+    # A row whose delay is faulty must not pass for a title or a note.
+    for number in sorted(n for n in cells.keys() - delays.keys() if n > header):
+        row = split(content(lines[number - 1]), dialect.separator)
+        if len(row) != dialect.width:
+            continue
+        cell = row[dialect.filled[column]]
+        is_unit = _UNIT.fullmatch(cell) or (not re.search(r"\d", cells[number]) and len(cell) < 2)
+        if _FAULTY_VALUE.fullmatch(cell) or (number == header + 1 <= dialect.start and not is_unit):
+            raise InputError(f"{name}, line {number}: {cell[:40]!r} is not one number. {_REMEDY}")
+    return list(delays.values())
 
 
 def _plain(cells: dict[int, str], name: str) -> list[float]:
@@ -81,7 +100,7 @@ def _plain(cells: dict[int, str], name: str) -> list[float]:
         if not NUMBER.fullmatch(cell) and (among or _FAULTY_VALUE.fullmatch(cell)):
             raise InputError(f"{name}, line {number}: {cell[:40]!r} is not one number. {_REMEDY}")
     values = [value for number in numeric for value in _values(cells[number])]
-    text.check_marks(" ".join(values), set(), ",", f"{name}, from line {numeric[0]}")
+    text.check_marks(" ".join(values), set(), ".,", f"{name}, from line {numeric[0]}")
     steps, _, rests = zip(*(value.partition(",") for value in values), strict=True)
     counting = [[str(start + i) for i in range(len(steps))] for start in (0, 1)]
     if list(steps) in counting and all(rests) and len(set(rests)) > 1:

@@ -18,8 +18,9 @@ from typing import Any
 import numpy as np
 
 from vmijax._errors import InputError
-from vmijax._io.tables import find_xy, is_axis
+from vmijax._io.tables import find_xy, is_axis, names_quantities
 from vmijax._limits import MAX_SIDE
+from vmijax._sources import reading
 
 _BLOCK = 2**21  # characters read at once
 _MAX_LINE = 64 * MAX_SIDE
@@ -36,6 +37,8 @@ NUMBER = re.compile(
 MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
 # A spreadsheet's #N/A or #DIV/0! is a cell, not a comment.
 _COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?]|#+[,;\t])|%|//|!)')
+_TOTALS = re.compile(r'\W*(totals?|sum|mean|average)[\s",;|:][^a-df-z]*$', re.I)
+_BOTH_MARKS = re.compile(r"(?<![^;\t\n])-?\d{1,3}(\.\d{3})+,\d+(?=[;\t])")
 _SPACED_THOUSANDS = re.compile(r"(?<![\d.,])\d{1,3}[^\S\t]\d{3}\b")
 _REMARK = re.compile(r"\s+#\s.*")
 
@@ -85,8 +88,8 @@ def line_blocks(path: Path, name: str) -> Generator[list[str], None, None]:
 
 
 def content(line: str) -> str:
-    """The line without its comment; empty if nothing else is on it."""
-    if not line.strip() or _COMMENT.match(line):
+    """The line without its comment; empty if nothing else is on it, or only totals."""
+    if not line.strip() or _COMMENT.match(line) or _TOTALS.match(line):
         return ""
     return _REMARK.sub("", line) if "#" in line else line
 
@@ -114,6 +117,8 @@ class Dialect:
     holes: bool  # whether other cells are empty, as pandas writes NaN
     start: int = 0  # lines before the data
     names: list[str] | None = None
+    indexed: bool = False  # whether the first column only labels the rows
+    two_headers: bool = False  # whether the names stand above a line that numbers the columns
 
     def is_data(self, cells: list[str]) -> bool:
         """Whether a line is meant as data, even if faulty, and is not a title or a footer."""
@@ -148,9 +153,11 @@ def _separate(lines: list[str], name: str) -> tuple[str | None, list[list[str]]]
     if not best[0]:
         raise InputError(
             f"{name} holds no table of numbers with two or more columns. Separate the values with "
-            "spaces, tabs, commas or semicolons; for raw binary, give shape= and dtype= "
-            "(--shape ROWS COLS --dtype TYPE)."
+            "spaces, tabs, commas or semicolons. For one pixel a line, give shape= (--shape ROWS "
+            "COLS); for raw binary, dtype= (--dtype TYPE) too."
         )
+    if best[1] == "," and (grouped := _BOTH_MARKS.search("\n".join(sample))):
+        raise InputError(f"{name}: {grouped[0]!r} has a thousands separator. Save it without.")
     return best[1:]
 
 
@@ -166,7 +173,8 @@ def _is_index_header(cells: list[str], dialect: Dialect, below: list[str]) -> bo
     if NUMBER.fullmatch(corner) or _count_numbers(rest) < len(rest) or not below[columns.start]:
         return False
     if len(rest) < 4:
-        return any(rest == count[:-1] for count in counting)
+        is_row = corner and columns.start in dialect.labels  # such as a.tif,0
+        return not is_row and any(rest == count[:-1] for count in counting)
     return is_axis(np.array([to_float(cell) for cell in rest]))
 
 
@@ -174,7 +182,7 @@ def to_float(cell: str) -> float:
     return float(cell.lower().replace(",", ".").replace("d", "e"))
 
 
-def _names(titles: list[str], dialect: Dialect, indexed: bool) -> list[str] | None:
+def column_names(titles: list[str], dialect: Dialect, indexed: bool) -> list[str] | None:
     """The header among the lines above the data: the last to name x and y, else the last.
 
     Only if the rows are `indexed` can a line that is one word short be more than a title.
@@ -198,9 +206,24 @@ def _names(titles: list[str], dialect: Dialect, indexed: bool) -> list[str] | No
     return plain
 
 
-def sniff(path: Path, name: str) -> Dialect:
+def one_column(path: Path, name: str) -> Dialect | None:
+    """The layout of a file that is text with one number a line, if it is."""
+    # Raw pixels may start like a compressed file, or like UTF-16.
+    with contextlib.suppress(InputError), reading(name):
+        cells = [content(line).strip() for line in _first_lines(path, name)]
+        numeric = [i for i, cell in enumerate(cells) if NUMBER.fullmatch(cell)]
+        if 2 * len(numeric) > sum(map(bool, cells)):
+            return Dialect(None, 1, range(1), set(), False, numeric[0])
+    return None
+
+
+def _first_lines(path: Path, name: str) -> list[str]:
     with contextlib.closing(line_blocks(path, name)) as blocks:
-        lines = next(blocks, [])[:_MAX_TITLES]
+        return next(blocks, [])[:_MAX_TITLES]
+
+
+def sniff(path: Path, name: str) -> Dialect:
+    lines = _first_lines(path, name)
     kept = [(i, text) for i, line in enumerate(lines) if (text := content(line))]
     separator, rows = _separate([text for _, text in kept], name)
     most = max(map(_count_numbers, rows))
@@ -214,14 +237,14 @@ def sniff(path: Path, name: str) -> Dialect:
     holes = any(not all(row[filled.start : filled.stop]) for row in rows[1:])
     dialect = Dialect(separator, len(columns), filled, labels, holes)
 
-    header = None
+    header, titles = None, None
     for k, (i, text) in enumerate(kept):
         cells = split(text, separator)
         if not dialect.is_data(cells):
             continue
         below = split(kept[min(k + 1, len(kept) - 1)][1], separator) + [""] * dialect.width
         if header is None and k + 1 < len(kept) and _is_index_header(cells, dialect, below):
-            header = cells[filled.start : filled.stop]
+            header, titles = cells[filled.start : filled.stop], i
             # Only a header of bare numbers as wide as the table has no column of indices under it.
             if len(header) < len(filled) or not NUMBER.fullmatch(header[0]):
                 header = ["", *header[1 - len(filled) :]]
@@ -230,6 +253,9 @@ def sniff(path: Path, name: str) -> Dialect:
             i -= 1  # rows of missing pixels, which look blank
         firsts = [split(text, separator)[0] for _, text in kept[k : k + 3]]
         indexed = 0 in labels or firsts in (["0", "1", "2"], ["1", "2", "3"])
-        dialect.start, dialect.names = i, header or _names(lines[:i], dialect, indexed)
+        names = column_names(lines[: i if titles is None else titles], dialect, indexed)
+        dialect.two_headers = bool(header and (find_xy(names) or names_quantities(names)))
+        dialect.start, dialect.names = i, names if dialect.two_headers else header or names
+        dialect.indexed = filled.start in labels or (header or names or ["?"])[0] == ""
         return dialect
     raise InputError(f"{name} has no line made of numbers. Export the values alone, as a table.")

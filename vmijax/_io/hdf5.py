@@ -30,6 +30,8 @@ _IN_USE = re.compile(r"unable to lock|already open|flag.* (not the same|don't ma
 # ENOTSUP is a number of its own on macOS, and 524 is what Linux's network drives give for it.
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, 524)
 _HEAP = b"GCOL\x01"  # then three bytes that HDF5 ignores, and the size
+_LATIN_1 = {0xDC00 + byte: byte for byte in range(128, 256)}  # for names that are not UTF-8
+_HUGE = 1e20  # no intensity reaches it, and netCDF's fill lies beyond
 _COPY_ALONG = "Copy it along, to the same place beside this file."
 
 
@@ -162,7 +164,7 @@ def _require_filters(data: Any, name: str) -> None:
             ) from error
 
 
-def _dataset(file: Any, key: str, name: str) -> Any:
+def _dataset(file: Any, key: bytes, name: str) -> Any:
     """HDF5 seeks external raw storage in the working folder; look beside the file first."""
     data = file[key]
     folder, parts = Path(data.file.filename).parent, [part[0] for part in data.external or ()]
@@ -170,16 +172,31 @@ def _dataset(file: Any, key: str, name: str) -> Any:
         del data  # a dataset that is open keeps its prefix
         access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
         access.set_efile_prefix(os.fsencode(folder))
-        return h5py.Dataset(h5py.h5d.open(file.id, key.encode(), access))
+        return h5py.Dataset(h5py.h5d.open(file.id, key, access))
     for part in parts:
         if not Path(part).is_file():
             raise InputError(f"{name} takes its data from {part}, which is missing. {_COPY_ALONG}")
     return data
 
 
+def _missing_marks(data: Any) -> list[Any]:
+    """The values that stand for no data: those declared so, and a fill that is no intensity.
+
+    Zero is never one, since most pixels of a sound image may hold it.
+    """
+    if data.dtype.kind not in "iuf":
+        return []
+    declared = [np.ravel(data.attrs.get(key, ())) for key in ("_FillValue", "missing_value")]
+    marks = [
+        mark for each in declared if each.dtype.kind in "iuf" for mark in each.astype(data.dtype)
+    ]
+    largest = _HUGE if data.dtype.kind == "f" else np.iinfo(data.dtype).max
+    marks += [data.fillvalue] if data.fillvalue < 0 or data.fillvalue >= largest else []
+    return [mark for mark in marks if mark != 0 and not np.isnan(mark)]
+
+
 @contextlib.contextmanager
-def _open(path: Path, file_name: str, key: str) -> Iterator[Take]:
-    name = f"{file_name}:{key}"
+def _open(path: Path, file_name: str, name: str, key: bytes) -> Iterator[Take]:
     with opened(path, file_name) as file:
         data = _dataset(file, key, name)
         _require_sources(data, name)
@@ -189,27 +206,37 @@ def _open(path: Path, file_name: str, key: str) -> Iterator[Take]:
             data.attrs.get("scale_factor", 1) != 1
         ):
             warn_of_file(name, "declares a scale_factor or an add_offset, which is not applied.")
-        # In a stack, a frame that was never written is blank, and is marked as such.
-        if data.chunks and sum(n > 1 for n in data.shape) < 3:
+        # In a stack filled with zeros, a frame that was never written is marked as blank.
+        if data.chunks and (sum(n > 1 for n in data.shape) < 3 or data.fillvalue):
             needed = math.prod(-(-n // c) for n, c in zip(data.shape, data.chunks, strict=True))
             if data.id.get_num_chunks() < needed:
-                warn_of_file(
-                    name, f"has parts that were never written, which read as {data.fillvalue}."
-                )
-        yield take_by_slicing(data)
+                warn_of_file(name, f"has parts that were never written, and hold {data.fillvalue}.")
+        marks = _missing_marks(data)
+
+        def take(axis: int, start: int, stop: int) -> np.ndarray:
+            values = take_by_slicing(data)(axis, start, stop)
+            if not (marks and (missing := np.isin(values, marks)).any()):
+                return values
+            warn_of_file(name, f"holds its fill value, {marks[0]:g}, which is read as missing.")
+            return np.where(missing, np.float32("nan"), values)
+
+        yield take
 
 
 def _walk(top: Any, prefix: str) -> Iterator[tuple[str, Any]]:
     """Each object once, by its own name if it has one here; a broken link to a file as itself."""
-    seen, waiting, links = {top}, deque([(prefix, top)]), deque[tuple[str, Any, str]]()
+    seen, waiting, links = {top}, deque([(prefix, top)]), deque[tuple[str, Any, bytes]]()
 
-    def visit(place: str, group: Any, key: str) -> Iterator[tuple[str, Any]]:
-        item, link = group.get(key), group.get(key, getlink=True)
-        if item is None and isinstance(link, h5py.ExternalLink):
-            yield place, link
-        elif item is None and isinstance(link, h5py.HardLink):
-            raise ValueError(f"{place} cannot be opened")
-        elif item is not None and item not in seen:
+    def visit(place: str, group: Any, key: bytes) -> Iterator[tuple[str, Any]]:
+        try:
+            item = group[key]
+        except (KeyError, UnicodeError):
+            if (kind := group.id.links.get_info(key).type) == h5py.h5l.TYPE_HARD:
+                raise ValueError(f"{place} cannot be opened") from None
+            if kind == h5py.h5l.TYPE_EXTERNAL:
+                yield place, h5py.ExternalLink(*map(os.fsdecode, group.id.links.get_val(key)))
+            return
+        if item not in seen:
             seen.add(item)
             if isinstance(item, h5py.Group):
                 waiting.append((f"{place}/", item))
@@ -221,21 +248,24 @@ def _walk(top: Any, prefix: str) -> Iterator[tuple[str, Any]]:
             continue
         place, group = waiting.popleft()
         for key in group:
-            if not isinstance(key, str) or key.startswith("#"):  # MATLAB's bookkeeping
+            if key in ("#refs#", "#subsystem#"):  # MATLAB's bookkeeping
                 continue
-            if isinstance(group.get(key, getlink=True), h5py.HardLink):
-                yield from visit(place + key, group, key)
+            raw = key if isinstance(key, bytes) else key.encode()
+            member = place + raw.decode(errors="surrogateescape"), group, raw
+            if group.id.links.get_info(raw).type == h5py.h5l.TYPE_HARD:
+                yield from visit(*member)
             else:
-                links.append((place + key, group, key))
+                links.append(member)
 
 
-def contents(path: Path, name: str, dataset: str | None) -> dict[str, Stored | InputError]:
+def contents(
+    path: Path, name: str, dataset: str | None, matlab_file: bool
+) -> dict[str, Stored | InputError]:
     """The arrays, listed from their headers alone."""
     arrays: dict[str, Stored | InputError] = {}
-    with path.open("rb") as header:
-        matlab_file = header.read(6) == b"MATLAB"
 
-    def add(key: str, item: Any) -> None:
+    def add(place: str, item: Any) -> None:
+        key, raw = place.translate(_LATIN_1), place.encode(errors="surrogateescape")
         if isinstance(item, h5py.ExternalLink):
             arrays[key] = MissingLink(
                 f"{name}:{key} is a link to {item.path} in {item.filename}, which is missing or "
@@ -246,8 +276,9 @@ def contents(path: Path, name: str, dataset: str | None) -> dict[str, Stored | I
         matlab_class = np.asarray(item.attrs.get("MATLAB_class", "")).astype(str).item()
         if matlab_class and matlab_class not in MATLAB_TYPES:
             return
-        opener = functools.partial(_open, path, name, key)
-        stored = Stored(f"{name}:{key}", item.shape, item.dtype, opener, item.chunks)
+        opener = functools.partial(_open, path, name, f"{name}:{key}", raw)
+        dtype = np.promote_types(item.dtype, np.float32) if _missing_marks(item) else item.dtype
+        stored = Stored(f"{name}:{key}", item.shape, dtype, opener, item.chunks)
         matlab = matlab_file or matlab_class
         arrays[key] = replace(stored.transposed(), matlab=True) if matlab else stored
 

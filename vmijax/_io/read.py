@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 from vmijax._errors import InputError
 from vmijax._io import binary, containers, pictures, pimms, tables, text, tiff
 from vmijax._io.choose import choose
-from vmijax._io.dialect import open_bytes, sniff
+from vmijax._io.dialect import one_column, open_bytes, sniff
 from vmijax._io.stored import ELONGATED, Stored, as_frames, refuse_unused
 from vmijax._io.tables import MAX_COLUMNS, Column, Table
 from vmijax._sources import FilePath, Hits, Stack, absolute, reading
@@ -68,6 +68,7 @@ def read(
         dataset: The array or group to take from a file that holds several.
         frame_axis: The axis of a 3D array that counts the frames, from 0.
         shape, dtype, offset: For raw binary: (rows, columns), a NumPy type, and bytes to skip.
+            Text with one pixel a line takes `shape` alone.
         hits: True for a hit list; False for an image, which three columns give as x, y, value.
             By default the contents decide, where they leave no doubt.
         columns: The columns (x, y) of a hit list, by name or by number from 0.
@@ -98,6 +99,10 @@ def read(
     with reading(name):
         file = absolute(path)  # a worker may have another working folder
         kind = _format(file, name, any(value is not None for value in raw_options.values()))
+        if kind in ("text", "raw") and shape is not None and (lone := one_column(file, name)):
+            others = {"dataset": dataset, "frame_axis": frame_axis, "hits": hits or None}
+            refuse_unused(name, "a column of text", dtype=dtype, offset=offset or None, **others)
+            return text.column_image(file, name, lone, shape)
         if kind != "raw":
             refuse_unused(name, f"a {kind} file", **raw_options)
         if kind not in ("npz", "HDF5", "MATLAB", "FITS", "TIFF"):
@@ -112,8 +117,13 @@ def read(
 
         if kind == "text":
             dialect = sniff(file, name)
+            if dialect.two_headers and hits is None:
+                raise InputError(
+                    f"{name} names its columns, as a hit list does, and also numbers them, as an "
+                    f"image does. {tables.HITS_OR_GRID}"
+                )
             table = text.table(file, name, dialect)
-            meaning = _meaning(table, hits, None)
+            meaning = _meaning(table, hits)
             if meaning == "image":
                 refuse_unused(name, "an image", columns=columns)
                 return text.matrix(file, name, dialect)
@@ -127,7 +137,7 @@ def read(
             elif kind == "NumPy":
                 item = binary.npy(file, name)
             else:
-                if kind == "MATLAB" and dataset:  # as MATLAB spells it: res.frames{2}
+                if dataset and _is_matlab(file, kind):  # as MATLAB spells it: res.frames{2}
                     dataset = re.sub(r"[.{}()]+", "/", dataset).rstrip("/") or "/"
                 item = choose(_contents(kind, file, name, dataset), name, dataset, hits, columns)
             found, meaning = _interpret(item, hits)
@@ -192,13 +202,21 @@ def _is_hdf5(path: Path) -> bool:
     return bool(found)
 
 
+def _is_matlab(path: Path, kind: str) -> bool:
+    """From v7.3 it is HDF5, with a header of its own in front."""
+    with path.open("rb") as file:
+        return kind == "MATLAB" or file.read(6) == b"MATLAB"
+
+
 def _contents(
     kind: str, path: Path, name: str, dataset: str | None
 ) -> dict[str, Stored | InputError]:
     if kind == "HDF5":
         from vmijax._io import hdf5
 
-        return hdf5.contents(path, name, None if dataset == "/" else dataset)
+        return hdf5.contents(
+            path, name, None if dataset == "/" else dataset, _is_matlab(path, kind)
+        )
     if kind == "MATLAB":
         return containers.matlab(path, name, dataset)
     return (binary.npz if kind == "npz" else containers.fits)(path, name)
@@ -209,7 +227,7 @@ def _interpret(item: Stored | Table, hits: bool | None) -> tuple[Stored | Table,
     if isinstance(item, Stored) and item.dtype.names and len(item.long_axes) <= 1:
         item = tables.array_table(item)
     if isinstance(item, Table):
-        if (meaning := _meaning(item, hits, None)) == "image":
+        if (meaning := _meaning(item, hits)) == "image":
             raise InputError(
                 f"{item.name} is a table with the columns {', '.join(item.names or [])}, not an "
                 "image. Give hits=True (--hits), and columns= (--columns X Y) if need be."
@@ -227,11 +245,11 @@ def _interpret(item: Stored | Table, hits: bool | None) -> tuple[Stored | Table,
         MAX_COLUMNS, 2 * ELONGATED * rows
     )  # np.array([x, y])
     table = tables.array_table(item.transposed() if by_column else item)
-    meaning = _meaning(table, hits, width if by_column else rows)
+    meaning = _meaning(table, hits)
     return item if meaning == "image" else table, meaning
 
 
-def _meaning(table: Table, hits: bool | None, length: int | None) -> str:
+def _meaning(table: Table, hits: bool | None) -> str:
     """Whether a table is "hits", a "grid" of x, y, value, or an "image" as it stands."""
     names = table.names or []
     width = table.width - (names[:1] == [""])  # a column without a name is an index
@@ -244,7 +262,8 @@ def _meaning(table: Table, hits: bool | None, length: int | None) -> str:
         return "hits" if timed or table.labelled else "grid"
     if width == 2 or tables.find_xy(names):
         return "hits"
-    if width <= MAX_COLUMNS and (length or len(table.head([table.width - 1]))) > ELONGATED * width:
+    may_be_hits = width <= MAX_COLUMNS or tables.names_quantities(names)
+    if may_be_hits and table.is_longer_than(ELONGATED * width):
         raise InputError(
             f"{table.name} has many rows of {width} columns, which may be a hit list or a narrow "
             f"image. {tables.HITS_OR_GRID}"

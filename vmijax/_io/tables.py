@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import re
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -13,7 +14,7 @@ import numpy as np
 from vmijax._errors import InputError
 from vmijax._io.stored import Stored, require_real
 from vmijax._limits import MAX_HITS, MAX_SIDE, require_memory
-from vmijax._sources import CHUNK, Block, Hits, require_finite
+from vmijax._sources import CHUNK, Block, Hits, NumberedRows, positioned, require_finite
 
 MAX_COLUMNS = 16  # a wider table without names is taken for an image
 _BLOCK_BYTES = 2**25
@@ -26,8 +27,7 @@ HITS_OR_GRID = (
 )
 
 Column = int | str
-# Blocks of float64 values, each with the numbers by which the user finds its rows.
-Rows = Generator[tuple[np.ndarray, Sequence[int] | np.ndarray], None, None]
+Rows = Generator[NumberedRows, None, None]
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,10 @@ class Table:
     def head(self, columns: Sequence[int]) -> np.ndarray:
         with contextlib.closing(self.rows(columns)) as rows:
             return next(rows)[0]
+
+    def is_longer_than(self, count: int) -> bool:
+        with contextlib.closing(self.rows([self.width - 1])) as rows:
+            return any(n > count for n in itertools.accumulate(len(values) for values, _ in rows))
 
     def index(self, column: Column, option: str) -> int:
         """The position of a column given by name, or by its number from 0."""
@@ -77,6 +81,11 @@ def find_xy(names: Sequence[str] | None) -> tuple[int, int] | None:
         if x is not None and y is not None:
             return x, y
     return None
+
+
+def names_quantities(names: Sequence[str] | None) -> bool:
+    """Whether the columns have names of their own, unlike an image's 0, 1, 2 or V1, V2, V3."""
+    return len({re.sub(r"[\W\d_]", "", name) for name in names or ()} - {""}) > 2
 
 
 def _stored_rows(arrays: list[Stored], length: int, name: str, columns: Sequence[int]) -> Rows:
@@ -203,11 +212,14 @@ def as_hits(
 def _blocks(
     table: Table, used: list[int], delays: bool, window: np.ndarray | None, factor: np.ndarray
 ) -> Iterator[Block]:
+    def scaled() -> Rows:
+        for values, numbers in table.rows(used):
+            with np.errstate(over="ignore"):
+                values[:, :2] *= factor
+            yield values, numbers
+
     total = 0
-    for values, numbers in table.rows(used):
-        with np.errstate(over="ignore"):
-            values[:, :2] *= factor
-        require_finite(values, f"{table.name}, {table.counted_in}", numbers)
+    for values in positioned(scaled(), table.name, table.counted_in):
         if (total := total + len(values)) > MAX_HITS:
             raise InputError(f"{table.name} is past the limit of {MAX_HITS} hits. Split it.")
         block = Block(np.ascontiguousarray(values[:, :2]), values[:, 2] if delays else None)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -22,6 +23,7 @@ class _Parser:
     def __init__(self, name: str, dialect: Dialect, columns: Sequence[int], matrix: bool) -> None:
         self.name, self.dialect, self.columns, self.matrix = name, dialect, list(columns), matrix
         self.marks: set[str] = set()  # decimal marks seen so far
+        self.points_checked = dialect.separator in (",", ";")  # never, or always, in doubt
         self.end: str | None = None  # why data may not follow, once they seem to have ended
 
     def parse(self, lines: list[str], first: int) -> tuple[np.ndarray, Sequence[int]]:
@@ -117,9 +119,29 @@ class _Parser:
             "thousands separators, and NaN for a missing value."
         )
 
+    def check_points(self, lines: list[str], line: int) -> None:
+        """In the first block that has any. Each column counts alone, and the first row not at all,
+        since whole indices often stand beside three decimals."""
+        if self.points_checked or "." not in "".join(lines):
+            return
+        if "." not in (text := "\n".join(filter(None, map(content, lines)))):
+            return
+        self.points_checked = True
+        if not _shows_decimals(text, "."):
+            rows = [split(row, self.dialect.separator) for row in text.split("\n")[1:]]
+            for i in self.columns:
+                cells = " ".join(row[i] for row in rows if i < len(row))
+                check_marks(cells, set(), ".", f"{self.name}, from line {line}")
+
     def _check_marks(self, text: str, line: int) -> None:
         doubtful = ".," if self.dialect.separator == ";" else ","
         check_marks(text, self.marks, doubtful, f"{self.name}, from line {line}")
+
+
+def _shows_decimals(text: str, mark: str) -> bool:
+    """Whether some number rules out thousands, by its groups of digits or a leading zero."""
+    m = re.escape(mark)
+    return bool(re.search(rf"{m}(?!\d{{3}}(?![\deE]))|(?<!\d)0?{m}|\d{{4}}", text))
 
 
 def check_marks(text: str, seen: set[str], doubtful: str, where: str) -> None:
@@ -129,15 +151,14 @@ def check_marks(text: str, seen: set[str], doubtful: str, where: str) -> None:
     cause = "both commas and points occur in the numbers" if len(seen) > 1 else None
     for mark in new & set(doubtful):
         m = re.escape(mark)
-        # Decimals show themselves by their length or a leading zero, or by being everywhere.
-        decimal = re.search(rf"{m}(?!\d{{3}}(?![\deE]))|(?<!\d)0?{m}|\d{{4}}", text)
-        if not decimal and re.search(rf"(?<![\d{m}])\d+(?![\d{m}])", text):
+        # A mark that every number has is a decimal one.
+        if not _shows_decimals(text, mark) and re.search(rf"(?<![\d{m}])\d+(?![\d{m}])", text):
             example = re.findall(rf"\d+{m}\d+", text)[0]
             cause = f"{example!r} may have a decimal mark or a thousands separator"
     if cause:
         raise InputError(
-            f"{where}: {cause}. Save the file without thousands separators, with a decimal point "
-            "or more than three decimals."
+            f"{where}: {cause}. Save the file without thousands separators, and with a "
+            "decimal point and four or more decimals if it has any."
         )
 
 
@@ -148,10 +169,11 @@ def _rows(path: Path, name: str, dialect: Dialect, columns: Sequence[int], matri
         for lines in blocks:
             skip = dialect.start if first == 1 else 0
             values, numbers = parser.parse(lines[skip:], first + skip)
-            first += len(lines)
             if len(values):
+                parser.check_points(lines[numbers[0] - first : numbers[-1] - first + 1], numbers[0])
                 last_data = numbers[-1]
                 yield values, numbers
+            first += len(lines)
             if first - last_data > _MAX_SKIPPED or (not len(values) and next(blocks, None)):
                 raise InputError(
                     f"{name} has megabytes without numbers after line {last_data}. Remove them."
@@ -187,9 +209,8 @@ def _without_indices(image: np.ndarray) -> np.ndarray:
 
 
 def matrix(path: Path, name: str, dialect: Dialect) -> np.ndarray:
-    filled = dialect.filled
+    filled, indexed = dialect.filled, dialect.indexed
     check_frame_shape((1, max(1, len(filled) - 1)), name)
-    indexed = filled.start in dialect.labels or (dialect.names or ["?"])[0] == ""
     columns = [i for i in range(dialect.width) if not (indexed and i <= filled.start)]
     blocks, n_rows = [], 0
     for values, _ in _rows(path, name, dialect, columns, matrix=True):
@@ -212,3 +233,21 @@ def matrix(path: Path, name: str, dialect: Dialect) -> np.ndarray:
         image = _without_indices(image)
     check_frame_shape(image.shape, name)
     return np.ascontiguousarray(image)
+
+
+def column_image(path: Path, name: str, dialect: Dialect, shape: Sequence[int]) -> np.ndarray:
+    """An image with one pixel a line, row after row."""
+    if np.shape(shape) != (2,) or np.asarray(shape).dtype.kind not in "iu":
+        raise InputError(f"{name}: shape= (--shape) is two whole numbers, not {shape!r}.")
+    check_frame_shape(shape, name)
+    blocks, count = [], 0
+    for values, _ in _rows(path, name, dialect, [0], matrix=False):
+        blocks.append(values)
+        if (count := count + len(values)) > math.prod(shape):
+            break
+    if count != math.prod(shape):
+        raise InputError(
+            f"{name} has {'more' if count > math.prod(shape) else count} values, where shape= "
+            f"(--shape) asks for {math.prod(shape)}. Check that, and that the file is complete."
+        )
+    return np.concatenate(blocks).reshape(shape)
