@@ -271,3 +271,33 @@ def test_the_picture_zooms_to_the_signal_and_shows_what_was_found(ax):
     right, down = np.subtract(drawn["axis"].get_xy2(), drawn["axis"].get_xy1())
     assert np.degrees(np.arctan2(right, -down)) == pytest.approx(30)
     assert not drawn["left out"].get_array().mask[~live].any()
+
+
+@pytest.fixture(scope="module")
+def with_and_without_blob():
+    ring = simulate.ions([simulate.Ring(38, 2, axes=simulate.anisotropy({2: 1.2}))], 1e5)
+    blob = simulate.ions([simulate.Ring(0, 3)], 3e5, seed=1)
+    images = (simulate.image(ions, SHAPE, CENTRE) for ions in (np.vstack([ring, blob]), ring))
+    with warnings.catch_warnings(action="ignore", category=vmijax.FitWarning):
+        return [vmijax.invert(image, centre=CENTRE, spot=None, **BASIS) for image in images]
+
+
+@pytest.mark.parametrize("draw", [plots.data_and_fit, plots.density])
+def test_a_central_blob_does_not_set_the_colour_scale(with_and_without_blob, draw):
+    blob, clean = (draw(fit, Figure().add_subplot()) for fit in with_and_without_blob)
+    assert blob.images[0].norm.vmax == pytest.approx(clean.images[0].norm.vmax, rel=0.2)
+    assert np.nanmax(pixels(blob)) > 10 * blob.images[0].norm.vmax
+    assert blob.get_xlim() == pytest.approx(clean.get_xlim(), abs=3)
+
+
+def test_a_wild_beta_does_not_set_the_axis(with_and_without_blob, ax, monkeypatch):
+    fit = with_and_without_blob[0]
+    found, ring = fit.spectrum(), fit.channel(*OUTER)
+    wild = np.isclose(found.r, 38)
+    assert wild.any()
+    beta, error = (np.where(wild, 40.0, table[4]) for table in (found.beta, found.beta_err))
+    found = replace(found, beta=found.beta | {4: beta}, beta_err=found.beta_err | {4: error})
+    monkeypatch.setattr(fit, "spectrum", lambda: found)
+    plots.beta(fit, ax, channels=[ring, replace(ring, beta={2: -30.0}, beta_err={2: 25.0})])
+    low, high = ax.get_ylim()
+    assert -1.5 < low < 0 and 1.2 < high < 2

@@ -12,6 +12,7 @@ from vmijax._data.frame import Frame
 from vmijax._data.view import View
 from vmijax._errors import InputError
 from vmijax._results.analysis import Analysis
+from vmijax._results.channel import SIGNIFICANT
 from vmijax.plots._found import block_extent, block_sums, mark_findings
 from vmijax.plots._style import axes_or_new
 
@@ -27,6 +28,7 @@ _LEAST_VARIANCE = (
 # Parts of the spectrum's peak. A curve shows above the axis from the first. Below the second, in a
 # ring's faint wings, D is loosely known and its contours would curl.
 _VISIBLE, _BRIGHT = 0.02, 0.05
+_LARGEST_BLOB = 1 / 3  # of r_max; what is wider is the signal itself
 _MARGIN = 1.2  # on the radius of the last visible signal
 
 
@@ -40,7 +42,7 @@ def data_and_fit(
     """
     index = fit._image_index(probe, image)
     picture, view, ax = fit._image(index), fit._estimate.views[index], axes_or_new(ax)
-    (_, columns), pitch = view.frame.grid, view.frame.pitch
+    (rows, columns), pitch = view.frame.grid, view.frame.pitch
     _frame_detector(ax, fit, view)
     # Half an image is split in two as well.
     start, stop = ax.get_xlim()
@@ -48,8 +50,10 @@ def data_and_fit(
     size = _block_size(fit, view.frame, _MOST_PIXELS)
     measured = (columns < middle) & np.isfinite(picture.fitted)
     halves = np.where(measured, picture.data, picture.fitted)
-    shown, fitted = (_block_means(a, size) / pitch**2 for a in (halves, picture.fitted))
-    norm = _square_root_scale(fitted)
+    r = np.hypot(rows - view.detector.row, columns - view.detector.column)
+    rings = np.where(r >= blob_radius(fit), picture.fitted, np.nan)
+    shown, rings = (_block_means(a, size) / pitch**2 for a in (halves, rings))
+    norm = _square_root_scale(rings)
     _show(ax, shown, block_extent(view.frame, size), "viridis", norm, f"{unit_of(fit)} per pixel")
     ax.axvline(middle, color="white", linewidth=0.6)
     box = {"facecolor": "black", "alpha": 0.45, "linewidth": 0, "pad": 2}
@@ -98,7 +102,7 @@ def density(fit: Analysis, ax: Axes | None = None) -> Axes:
     values = np.where(at_radii(np.isfinite(spectrum.speed)), fit.density(y, z), np.nan)
     determined = at_radii(spectrum.determined)
     # A few ions at the centre make a vast density, which must not set the scale.
-    norm = _square_root_scale(values[determined & (r > 0.05 * reach)])
+    norm = _square_root_scale(values[determined & (r > max(0.05 * reach, blob_radius(fit)))])
     edge = reach * _SLICE_POINTS / (_SLICE_POINTS - 1)
     label = rf"{unit_of(fit)} per pixel$^3$"
     values[(r > fit.basis.r_max) | ((r < core) & np.isfinite(values))] = 0.0
@@ -122,11 +126,23 @@ def efficiency(fit: Analysis, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def blob_radius(fit: Analysis) -> float:
+    """Within it lies at most a central blob, which must not set a scale; 0 if there is no ring.
+
+    A blob's density falls from the centre, so the first significant rise belongs to a ring.
+    """
+    spectrum = fit.spectrum()
+    margin = SIGNIFICANT * spectrum.density_err
+    rises = spectrum.density - margin > np.fmin.accumulate(spectrum.density + margin)
+    first = spectrum.r[rises & spectrum.determined][:1].sum()
+    return min(float(first), _LARGEST_BLOB * fit.basis.r_max)
+
+
 def signal_radius(fit: Analysis) -> float:
     """A little beyond the last radius at which the spectrum shows above the axis."""
     spectrum = fit.spectrum()
     speed = np.where(spectrum.determined, spectrum.speed, 0.0)
-    visible = spectrum.r[speed > _VISIBLE * speed.max()]
+    visible = spectrum.r[speed > _VISIBLE * speed[spectrum.r >= blob_radius(fit)].max()]
     return min(_MARGIN * visible.max(initial=0.0), fit.basis.r_max) or fit.basis.r_max
 
 

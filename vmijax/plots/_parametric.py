@@ -73,7 +73,7 @@ def _spectrum(ax: Axes, lines: LineAnalysis, r: np.ndarray) -> None:
     band = free.speed - free.speed_err, free.speed + free.speed_err
     ax.fill_between(r, *band, color=GREY, alpha=0.45, linewidth=0.8, label="free fit")
     curves = [
-        line.counts * gaussian(r - line.radius, np.sqrt(line.width**2 + blur))
+        np.nan_to_num(line.counts * gaussian(r - line.radius, np.sqrt(line.width**2 + blur)))
         for line in (*lines, *lines.unlisted)
     ]
     rest = speed(radial_functions(fit.basis, r) @ lines._table.rest, r) + sum(curves[len(lines) :])
@@ -93,5 +93,5 @@ def _anisotropy(ax: Axes, lines: LineAnalysis, r: np.ndarray) -> None:
         return
     ax.plot(r, np.where(free.beta_err[2] < _LARGEST_ERROR, free.beta[2], np.nan), color=GREY)
     for index, line in enumerate(lines):
-        point = line.radius, line.beta[2], line.beta_err[2], line.radius_err
-        ax.errorbar(*point, fmt="o", color=line_style(index)["color"], markersize=5)
+        point, colour = (line.radius, line.beta[2], line.beta_err[2]), line_style(index)["color"]
+        _radial.mark_beta(ax, *point, xerr=line.radius_err, fmt="o", color=colour, markersize=5)

@@ -1,16 +1,18 @@
 """Curves against the radius, or against kinetic energy."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from vmijax._errors import InputError
 from vmijax._results.analysis import Analysis
 from vmijax._results.channel import Channel, Channels
 from vmijax._results.summary import with_error
 from vmijax.plots._channels import measured
-from vmijax.plots._images import signal_radius, unit_of
+from vmijax.plots._images import blob_radius, signal_radius, unit_of
 from vmijax.plots._labels import write_beside
 from vmijax.plots._style import (
     COLOURS,
@@ -18,6 +20,7 @@ from vmijax.plots._style import (
     COS2_2D,
     GREY,
     axes_or_new,
+    keeping_limits,
     legend,
     line_style,
     literal,
@@ -28,7 +31,8 @@ _CURVE = "vmijax-curve"
 _MOST_NUMBERS = 5
 """With more channels than this, it is no longer clear whose each value is."""
 _PRECISE, _USUAL_ERRORS = 0.15, 3
-"""beta' is drawn where its error is below the first, or below so many times the median."""
+"""A beta is precise if its error is below the first, or below so many times the median."""
+_BRIGHT = 0.1  # of the spectrum's peak; below it are a ring's wings
 
 
 def spectrum(
@@ -76,8 +80,16 @@ def beta(
         (c.radius, c.beta[2], c.beta_err[2]) for c in measured(fit, channels) if 2 in c.beta
     ]:
         radii, values, errors = np.transpose(marks)
-        ax.errorbar(_abscissa(fit, radii), values, errors, fmt="ko", markersize=3, zorder=5)
+        mark_beta(ax, _abscissa(fit, radii), values, errors, fmt="ko", markersize=3, zorder=5)
     return ax
+
+
+def mark_beta(ax: Axes, x: ArrayLike, values: ArrayLike, errors: ArrayLike, **style: Any) -> None:
+    """beta_2 with error bars. A vague one widens the axes only within one photon's -1 to 2."""
+    with keeping_limits(ax):
+        ax.errorbar(x, values, errors, **style)
+    reach = np.where(np.less_equal(errors, _PRECISE), values, np.clip(values, -1, 2))
+    ax.update_datalim(np.c_[x, reach])
 
 
 def probe_beta(
@@ -140,8 +152,12 @@ def _where_probed(fit: Analysis) -> np.ndarray:
     """1 where the sample has signal and beta' has not been lost to noise; NaN elsewhere."""
     found = fit.spectrum()
     error = np.max(list(found.probe_beta_err.values()), axis=0)
-    usual = np.median(error[found.determined]) if found.determined.any() else 0.0
-    return np.where(found.determined & (error <= max(_PRECISE, _USUAL_ERRORS * usual)), 1.0, np.nan)
+    return np.where(_is_precise(np.where(found.determined, error, np.nan)), 1.0, np.nan)
+
+
+def _is_precise(errors: np.ndarray) -> np.ndarray:
+    known = errors[np.isfinite(errors)]
+    return errors <= max(_PRECISE, _USUAL_ERRORS * np.median(known) if known.size else 0.0)
 
 
 def _peak(values: np.ndarray) -> float:
@@ -168,10 +184,8 @@ def _curve(
     """Draw a line with its band in the axes' next colour, and return that."""
     x, style = _abscissa(fit, fit.spectrum().r), line_style(_curves(ax))
     ax.plot(x, values, label=label, gid=_CURVE, **style)
-    # Bands flare at a ring's edge; the lines alone set the limits.
-    limits = ax.dataLim.frozen()
-    ax.fill_between(x, values - errors, values + errors, color=style["color"], alpha=0.25, lw=0)
-    ax.dataLim.set(limits)
+    with keeping_limits(ax):  # bands flare at a ring's edge
+        ax.fill_between(x, values - errors, values + errors, color=style["color"], alpha=0.25, lw=0)
     return style["color"]
 
 
@@ -202,8 +216,14 @@ def _by_order(
     ax = _radial_axes(fit, ax)
     _backdrop(ax, fit)
     ax.axhline(0, color=GREY, linewidth=0.8, linestyle=":")
+    # beta is a ratio, which runs wild where the ions are few. Those radii set no limit.
+    found = fit.spectrum()
+    speed = np.where(found.r >= blob_radius(fit), np.nan_to_num(found.speed), 0.0)
     for l in orders:
-        _curve(ax, fit, values[l], errors[l], str(l))
+        with keeping_limits(ax):
+            _curve(ax, fit, values[l], errors[l], str(l))
+        trusted = _is_precise(np.where(speed > _BRIGHT * speed.max(), errors[l], np.nan))
+        ax.update_datalim(np.c_[_abscissa(fit, found.r), values[l]][trusted])
     ax.set_ylabel(name)
     ax.update_datalim([(0, -0.05), (0, 0.05)])
     ax.margins(y=0.1)

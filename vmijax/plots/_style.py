@@ -1,7 +1,8 @@
 """What the figures share: colours, words and new axes."""
 
+import contextlib
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -48,6 +49,14 @@ def warning_lines(warnings: Sequence[str], most: int, width: int) -> list[str]:
 def legend(ax: Axes, **options: Any) -> None:
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small", frameon=False, handlelength=1.4, columnspacing=1, **options)
+
+
+@contextlib.contextmanager
+def keeping_limits(ax: Axes) -> Iterator[None]:
+    """What is drawn within does not widen the axes."""
+    limits = ax.dataLim.frozen()
+    yield
+    ax.dataLim.set(limits)
 
 
 def mark_isotropy(ax: Axes) -> None:
