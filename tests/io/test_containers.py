@@ -136,6 +136,7 @@ def test_a_fill_value_takes_no_measured_pixel(master, fill):
     image = IMAGE % 10
     with h5py.File(master, "w") as file:
         file.create_dataset("a", data=image, fillvalue=fill).attrs["_FillValue"] = 0
+        file["a"].attrs["missing_value"] = 3 - 2**16  # which uint16 would wrap to 3
     assert_array_equal(read(master), image, strict=True)
 
 

@@ -137,6 +137,13 @@ def test_one_pixel_a_line(load, name):
         load("7\n" * 42, name, shape=IMAGE.shape, dtype="u2")
 
 
+def test_raw_pixels_that_spell_digits_stay_raw(load):
+    dark = 48 + np.arange(42, dtype="u1").reshape(7, 6) % 10
+    options = {"shape": dark.shape, "dtype": "u1"}
+    assert_array_equal(load(dark.tobytes(), "a.dat", **options), dark)
+    assert_array_equal(load(b"7\n6\n" + dark.tobytes(), "a.dat", offset=4, **options), dark)
+
+
 def test_a_ramp_is_not_taken_for_indices(load):
     for ramp in (np.arange(30).reshape(5, 6), np.add.outer(np.arange(5), np.arange(6))):
         assert_array_equal(load(text(ramp)), ramp)

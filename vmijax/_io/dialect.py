@@ -208,11 +208,11 @@ def column_names(titles: list[str], dialect: Dialect, indexed: bool) -> list[str
 
 def one_column(path: Path, name: str) -> Dialect | None:
     """The layout of a file that is text with one number a line, if it is."""
-    # Raw pixels may start like a compressed file, or like UTF-16.
+    # Raw pixels may start like a compressed file or like UTF-16, or spell one long number.
     with contextlib.suppress(InputError), reading(name):
         cells = [content(line).strip() for line in _first_lines(path, name)]
         numeric = [i for i, cell in enumerate(cells) if NUMBER.fullmatch(cell)]
-        if 2 * len(numeric) > sum(map(bool, cells)):
+        if len(numeric) > 1 and 2 * len(numeric) > sum(map(bool, cells)):
             return Dialect(None, 1, range(1), set(), False, numeric[0])
     return None
 

@@ -186,13 +186,19 @@ def _missing_marks(data: Any) -> list[Any]:
     """
     if data.dtype.kind not in "iuf":
         return []
-    declared = [np.ravel(data.attrs.get(key, ())) for key in ("_FillValue", "missing_value")]
-    marks = [
-        mark for each in declared if each.dtype.kind in "iuf" for mark in each.astype(data.dtype)
-    ]
-    largest = _HUGE if data.dtype.kind == "f" else np.iinfo(data.dtype).max
-    marks += [data.fillvalue] if data.fillvalue < 0 or data.fillvalue >= largest else []
-    return [mark for mark in marks if mark != 0 and not np.isnan(mark)]
+    is_float, fill = data.dtype.kind == "f", _fill_value(data)
+    largest = _HUGE if is_float else np.iinfo(data.dtype).max
+    marks = [] if 0 <= fill < largest else [fill]
+    for key in ("_FillValue", "missing_value"):
+        if (declared := np.ravel(data.attrs.get(key, ()))).dtype.kind in "iuf":
+            marks += (declared.astype(data.dtype) if is_float else declared).tolist()
+    return [mark for mark in marks if mark != 0 and not math.isnan(mark)]
+
+
+def _fill_value(data: Any) -> Any:
+    """What unwritten parts hold. A writer may also leave that undefined."""
+    chosen = data.id.get_create_plist().fill_value_defined() == h5py.h5d.FILL_VALUE_USER_DEFINED
+    return np.asarray(data.fillvalue).item() if chosen else 0
 
 
 @contextlib.contextmanager
@@ -207,10 +213,12 @@ def _open(path: Path, file_name: str, name: str, key: bytes) -> Iterator[Take]:
         ):
             warn_of_file(name, "declares a scale_factor or an add_offset, which is not applied.")
         # In a stack filled with zeros, a frame that was never written is marked as blank.
-        if data.chunks and (sum(n > 1 for n in data.shape) < 3 or data.fillvalue):
+        if data.chunks and (sum(n > 1 for n in data.shape) < 3 or _fill_value(data)):
             needed = math.prod(-(-n // c) for n, c in zip(data.shape, data.chunks, strict=True))
             if data.id.get_num_chunks() < needed:
-                warn_of_file(name, f"has parts that were never written, and hold {data.fillvalue}.")
+                warn_of_file(
+                    name, f"has parts that were never written, and hold {_fill_value(data)}."
+                )
         marks = _missing_marks(data)
 
         def take(axis: int, start: int, stop: int) -> np.ndarray:

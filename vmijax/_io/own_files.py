@@ -65,13 +65,17 @@ def new_output(path: FilePath) -> contextlib.AbstractContextManager[io.BytesIO]:
 
 
 def _is_output(path: Path) -> bool:
-    with contextlib.suppress(InputError), reading(str(path)):  # what cannot be read is kept
-        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-            if data[-len(IMAGE_MARK) :] == IMAGE_MARK:
-                return True
-            if _TABLE.match(data) or _VECTOR_FIGURE.match(data):
-                return True
-            is_raster = bool(_RASTER_FIGURE.match(data))
+    with (
+        reading(str(path)),
+        path.open("rb") as file,
+        mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data,
+    ):
+        if data[-len(IMAGE_MARK) :] == IMAGE_MARK:
+            return True
+        if _TABLE.match(data) or _VECTOR_FIGURE.match(data):
+            return True
+        is_raster = bool(_RASTER_FIGURE.match(data))
+    with contextlib.suppress(InputError), reading(str(path)):  # what is damaged is kept
         return _is_drawn(path) if is_raster else result_kind(path) is not None
     return False
 

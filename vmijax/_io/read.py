@@ -99,9 +99,10 @@ def read(
     with reading(name):
         file = absolute(path)  # a worker may have another working folder
         kind = _format(file, name, any(value is not None for value in raw_options.values()))
-        if kind in ("text", "raw") and shape is not None and (lone := one_column(file, name)):
+        may_be_text = kind in ("text", "raw") and not offset
+        if may_be_text and shape is not None and (lone := one_column(file, name)):
             others = {"dataset": dataset, "frame_axis": frame_axis, "hits": hits or None}
-            refuse_unused(name, "a column of text", dtype=dtype, offset=offset or None, **others)
+            refuse_unused(name, "a column of text", dtype=dtype, **others)
             return text.column_image(file, name, lone, shape)
         if kind != "raw":
             refuse_unused(name, f"a {kind} file", **raw_options)
@@ -214,9 +215,8 @@ def _contents(
     if kind == "HDF5":
         from vmijax._io import hdf5
 
-        return hdf5.contents(
-            path, name, None if dataset == "/" else dataset, _is_matlab(path, kind)
-        )
+        named = None if dataset == "/" else dataset
+        return hdf5.contents(path, name, named, _is_matlab(path, kind))
     if kind == "MATLAB":
         return containers.matlab(path, name, dataset)
     return (binary.npz if kind == "npz" else containers.fits)(path, name)
@@ -241,9 +241,8 @@ def _interpret(item: Stored | Table, hits: bool | None) -> tuple[Stored | Table,
             )
         return item, "image"
     rows, width = item.shape
-    by_column = 1 < rows <= MAX_COLUMNS and width > max(
-        MAX_COLUMNS, 2 * ELONGATED * rows
-    )  # np.array([x, y])
+    is_wide = width > max(MAX_COLUMNS, 2 * ELONGATED * rows)
+    by_column = is_wide and 1 < rows <= MAX_COLUMNS  # as np.array([x, y]) is
     table = tables.array_table(item.transposed() if by_column else item)
     meaning = _meaning(table, hits)
     return item if meaning == "image" else table, meaning
