@@ -14,10 +14,10 @@ from numpy.typing import DTypeLike
 from vmijax._errors import InputError
 from vmijax._io import binary, containers, pictures, pimms, tables, text, tiff
 from vmijax._io.choose import choose
-from vmijax._io.dialect import open_bytes, sniff
+from vmijax._io.dialect import one_column, open_bytes, sniff
 from vmijax._io.stored import ELONGATED, Stored, as_frames, refuse_unused
 from vmijax._io.tables import MAX_COLUMNS, Column, Table
-from vmijax._sources import FilePath, Hits, Stack, reading
+from vmijax._sources import FilePath, Hits, Stack, absolute, reading
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {
@@ -38,6 +38,7 @@ _NOT_READ = {
     rb"\x0e\x03\x13\x01|CDF[\x01\x02\x05]": f"an HDF4 or classic netCDF file, {_EXPORT}",
     rb"\xd0\xcf\x11\xe0": f"a spreadsheet, {_EXPORT}",
     rb"Andor Technology Multi-Channel File": f"an Andor .sif file, {_EXPORT}",
+    rb"\x00\x05\x16\x07": "macOS's notes on another file. Leave out the names that start with ._",
     rb"TDSm": f"a LabVIEW TDMS file, {_EXPORT}",
     rb"version https://git-lfs": "a Git LFS pointer, not the data. Run git lfs pull.",
 }
@@ -67,6 +68,7 @@ def read(
         dataset: The array or group to take from a file that holds several.
         frame_axis: The axis of a 3D array that counts the frames, from 0.
         shape, dtype, offset: For raw binary: (rows, columns), a NumPy type, and bytes to skip.
+            Text with one pixel a line takes `shape` alone.
         hits: True for a hit list; False for an image, which three columns give as x, y, value.
             By default the contents decide, where they leave no doubt.
         columns: The columns (x, y) of a hit list, by name or by number from 0.
@@ -95,8 +97,13 @@ def read(
     dataset = None if dataset is None else str(dataset).strip("/") or "/"
 
     with reading(name):
-        file = Path(path).expanduser().absolute()  # a worker may have another working folder
+        file = absolute(path)  # a worker may have another working folder
         kind = _format(file, name, any(value is not None for value in raw_options.values()))
+        may_be_text = kind in ("text", "raw") and not offset
+        if may_be_text and shape is not None and (lone := one_column(file, name)):
+            others = {"dataset": dataset, "frame_axis": frame_axis, "hits": hits or None}
+            refuse_unused(name, "a column of text", dtype=dtype, **others)
+            return text.column_image(file, name, lone, shape)
         if kind != "raw":
             refuse_unused(name, f"a {kind} file", **raw_options)
         if kind not in ("npz", "HDF5", "MATLAB", "FITS", "TIFF"):
@@ -111,8 +118,13 @@ def read(
 
         if kind == "text":
             dialect = sniff(file, name)
+            if dialect.two_headers and hits is None:
+                raise InputError(
+                    f"{name} names its columns, as a hit list does, and also numbers them, as an "
+                    f"image does. {tables.HITS_OR_GRID}"
+                )
             table = text.table(file, name, dialect)
-            meaning = _meaning(table, hits, None)
+            meaning = _meaning(table, hits)
             if meaning == "image":
                 refuse_unused(name, "an image", columns=columns)
                 return text.matrix(file, name, dialect)
@@ -126,7 +138,7 @@ def read(
             elif kind == "NumPy":
                 item = binary.npy(file, name)
             else:
-                if kind == "MATLAB" and dataset:  # as MATLAB spells it: res.frames{2}
+                if dataset and _is_matlab(file, kind):  # as MATLAB spells it: res.frames{2}
                     dataset = re.sub(r"[.{}()]+", "/", dataset).rstrip("/") or "/"
                 item = choose(_contents(kind, file, name, dataset), name, dataset, hits, columns)
             found, meaning = _interpret(item, hits)
@@ -191,13 +203,20 @@ def _is_hdf5(path: Path) -> bool:
     return bool(found)
 
 
+def _is_matlab(path: Path, kind: str) -> bool:
+    """From v7.3 it is HDF5, with a header of its own in front."""
+    with path.open("rb") as file:
+        return kind == "MATLAB" or file.read(6) == b"MATLAB"
+
+
 def _contents(
     kind: str, path: Path, name: str, dataset: str | None
 ) -> dict[str, Stored | InputError]:
     if kind == "HDF5":
         from vmijax._io import hdf5
 
-        return hdf5.contents(path, name, None if dataset == "/" else dataset)
+        named = None if dataset == "/" else dataset
+        return hdf5.contents(path, name, named, _is_matlab(path, kind))
     if kind == "MATLAB":
         return containers.matlab(path, name, dataset)
     return (binary.npz if kind == "npz" else containers.fits)(path, name)
@@ -208,7 +227,7 @@ def _interpret(item: Stored | Table, hits: bool | None) -> tuple[Stored | Table,
     if isinstance(item, Stored) and item.dtype.names and len(item.long_axes) <= 1:
         item = tables.array_table(item)
     if isinstance(item, Table):
-        if (meaning := _meaning(item, hits, None)) == "image":
+        if (meaning := _meaning(item, hits)) == "image":
             raise InputError(
                 f"{item.name} is a table with the columns {', '.join(item.names or [])}, not an "
                 "image. Give hits=True (--hits), and columns= (--columns X Y) if need be."
@@ -222,15 +241,14 @@ def _interpret(item: Stored | Table, hits: bool | None) -> tuple[Stored | Table,
             )
         return item, "image"
     rows, width = item.shape
-    by_column = 1 < rows <= MAX_COLUMNS and width > max(
-        MAX_COLUMNS, 2 * ELONGATED * rows
-    )  # np.array([x, y])
+    is_wide = width > max(MAX_COLUMNS, 2 * ELONGATED * rows)
+    by_column = is_wide and 1 < rows <= MAX_COLUMNS  # as np.array([x, y]) is
     table = tables.array_table(item.transposed() if by_column else item)
-    meaning = _meaning(table, hits, width if by_column else rows)
+    meaning = _meaning(table, hits)
     return item if meaning == "image" else table, meaning
 
 
-def _meaning(table: Table, hits: bool | None, length: int | None) -> str:
+def _meaning(table: Table, hits: bool | None) -> str:
     """Whether a table is "hits", a "grid" of x, y, value, or an "image" as it stands."""
     names = table.names or []
     width = table.width - (names[:1] == [""])  # a column without a name is an index
@@ -243,7 +261,8 @@ def _meaning(table: Table, hits: bool | None, length: int | None) -> str:
         return "hits" if timed or table.labelled else "grid"
     if width == 2 or tables.find_xy(names):
         return "hits"
-    if width <= MAX_COLUMNS and (length or len(table.head([table.width - 1]))) > ELONGATED * width:
+    may_be_hits = width <= MAX_COLUMNS or tables.names_quantities(names)
+    if may_be_hits and table.is_longer_than(ELONGATED * width):
         raise InputError(
             f"{table.name} has many rows of {width} columns, which may be a hit list or a narrow "
             f"image. {tables.HITS_OR_GRID}"
