@@ -13,7 +13,7 @@ from scipy import optimize
 
 from vmijax._data.measurement import Measurement
 from vmijax._fitting.contrasts import MirrorCells
-from vmijax._fitting.pilot import Pilot
+from vmijax._fitting.pilot import Pilot, fit_pilot
 from vmijax._fitting.preparation import Preparation
 from vmijax._fitting.random_field import Evidence, FieldPosterior, Modes
 from vmijax._model.efficiency import Efficiency
@@ -47,27 +47,19 @@ def allow_for_efficiency(
 
 
 def _corrected(pilot: Pilot, placement: np.ndarray, efficiency: Efficiency) -> Pilot:
-    """With the revealed efficiency as part of the gain, and solved again under that."""
-    before, equations = pilot.measurement, pilot.equations
-    frame, gain = before.view.frame, efficiency.map(*before.view.frame.grid)
-    revealed = before.annuli.gather(gain)
-    frame = replace(frame, gain=gain if frame.gain is None else gain * frame.gain)
-    renderer = replace(before.renderer, gain=before.renderer.gain * revealed)
-    after = replace(before, renderer=renderer, view=replace(before.view, frame=frame))
-    # Dividing the data by the efficiency leaves the weights about right, and so the Fisher matrix.
-    mean = before.mean(pilot.cloud)
-    change = (before.data - before.background) * (1 / np.where(revealed, revealed, 1.0) - 1)
-    (score,) = before.renderer.pull_back(
-        (before.weights(mean) * change)[None], before.derivatives(pilot.cloud)
-    )
-    equations = replace(equations, data=equations.data._replace(score=equations.data.score + score))
+    """With the revealed efficiency as part of the gain, and fitted again on the same detector."""
+    before, view = pilot.measurement, pilot.measurement.view
+    revealed = efficiency.map(*view.frame.grid)
+    gain = revealed if view.frame.gain is None else revealed * view.frame.gain
+    view = replace(view, frame=replace(view.frame, gain=gain))
+    renderer = replace(before.renderer, gain=before.renderer.gain * before.annuli.gather(revealed))
+    held = replace(before, renderer=renderer, view=replace(view, free=()))
     return replace(
-        pilot,
-        measurement=after,
-        prior=equations.learn(equations.posterior(pilot.prior)),
+        fit_pilot(held, pilot.cloud, pilot.given_strength, earlier=pilot, in_place=True),
+        measurement=replace(held, view=view),
         detector_covariance=pilot.detector_covariance + placement,
-        equations=equations,
-    ).tuned(pilot.given_strength, near=pilot.curve.chosen or 1.0)
+        settled=pilot.settled,
+    )
 
 
 @dataclass(frozen=True, eq=False)

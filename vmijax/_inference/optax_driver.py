@@ -47,7 +47,7 @@ class OptaxDriver:
                 if not np.isfinite(excess := local.value(x) - goal):
                     return np.inf, np.zeros_like(x)
                 gradient = local.at(x).gradient + local.inequalities.cost_gradient(x)
-            return excess / unit**2, pull_back(gradient) / unit
+                return excess / unit**2, pull_back(gradient) / unit
 
         try:
             trail = self._descend(
