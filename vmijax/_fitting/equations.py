@@ -16,6 +16,8 @@ FIRM = 10.0
 """The strength under which the detector is found."""
 _PERSISTENCE = 8.0
 """On broad channels the evidence changes little between 6 and 12."""
+_ONE_MORE = 2.0
+"""The chi^2 that Akaike's criterion asks of one more parameter, here the persistence."""
 _LOOSE = 0.1
 """The evidence prefers no slope to one that it barely sees, and an error bar would then miss it.
 Under this strength, the slope across a channel is left to the data."""
@@ -113,6 +115,6 @@ def search_strengths(
         # beta_l changes within a Gaussian or two. That may be a steady slope.
         steady = replace(prior, persistence=_PERSISTENCE)
         rival = downhill(steady, round(np.log10(curve.chosen) - 0.5))
-        if rival.costs.min() < curve.costs.min():
+        if rival.costs.min() + _ONE_MORE < curve.costs.min():
             prior, curve = steady, rival
     return replace(prior, strength=curve.chosen, loosest=_LOOSE), curve
