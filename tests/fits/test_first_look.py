@@ -8,7 +8,7 @@ import vmijax
 from vmijax import simulate
 from vmijax._data.flaws import Flaws
 from vmijax._data.frame import Frame
-from vmijax._first_look.first_view import Placement, first_view
+from vmijax._first_look.first_view import Exposure, Placement, first_views
 from vmijax._first_look.mirror_line import choose_axes
 from vmijax._fitting.resolution import choose_basis
 from vmijax._options.settings import Settings
@@ -18,7 +18,8 @@ ROWS, COLUMNS = np.indices(SHAPE)
 
 
 def look(image, **placement):
-    return first_view(Frame(np.asarray(image, float)), Placement(**placement), Settings(), True)
+    exposure = Exposure(Frame(np.asarray(image, float)), Placement(**placement))
+    return first_views([exposure], Settings())[0]
 
 
 def centre_of(view):
@@ -102,7 +103,7 @@ def test_sloping_and_curved_background_is_no_signal():
     level = 6 * np.exp(-((ROWS - 30) ** 2 + (COLUMNS - 100) ** 2) / (2 * 130**2))
     view = look(draw([ring(25, 1.5)], 1e5) + dark(level))
     assert choose_basis([view], Settings(), False).r_max < 45
-    found = view.detector.background + view.frame.background
+    found = view.detector.stray(ROWS, COLUMNS)
     np.testing.assert_allclose(found[40:90, 45:95], level[40:90, 45:95], rtol=0.04)
 
 

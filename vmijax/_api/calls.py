@@ -139,7 +139,7 @@ def align(
     omega: float | None = None,
     alpha: float | None = None,
     joint: bool = True,
-    recoil: Recoil | Auto | None = None,
+    recoil: Recoil | Callable[[float], float] | Auto | None = None,
     probe_centre: tuple[float, float] | Auto | None = None,
     probe_axis: float | Auto | None = None,
     probe_background: ArrayLike | Auto | None = None,
@@ -198,7 +198,8 @@ def align(
         joint: Fit both images at once. False is the paper's two steps, as the linear methods and
             scans always are.
         recoil: Non-axial recoil to take out: degrees, {(low, high): degrees} by channel, or "auto"
-            to fit an angle for each channel. None takes it to be axial.
+            to fit an angle for each channel. Or a measured one, as a function from the angle in
+            degrees to the fragments per unit solid angle. None takes it to be axial.
         probe_centre, probe_axis, probe_background: For the probe image, where they differ.
         probe_variance: The probe image's; `variance` is the sample's alone.
         probe_l_max, probe_odd: The orders of the detection function.

@@ -16,6 +16,9 @@ _MOST_PIXELS = 4200
 _SAMPLE = 200_000
 _STRAY_PART, _STRAY_VALUES = 0.001, 5
 """Strays are a small part of the hits, or share a few values, as a mark for no position does."""
+_OUTERMOST, _ABRUPT = 40, 5.5
+"""Ten times as many hits as these reach 10 times as deep at a cut, 4.6 times at a round edge, and
+under 3 times in a tail."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class HitGrid:
 
     @classmethod
     def around(cls, lists: Iterable[Hits]) -> "HitGrid":
-        """The box that holds the hits, less any strays far from the rest."""
+        """The box that holds the hits and the shells that they lie on, less any far strays."""
         low, high, sample, kept = np.full(2, np.inf), np.full(2, -np.inf), [], 0
         for chunk in (chunk[:, ::-1] for hits in lists for chunk in hits.chunks()):
             low, high = np.minimum(low, chunk.min(axis=0)), np.maximum(high, chunk.max(axis=0))
@@ -39,6 +42,7 @@ class HitGrid:
                 "The hit list is blank, or its hits lie on a line. Check the columns and the gate."
             )
         points, low, high = _without_strays(np.concatenate(sample), low, high)
+        low, high = _with_empty_surroundings(points, low, high)
         extent = max(np.max(high - low), 1e-300)
         pitch = 2.0 ** math.ceil(math.log2(extent / _MOST_CELLS))
         if extent <= MAX_SIDE:  # or else the units are finer than any camera's pixels
@@ -88,6 +92,24 @@ def _without_strays(
     # Empty cells out to a stray would be taken for a detector that saw nothing there.
     low = np.where(low < near - reach, kept.min(axis=0), low)
     return kept, low, np.where(high > far + reach, kept.max(axis=0), high)
+
+
+def _with_empty_surroundings(
+    points: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Hits have no frame, so where they fade away the detector goes on, and saw nothing.
+
+    At the edge of a camera they end abruptly, and their number grows in step with the depth.
+    """
+    middle, count = (low + high) / 2, min(_OUTERMOST, len(points) // 50)
+    reach = np.linalg.norm(points - middle, axis=1).max()
+    ranked = np.sort(points, axis=0)
+    bounds = []
+    for side, inwards in ((-1, ranked), (1, ranked[::-1])):
+        shallow, deep = np.abs(inwards[[count, 10 * count]] - inwards[0])
+        fades = deep < _ABRUPT * shallow
+        bounds.append(np.where(fades, middle + side * reach, middle))
+    return np.minimum(low, bounds[0]), np.maximum(high, bounds[1])
 
 
 def _rounding_step(points: np.ndarray) -> float:

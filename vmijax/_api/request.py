@@ -1,18 +1,17 @@
 """A call's keywords, checked and sorted, and how they turn data into a view to be fitted."""
 
-import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
 from vmijax._api.camera import Camera
-from vmijax._data.flaws import Flaws
 from vmijax._data.frame import Frame
 from vmijax._data.probe import KnownProbe, UnknownProbe
 from vmijax._data.view import View
-from vmijax._errors import InputError
-from vmijax._first_look.first_view import first_view
+from vmijax._errors import InputError, about
+from vmijax._first_look.first_view import Exposure, first_views
+from vmijax._fitting.preparation import Angles
 from vmijax._model.detection import GEOMETRIES
 from vmijax._model.harmonics import Harmonics
 from vmijax._options.regularisers import as_of_now
@@ -51,29 +50,22 @@ class Request:
             calibration = Calibration(calibration)
         return cls(settings, sample, probe, angles, calibration)
 
-    def sample_view(self, frame: Frame, probe: View | KnownProbe | UnknownProbe | None) -> View:
-        skewed = Harmonics.of((0,), (0, 1 + self.settings.probe_odd, 2), *self.angles)
-        symmetric = not (skewed.sines and (self.settings.odd or skewed.odd))
-        # A probe off the axis can make a ring's image flat up to its edge, just as a rim does.
-        witness = probe.frame.flaws if isinstance(probe, View) else Flaws()
-        flat = self.angles[0] % 180 != 0
-        placement = self.sample.placement
-        return first_view(frame, placement, self.settings, symmetric, witness if flat else None)
-
-    def probe_of(self, data: Any) -> View | KnownProbe | UnknownProbe | None:
-        if data is None or isinstance(data, KnownProbe | UnknownProbe):
-            return data
-        with about("The probe image"):
-            return first_view(self.probe.frame(data), self.probe.placement, self.settings, True)
-
-
-@contextlib.contextmanager
-def about(subject: str) -> Iterator[None]:
-    """Say which input a refusal is about."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{subject}: {error}") from None
+    def views(
+        self, samples: Sequence[tuple[Frame, Angles, str]], probe: Any
+    ) -> tuple[list[tuple[View, Angles]], View | KnownProbe | UnknownProbe | None]:
+        """Of each sample's frame, given with its angles and its name, and of any probe image."""
+        exposures = []
+        for frame, angles, name in samples:
+            skewed = Harmonics.of((0,), (0, 1 + self.settings.probe_odd, 2), *angles)
+            symmetric = not (skewed.sines and (self.settings.odd or skewed.odd))
+            cylindrical = angles[0] % 180 == 0
+            exposures.append(Exposure(frame, self.sample.placement, name, symmetric, cylindrical))
+        if is_image := not isinstance(probe, KnownProbe | UnknownProbe | None):
+            with about(name := "The probe image"):
+                exposures.insert(0, Exposure(self.probe.frame(probe), self.probe.placement, name))
+        views = first_views(exposures, self.settings)
+        probe = views.pop(0) if is_image else probe
+        return [(view, each[1]) for view, each in zip(views, samples, strict=True)], probe
 
 
 def probe_angles(

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from vmijax._api.fit import Fit
-from vmijax._api.request import Request, about
+from vmijax._api.request import Request
 from vmijax._api.scan_input import Images
 from vmijax._data.frame import Frame
 from vmijax._data.noise import Noise
@@ -106,10 +106,8 @@ def _fit_mean(frame: Frame, probe: Any, request: Request, report: Callable[[str]
         max_steps=None,
     )
     report("finding the centre")
-    probe = request.probe_of(probe)
-    with about(_MEAN.capitalize()):
-        view = request.sample_view(frame, probe)
-    preparation = prepare([(view, request.angles)], probe, settings, report)
+    samples, probe = request.views([(frame, request.angles, _MEAN.capitalize())], probe)
+    preparation = prepare(samples, probe, settings, report)
     preparation, efficiency = allow_for_efficiency(preparation, settings)
     # For the detector and the channels alone, the first fit is enough.
     finish = solve if isinstance(preparation.probe, Pilot) else starting_point

@@ -111,6 +111,7 @@ def digests(options: dict[str, Any], plan: Plan) -> dict[str, str]:
         "regulariser": _regulariser_values(plan),
         "optimiser": _optimiser_steps(plan.settings.optimiser),
         "recoil": np.c_[recoil.channels, recoil.squares] if recoil.channels else None,
+        "measured recoil": np.array(recoil.measured) if recoil.measured else None,
         "version of vmijax": __version__,
     }
     return {name: _digest(value) for name, value in values.items() if value is not None}

@@ -2,14 +2,14 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 from tqdm import tqdm
 
 from vmijax._api.again import Groundwork
 from vmijax._api.fit import Fit
-from vmijax._api.request import Request, about
+from vmijax._api.request import Request
+from vmijax._errors import about
 from vmijax._fitting.preparation import Angles
 from vmijax._model.arrays import with_64_bits
 
@@ -19,15 +19,13 @@ def fit_images(
     images: Sequence[tuple[Any, Angles]], probe: Any, request: Request, progress: bool
 ) -> Fit:
     """`probe` is an image, hits, a `KnownProbe`, an `UnknownProbe`, or None if it is uniform."""
-    settings, samples = request.settings, []
+    settings, frames = request.settings, []
     with _stages(progress) as report:
         report("finding the centre and the noise")
-        probe = request.probe_of(probe)
         for number, (image, angles) in enumerate(images, start=1):
-            with about(f"Image {number}") if len(images) > 1 else contextlib.nullcontext():
-                frame = request.sample.frame(image)
-                view = replace(request, angles=angles).sample_view(frame, probe)
-            samples.append((view, angles))
+            with about(name := f"Image {number}" * (len(images) > 1)):
+                frames.append((request.sample.frame(image), angles, name))
+        samples, probe = request.views(frames, probe)
         groundwork = Groundwork.of(samples, probe, settings, report)
         fit = Fit(groundwork.solved(settings), settings, request.calibration)
         fit._groundwork = groundwork

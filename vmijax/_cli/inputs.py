@@ -15,9 +15,8 @@ import optax
 
 from vmijax._api.fit import Fit, Probe
 from vmijax._api.load import load
-from vmijax._api.request import about
 from vmijax._api.scan_input import is_scan
-from vmijax._errors import InputError
+from vmijax._errors import InputError, about
 from vmijax._io.delays import read_delays
 from vmijax._io.names import sort_naturally
 from vmijax._io.own_files import result_kind

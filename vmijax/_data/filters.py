@@ -3,6 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
+_AROUND = 7
+"""The side of a square over which noise averages out, and little else does."""
+
 
 def blur(values: np.ndarray, width: float) -> np.ndarray:
     """The local mean of the finite values, over about a Gaussian of this width in pixels."""
@@ -16,6 +19,16 @@ def blur(values: np.ndarray, width: float) -> np.ndarray:
     finite = np.isfinite(values)
     filled = values if finite.all() else np.where(finite, values, 0.0)
     return twice(filled) / np.maximum(twice(finite.view(np.uint8)), 1e-9 * size**4)
+
+
+def around(values: np.ndarray) -> np.ndarray:
+    """The mean of the finite values near each pixel, without its own."""
+    finite = np.isfinite(values)
+    sums, count = (
+        box_mean(image, _AROUND) - image / _AROUND**2
+        for image in (np.where(finite, values, 0.0), finite.astype(float))
+    )
+    return sums / np.maximum(count, 1 / _AROUND**2)
 
 
 def over_nine(combine: np.ufunc, image: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vmijax._data.filters import blur
+from vmijax._data.filters import around, blur
 from vmijax._data.flaws import Flaws
 
 
@@ -26,6 +26,8 @@ class Frame:
     flaws: Flaws = field(default_factory=Flaws)
     clipped: np.ndarray | None = None
     """The readings of the pixels that are left out for saturation alone, and NaN elsewhere."""
+    background_variance: np.ndarray | None = None
+    """Of a `background` that is itself a noisy measurement."""
 
     @functools.cached_property
     def used(self) -> np.ndarray:
@@ -35,6 +37,13 @@ class Frame:
     def smooth(self) -> np.ndarray:
         """The local mean of the values, over about the width of a flash on a phosphor."""
         return blur(self.values, 1.5)
+
+    @functools.cached_property
+    def background_scatter(self) -> np.ndarray | float:
+        """The background's noise. Weights must not follow it, or they would favour low draws."""
+        if self.background is None or self.background_variance is None:
+            return 0.0
+        return self.background - around(np.where(self.used, self.background, np.nan))
 
     @functools.cached_property
     def least_variance(self) -> float:
@@ -55,6 +64,15 @@ class Frame:
         """The values with the background image and the gain taken out, for first estimates only."""
         values = self.values if self.background is None else self.values - self.background
         return values if self.gain is None else values / self.gain
+
+    def nearest_point(self, point: tuple[float, float]) -> tuple[float, float]:
+        """The (row, column) on the frame that is nearest to this one."""
+        half = self.pitch / 2
+        row, column = (
+            float(np.clip(at, line.min() - half, line.max() + half))
+            for at, line in zip(point, self.grid, strict=True)
+        )
+        return row, column
 
     def without(self, pixels: np.ndarray, **found: Any) -> "Frame":
         """With these pixels left out. `found` are the fields of `Flaws` that say why."""

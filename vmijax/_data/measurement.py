@@ -141,10 +141,23 @@ class Measurement:
         given = self.view.frame.variance
         return None if given is None else self.annuli.gather(given)
 
+    @functools.cached_property
+    def background_noise(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Of a measured background: its scatter about its local mean, and its variance."""
+        frame = self.view.frame
+        if frame.background_variance is None:
+            return None
+        return self.gather(frame.background_scatter), self.gather(frame.background_variance)
+
+    def gather(self, image: Array) -> np.ndarray:
+        return self.annuli.gather(image)
+
     def variance(self, mean: np.ndarray) -> np.ndarray:
+        """Of the data less the background."""
+        scatter, added = self.background_noise or (0.0, 0.0)
         if self.given_variance is not None:
-            return self.given_variance
-        return self.live * self.view.noise.variance(mean / self._pixels)
+            return self.given_variance + added
+        return self.live * self.view.noise.variance((mean - scatter) / self._pixels) + added
 
     @property
     def _pixels(self) -> np.ndarray | float:
@@ -155,7 +168,7 @@ class Measurement:
         """The likelihood of the data; a Gaussian one takes its variances from `mean`."""
         noise, filled = self.view.noise, self.live > 0
         floor = FLOOR * self._pixels / self.live.sum()
-        if noise.likelihood == "poisson":
+        if noise.likelihood == "poisson" and self.background_noise is None:
             return Poisson(self.data, filled / noise.slope, floor * self.data.sum())
         variance = self.variance(mean)
         least = floor * variance.sum() if self.given_variance is None else 1e-300

@@ -17,6 +17,7 @@ from vmijax._data.bins import PolarBins, turns
 from vmijax._data.measurement import Measurement
 from vmijax._data.view import View
 from vmijax._model.annuli import POWERS, Annuli
+from vmijax._model.arrays import Array
 from vmijax._model.efficiency import Efficiency, waves
 from vmijax._model.harmonics import Harmonics
 from vmijax._model.renderer import Cloud, Derivatives
@@ -124,7 +125,7 @@ class Pooled(Measurement):
             fine=fine,
         )
 
-    def gather(self, image: np.ndarray) -> np.ndarray:
+    def gather(self, image: Array) -> np.ndarray:
         """The sum of an image in each cell."""
         return (self.pooling @ image.astype(float, copy=False).ravel()).reshape(self.live.shape)
 

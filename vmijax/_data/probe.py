@@ -10,7 +10,7 @@ from vmijax._model.basis import Basis
 from vmijax._model.detection import Detection, check_detection, probe_beta
 from vmijax._model.layout import Layout
 from vmijax._model.legendre import legendre
-from vmijax._model.recoil import ByChannel, damping, sharpening
+from vmijax._model.recoil import UNMEASURED, ByChannel, Measured, damping, sharpening
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,13 @@ class KnownProbe:
     recoil: np.ndarray | float = 0.0
     """The degrees of recoil that were taken out of a fitted beta', at each radius."""
     _stepwise: bool = field(default=False, repr=False)
+    _measured: Measured = field(default=UNMEASURED, repr=False)
+    """A measured recoil that was taken out."""
 
     @property
     def blurred(self) -> bool:
         """Whether beta' is what a probe image shows, with any non-axial recoil still in it."""
-        return self.covariance is not None and not np.any(self.recoil)
+        return self.covariance is not None and not (np.any(self.recoil) or self._measured)
 
     @classmethod
     def _fitted(cls, layout: Layout, vector: np.ndarray, covariance: np.ndarray) -> Self:
@@ -56,6 +58,7 @@ class KnownProbe:
             block if block.any() else None,
             0.0 if squares is None else np.sqrt(np.maximum(squares, 0.0)),
             layout.probing.stepwise,
+            layout.probing.recoil,
         )
 
     @classmethod
@@ -64,14 +67,19 @@ class KnownProbe:
 
     def _under(self, recoil: ByChannel) -> Self:
         """As its image would have given it, had that been fitted with this recoil."""
-        if self.covariance is None or not (recoil.channels or np.any(self.recoil)):
+        if self.covariance is None:
             return self
-        before = np.broadcast_to(self.recoil, self.radii.shape) ** 2
-        after: Any = recoil.at(self.radii) if recoil.channels else 0 * before
-        factors = damping(before, self.orders) * sharpening(after, self.orders)
-        factors[before == after] = 1.0
-        covariance = self.covariance * np.outer(factors[:, 1:], factors[:, 1:])
-        return replace(self, beta=self.beta * factors, covariance=covariance, recoil=np.sqrt(after))
+        squares = np.broadcast_to(self.recoil, self.radii.shape) ** 2
+        before = damping(squares, self.orders) * self._measured.damping(self.orders)
+        after = recoil.damping(self.radii, self.orders)
+        factors = np.where(np.isclose(before, after, 0, 1e-9), 1.0, before * sharpening(after))
+        return replace(
+            self,
+            beta=self.beta * factors,
+            covariance=self.covariance * np.outer(factors[:, 1:], factors[:, 1:]),
+            recoil=0.0 if (angles := recoil.at(self.radii)) is None else np.sqrt(angles),
+            _measured=recoil.measured,
+        )
 
     @classmethod
     def of(cls, detection: Detection) -> "KnownProbe":

@@ -20,6 +20,8 @@ class View:
     free: tuple[str, ...] = ()
     seeks_background: bool = False
     """Whether to fit a flat background as soon as one is seen."""
+    rival_centre: tuple[float, float] | None = None
+    """Another that the image fits about as well."""
 
     @functools.cached_property
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
@@ -54,4 +56,6 @@ class View:
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
         """Each pixel's variance, for a mean of the frame's shape."""
-        return self.noise.variance(mean) if self.frame.variance is None else self.frame.variance
+        frame = self.frame
+        own = self.noise.variance(mean) if frame.variance is None else frame.variance
+        return own if frame.background_variance is None else own + frame.background_variance

@@ -10,6 +10,8 @@ import numpy as np
 from vmijax._data.filters import halve
 from vmijax._data.frame import Frame
 from vmijax._data.noise import Noise
+from vmijax._data.view import View
+from vmijax._model.detector import Detector
 
 SURE = 5.0
 """Standard deviations that noise reaches once in a few million tries, more than a frame offers."""
@@ -34,8 +36,7 @@ class Blocks:
 
     @classmethod
     def of(cls, frame: Frame, noise: Noise) -> "Blocks":
-        variance = noise.variance(frame.values) if frame.variance is None else frame.variance
-        variance = variance + frame.least_variance
+        variance = View(frame, Detector(0, 0), noise).variance(frame.values) + frame.least_variance
         if frame.gain is not None:
             variance = variance / frame.gain**2
         signal = frame.corrected - noise.base

@@ -14,8 +14,19 @@ _NEIGHBOURS = 7
 """The lines on each side, or the values below, with which one is compared."""
 _PIECES = 48
 """Into which a line is cut."""
+_MARKED = 1000
+"""A mark is this many times as far off as any reading, on under one pixel in as many."""
 _CUBIC = np.array([-1, 4, 4, -1]) / 6
 """The value between two neighbours on each side, from the cubic through them."""
+
+
+def find_marks(frame: Frame) -> np.ndarray:
+    """A few pixels that are orders of magnitude off all the rest: a camera's mark for a bad one."""
+    values = frame.values[frame.used]
+    gaps = np.abs(frame.values - np.median(values[:: 1 + len(values) // _MARKED]))
+    largest = np.sort(np.partition(gaps[frame.used], -(few := 2 + len(values) // _MARKED))[-few:])
+    jumps = np.flatnonzero((largest[1:] > _MARKED * largest[:-1]) & (largest[:-1] > 0))
+    return gaps > (largest[jumps[0]] if len(jumps) else np.inf)
 
 
 def find_saturation(frame: Frame) -> float | None:

@@ -1,9 +1,10 @@
-"""The centre: the point about which concentric rings explain most of an image's ridges.
+"""Searches that propose a centre: by the image's ridges, by its reflection, and its centroid.
 
 Ridges are measured in standard deviations and bounded, so that a flaw counts by its area and never
 by its brightness. Nothing needs an opposite side, so halves and quarters of an image do too.
 """
 
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,8 +19,6 @@ _ACROSS = 256
 """The most blocks along a side that are searched at once."""
 _SPECK = 15
 """The radius in pixels below which a circle may as well be a hot spot's."""
-_CENTRAL = 0.1
-"""The usual distance of a whole image's centre from its centroid, over its rms radius."""
 _SECTORS = 16
 _ORDERS = np.array([0, 2, 2, 4, 4, 6, 6, 8, 8])
 _WAVES = np.cos(
@@ -76,11 +75,10 @@ class _Ridges:
         height = self.height
         for axis in (0, 1):  # a straight line matches its reflection everywhere
             height = height - self.valid * np.median(height, axis, keepdims=True)
+        yield _best_reflection(self.blocks, height)
+
         shape = [fft.next_fast_len(2 * side, real=True) for side in height.shape]
         first = np.array([axis.min() for axis in self.blocks.grid])
-        match = fft.irfft2(fft.rfft2(height, shape) ** 2, shape)
-        yield first + self.blocks.size * _highest(match) / 2
-
         down, right = np.gradient(height)
         rows, columns = (fft.fftfreq(side, 1 / side) for side in shape)
         offset = rows[:, None] + 1j * columns
@@ -90,25 +88,19 @@ class _Ridges:
 
 
 def find_centre(blocks: Blocks) -> np.ndarray:
-    """(row, column), as indices into the frame's array."""
+    """The point about which rings explain most of the ridges, as indices into the frame."""
     levels = _levels(blocks)
     found = [(point, level.blocks.size) for level in levels for point in level.candidates()]
     starts: list[np.ndarray] = []
     for point, size in found:
         starts += [point] * all(np.abs(point - other).max() > size for other in starts)
-    middle, spread = _middle(levels[-1].blocks)
-
-    def odds(point: np.ndarray) -> float:
-        """Twice their logarithm. In a faint image, noise can make a lobe pass for a ring."""
-        aside = np.sum((point - middle) ** 2) / (_CENTRAL * spread) ** 2
-        return _explained(levels, point) - min(aside, 2 * SURE**2)
-
-    starts = sorted([*starts, middle], key=odds, reverse=True)
+    explained = functools.partial(_explained, levels)
+    starts = sorted(starts, key=explained, reverse=True)
     centre = starts[0]
     if 2 * sum(np.abs(point - centre).max() <= size for point, size in found) <= len(found):
         # A start may be off by more than a sharp ring's width, and so be judged too low.
         rough = [_climb(levels[1:], point) for point in starts[:3]]
-        centre = max([centre, *rough], key=odds)
+        centre = max([centre, *rough], key=explained)
     centre = _step(levels, centre, levels[0].blocks.size)
 
     finer = [level for level in blocks.pyramid(1) if level.size < levels[0].blocks.size]
@@ -118,19 +110,32 @@ def find_centre(blocks: Blocks) -> np.ndarray:
     return np.clip(centre, -0.5, np.array(blocks.signal.shape) - 0.5)
 
 
-def is_better_centre(blocks: Blocks, centre: np.ndarray, rival: np.ndarray) -> bool:
-    """Whether rings about the first explain far more than those about the second."""
-    levels = _levels(blocks)
-    return _explained(levels, centre) > 1.5 * _explained(levels, rival) + SURE**2
-
-
-def _middle(blocks: Blocks) -> tuple[np.ndarray, float]:
-    """The centroid of what is bright, and its rms distance from there."""
-    weights = (np.maximum(blocks.signal, 0.0) + 1e-300).ravel()
-    places = np.reshape(np.broadcast_arrays(*blocks.grid), (2, -1))
+def centroid(blocks: Blocks) -> tuple[np.ndarray, float]:
+    """That of what stands above the frame's usual level, and its rms distance from there."""
+    coarse = _without_specks(blocks.at_most(_ACROSS)).at_most(_ACROSS // 4)
+    weights = (_bright(coarse) + 1e-300).ravel()
+    places = np.reshape(np.broadcast_arrays(*coarse.grid), (2, -1))
     middle = np.average(places, axis=1, weights=weights)
     squares = np.average(np.sum((places.T - middle) ** 2, axis=1), weights=weights)
-    return middle, float(np.sqrt(squares + blocks.size**2))
+    return middle, float(np.sqrt(squares + coarse.size**2))
+
+
+def reflection_centre(blocks: Blocks) -> np.ndarray:
+    """The point through which the image is most like its reflection. It needs no ridges."""
+    coarse = _without_specks(blocks.at_most(_ACROSS // 2))
+    return _best_reflection(coarse, np.sqrt(_bright(coarse)))
+
+
+def _bright(blocks: Blocks) -> np.ndarray:
+    """Each block's signal above the median and its noise."""
+    usual = np.median((blocks.signal / np.maximum(blocks.pixels, 1))[blocks.pixels > 0])
+    return np.maximum(blocks.signal - usual * blocks.pixels - np.sqrt(blocks.variance), 0.0)
+
+
+def _best_reflection(blocks: Blocks, image: np.ndarray) -> np.ndarray:
+    shape = [fft.next_fast_len(2 * side, real=True) for side in image.shape]
+    match = fft.irfft2(fft.rfft2(image, shape) ** 2, shape)
+    return np.array([axis.min() for axis in blocks.grid]) + blocks.size * _highest(match) / 2
 
 
 def _levels(blocks: Blocks) -> list[_Ridges]:

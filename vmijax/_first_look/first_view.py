@@ -1,24 +1,31 @@
 """A frame's first view: what the user said of the detector, and first estimates of the rest."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from vmijax._data.flaws import Flaws
 from vmijax._data.frame import Frame
+from vmijax._data.noise import Noise
 from vmijax._data.view import View
-from vmijax._errors import InputError
+from vmijax._errors import InputError, about
 from vmijax._first_look.blemishes import find_blemishes, find_spot, spot_counts
 from vmijax._first_look.blocks import Blocks
-from vmijax._first_look.camera_faults import find_bad_lines, find_saturation, near_saturation
-from vmijax._first_look.centre import find_centre, is_better_centre
+from vmijax._first_look.camera_faults import (
+    find_bad_lines,
+    find_marks,
+    find_saturation,
+    near_saturation,
+)
 from vmijax._first_look.extent import find_extent, with_background_if_seen
 from vmijax._first_look.mirror_line import find_tilt
+from vmijax._first_look.readings import choose_centre, is_better_centre
 from vmijax._first_look.rim import Outline, Rim, find_rim
-from vmijax._first_look.scatter import cautious_noise, choose_noise
+from vmijax._first_look.scatter import cautious_noise, choose_noise, with_background_noise
 from vmijax._model.detector import Detector
+from vmijax._model.terms import AXIS, BACKGROUND, CENTRE, ELLIPSE
 from vmijax._options.settings import Settings
 
 _FEWEST_LIT = 20
@@ -42,94 +49,179 @@ class Placement:
     spot: float | str | None = "auto"
 
 
-def first_view(
-    frame: Frame,
-    placement: Placement,
-    settings: Settings,
-    symmetric: bool,
-    witness: Flaws | None = None,
-) -> View:
-    """`symmetric` says that the image has a mirror line or a centre of inversion.
+class Exposure(NamedTuple):
+    """One image of a fit, and what is known of it.
 
-    With a `witness`, an edge about the rings' own centre is a rim only if that has it too.
+    Attributes:
+        name: For a refusal.
+        symmetric: Whether it has a mirror line or a centre of inversion.
+        cylindrical: Whether its cloud is. If not, a ring can be flat up to its edge, as a rim is.
     """
-    require_signal(frame)
-    clipped, frame = frame, without_saturation(frame, placement, settings)
-    noise = choose_noise(frame, settings.likelihood)
-    # Clipped pixels still show where the rings lie, so they go only once the centre is found.
-    search = _Search(clipped, Blocks.of(clipped, cautious := cautious_noise(frame, noise)))
-    if not settings.keep_blemishes:
-        rows, columns = find_bad_lines(search.blocks)
-        found = [tuple(np.flatnonzero(lines).tolist()) for lines in (rows, columns)]
-        search.leave_out(rows[:, None] | columns, rows=found[0], columns=found[1])
-        if any(found) and not noise.unit:  # bright lines pass for noise
-            sound = search.frame.without(~frame.used)
-            noise = choose_noise(sound, settings.likelihood)
-            search.blocks = Blocks.of(search.frame, cautious := cautious_noise(sound, noise))
-    centre = _rim_and_centre(search, placement, witness)
-
-    flaws = frame.flaws
-    if flaws.saturated:
-        readings = np.where(frame.used, np.nan, search.frame.values)
-        search.leave_out(~frame.used, saturation=flaws.saturation, saturated=flaws.saturated)
-        search.frame = replace(search.frame, clipped=readings)
-    axis = 0.0 if isinstance(placement.axis, str) else placement.axis
-    detector = Detector(*search.position(centre), axis=axis)
-    free = ["row", "column"] * (placement.centre is None)
-    if placement.ellipse == "auto":
-        free += ["stretch", "shear"]
-    elif isinstance(placement.ellipse, tuple):
-        detector = detector.with_ellipse(*placement.ellipse)
-    if placement.inner_radius or placement.outer_radius:
-        radius = np.hypot(*detector.coordinates(*frame.grid))
-        inner, outer = placement.inner_radius or 0.0, placement.outer_radius or np.inf
-        search.leave_out((radius < inner) | (radius > outer))
-
-    if placement.axis == "auto":
-        tilt = find_tilt(View(search.frame, detector, cautious))
-        detector, free = replace(detector, axis=tilt.angle), [*free, "axis"]
-    if symmetric and not settings.keep_blemishes:
-        blemishes = find_blemishes(search.blocks, centre, detector.axis)
-        if blemishes.any() and placement.centre:  # about a wrong centre, sound pixels seem faulty
-            blemishes &= find_blemishes(search.blocks, find_centre(search.blocks), detector.axis)
-        blemishes &= search.frame.used
-        search.leave_out(blemishes, blemishes=int(blemishes.sum()))
-    _leave_out_spot(search, View(search.frame, detector, cautious), centre, placement.spot)
-    if search.frame is not clipped:
-        require_signal(search.frame)
-        # Flaws can hide that an image is counts. Any other noise is measured again after a fit.
-        if cautious.unit != noise.unit or placement.inner_radius or placement.outer_radius:
-            noise = choose_noise(search.frame, settings.likelihood)
-    view = View(search.frame, detector, noise)
-
-    background = placement.background
-    if background is None or isinstance(background, str):
-        free += ["background"] * (background == "auto")
-        return with_background_if_seen(replace(view, free=tuple(free), seeks_background=True))
-    return replace(view, detector=replace(view.detector, background=background), free=tuple(free))
-
-
-@dataclass(eq=False)
-class _Search:
-    """A frame and its blocks, as ever more is left out."""
 
     frame: Frame
-    blocks: Blocks
+    placement: Placement
+    name: str = ""
+    symmetric: bool = True
+    cylindrical: bool = True
 
-    def leave_out(self, pixels: np.ndarray, **found: Any) -> None:
+
+def first_views(exposures: Sequence[Exposure], settings: Settings) -> list[View]:
+    """One camera took them all, so what one shows of it holds for all on the same grid."""
+    searches = [_Search(exposure, settings) for exposure in exposures]
+    steps = _Search.begin, _Search.find_rim, _Search.find_centre, _Search.find_blemishes
+    for step in (*steps, _Search.finish):
+        for search in searches:
+            with about(search.exposure.name):
+                step(search, [other for other in searches if other.shares_grid(search)])
+    return [search.view for search in searches]
+
+
+class _Search:
+    """A frame and its blocks, as ever more is left out. Each step sees the camera's `images`."""
+
+    view: View
+    blocks: Blocks
+    noise: Noise
+    cautious: Noise
+
+    def __init__(self, exposure: Exposure, settings: Settings) -> None:
+        self.exposure, self.settings, self.placement = exposure, settings, exposure.placement
+        self.frame = exposure.frame
+        self.rim: Rim | None = None
+        self.centre = None if self.placement.centre is None else self._index(self.placement.centre)
+        self.rival: np.ndarray | None = None
+        self.lines = [np.zeros(side, bool) for side in self.frame.values.shape]
+        self.blemishes = np.zeros(self.frame.values.shape, bool)
+
+    def shares_grid(self, other: "_Search") -> bool:
+        grids = [(f.values.shape, f.origin, f.pitch) for f in (self.frame, other.frame)]
+        return grids[0] == grids[1]
+
+    def begin(self, images: Sequence["_Search"]) -> None:
+        """The faults that need no geometry, and the noise."""
+        require_signal(self.frame)
+        if not self.settings.keep_blemishes and (marks := find_marks(self.frame)).any():
+            self.frame = self.frame.without(marks, blemishes=int(marks.sum()))
+        self.frame = with_background_noise(self.frame)
+        self.unclipped = without_saturation(self.frame, self.placement, self.settings)
+        self._measure_noise()
+        if not self.settings.keep_blemishes:
+            self.lines = list(find_bad_lines(self.blocks))
+
+    def find_rim(self, images: Sequence["_Search"]) -> None:
+        rows, columns = (np.any([each.lines[side] for each in images], axis=0) for side in (0, 1))
+        found = [tuple(np.flatnonzero(lines).tolist()) for lines in (rows, columns)]
+        self._leave_out(rows[:, None] | columns, rows=found[0], columns=found[1])
+        if any(found) and not self.noise.unit:  # bright lines pass for noise
+            self._measure_noise()
+        if isinstance(given := self.placement.rim, tuple):
+            self.rim = Rim(Outline(self._index(given[:2]), np.array([given[2] / self.frame.pitch])))
+        elif given and (rim := find_rim(self.blocks)):
+            sure = rim.certain and self.exposure.cylindrical
+            self.rim = rim if sure or self._is_off_centre(rim) else None
+
+    def find_centre(self, images: Sequence["_Search"]) -> None:
+        rims = [each.rim for each in (self, *images) if each.rim and self.placement.rim]
+        if rims:
+            outline, outside = rims[0].outline, ~rims[0].covers(*self.blocks.grid)
+            if not self.blocks.pixels[~outside].any():
+                raise InputError("No pixel lies within the rim. Give it as (row, column, radius).")
+            circle = *self._position(outline.middle), outline.radius * self.frame.pitch
+            self._leave_out(outside, rim=circle)
+        if self.centre is None:
+            others = [each.centre for each in images if each.centre is not None]
+            self.centre, self.rival = choose_centre(self.blocks, others, self.settings.odd)
+
+    def find_blemishes(self, images: Sequence["_Search"]) -> None:
+        assert self.centre is not None
+        placement, flaws = self.placement, self.unclipped.flaws
+        # Clipped pixels still show where the rings lie, so they go only now.
+        if flaws.saturated:
+            readings = np.where(self.unclipped.used, np.nan, self.frame.values)
+            clipped = ~self.unclipped.used
+            self._leave_out(clipped, saturation=flaws.saturation, saturated=flaws.saturated)
+            self.frame = replace(self.frame, clipped=readings)
+        axis = 0.0 if isinstance(placement.axis, str) else placement.axis
+        self.detector = Detector(*self._position(self.centre), axis=axis)
+        if isinstance(placement.ellipse, tuple):
+            self.detector = self.detector.with_ellipse(*placement.ellipse)
+        if placement.inner_radius or placement.outer_radius:
+            inner, outer = placement.inner_radius or 0.0, placement.outer_radius or np.inf
+            self._leave_out(((radius := self._so_far.radius) < inner) | (radius > outer))
+        if placement.axis == "auto":
+            self.detector = replace(self.detector, axis=find_tilt(self._so_far).angle)
+        if self.exposure.symmetric and not self.settings.keep_blemishes:
+            self.blemishes = find_blemishes(self.blocks, self.centre, self.detector.axis)
+            if self.blemishes.any() and placement.centre:  # if it is wrong, sound pixels seem bad
+                own, _ = choose_centre(self.blocks)
+                self.blemishes &= find_blemishes(self.blocks, own, self.detector.axis)
+
+    def finish(self, images: Sequence["_Search"]) -> None:
+        placement = self.placement
+        blemishes = np.any([each.blemishes for each in images], axis=0) & self.frame.used
+        self._leave_out(blemishes, blemishes=self.frame.flaws.blemishes + int(blemishes.sum()))
+        self._leave_out_spot()
+        if self.frame is not self.exposure.frame:
+            require_signal(self.frame)
+            # Flaws can hide that an image is counts. Any other noise is measured again after a fit.
+            cropped = placement.inner_radius or placement.outer_radius
+            if self.cautious.unit != self.noise.unit or cropped:
+                self.noise = choose_noise(self.frame, self.settings.likelihood)
+        fitted = {
+            CENTRE: placement.centre is None,
+            ELLIPSE: placement.ellipse == "auto",
+            AXIS: placement.axis == "auto",
+            BACKGROUND: placement.background == "auto",
+        }
+        free = tuple(name for term in filter(fitted.get, fitted) for name in term.fields)
+        rival = None if self.rival is None else self._position(self.rival)
+        view = View(self.frame, self.detector, self.noise, free, rival_centre=rival)
+        if placement.background is None or isinstance(placement.background, str):
+            self.view = with_background_if_seen(replace(view, seeks_background=True))
+        else:
+            level = replace(self.detector, background=placement.background)
+            self.view = replace(view, detector=level)
+
+    @property
+    def _so_far(self) -> View:
+        return View(self.frame, self.detector, self.cautious)
+
+    def _measure_noise(self) -> None:
+        sound = self.frame.without(~self.unclipped.used)
+        self.noise = choose_noise(sound, self.settings.likelihood)
+        self.cautious = cautious_noise(sound, self.noise)
+        self.blocks = Blocks.of(self.frame, self.cautious)
+
+    def _is_off_centre(self, rim: Rim) -> bool:
+        """An edge that might be the signal's own is a rim if the rest has another centre."""
+        inside = self.blocks.without(~rim.covers(*self.blocks.grid))
+        centre, _ = choose_centre(inside, odd=self.settings.odd)
+        return rim.is_off(centre) and is_better_centre(inside, centre, rim.outline.middle)
+
+    def _leave_out_spot(self) -> None:
+        """No other ion's image depends on the pixels at the centre, so none is lost with them."""
+        assert self.centre is not None
+        view, pitch, spot = self._so_far, self.frame.pitch, self.placement.spot
+        if isinstance(spot, str):
+            found = find_spot(self.blocks, self.centre, max(min(self.frame.values.shape) / 20, 7))
+            widest = found and _WIDEST_SPOT * find_extent(view).radius * (3 if found < 8 else 1)
+            spot = found * pitch if found and widest and found * pitch < widest else None
+        if spot:
+            counts = spot_counts(self.blocks, self.centre, spot / pitch)
+            self._leave_out(view.radius < spot, spot=spot, spot_counts=counts)
+
+    def _leave_out(self, pixels: np.ndarray, **found: Any) -> None:
         if pixels.any():
-            self.frame, self.blocks = (
-                self.frame.without(pixels, **found),
-                self.blocks.without(pixels),
-            )
+            self.frame = self.frame.without(pixels, **found)
+            self.blocks = self.blocks.without(pixels)
             if not self.frame.used.any():
                 require_signal(self.frame)
 
-    def position(self, index: np.ndarray) -> tuple[float, float]:
+    def _position(self, index: np.ndarray) -> tuple[float, float]:
         row, column = self.frame.origin + self.frame.pitch * index
         return float(row), float(column)
 
-    def index(self, position: tuple[float, float]) -> np.ndarray:
+    def _index(self, position: tuple[float, float]) -> np.ndarray:
         return np.subtract(position, self.frame.origin) / self.frame.pitch
 
 
@@ -148,56 +240,6 @@ def without_saturation(frame: Frame, placement: Placement, settings: Settings) -
     require_signal(rest)
     pixels = near_saturation(frame, level, choose_noise(rest, settings.likelihood))
     return frame.without(pixels, saturation=level, saturated=int(pixels.sum()))
-
-
-def _rim_and_centre(search: _Search, placement: Placement, witness: Flaws | None) -> np.ndarray:
-    """Leave out what lies beyond the rim, and return the centre as an index.
-
-    An edge that might also be the signal's own is a rim if it has another centre than the rest.
-    """
-    blocks, pitch = search.blocks, search.frame.pitch
-    given = None if placement.centre is None else search.index(placement.centre)
-    rim: Rim | None
-    if isinstance(placement.rim, tuple):
-        rim = Rim(Outline(search.index(placement.rim[:2]), np.array([placement.rim[2] / pitch])))
-    else:
-        rim = find_rim(blocks) if placement.rim else None
-        if rim and witness:
-            seen = witness.rim and abs(witness.rim[2] / pitch - rim.outline.radius) < 2 * rim.margin
-            rim = replace(rim, certain=bool(seen))
-    if rim is None:
-        return find_centre(blocks) if given is None else given
-    outside = ~rim.covers(*blocks.grid)
-    if not blocks.pixels[~outside].any():
-        raise InputError("No pixel lies within the rim. Give it as (row, column, radius).")
-    inside = blocks.without(outside)
-    if rim.certain:
-        centre = find_centre(inside) if given is None else given
-    elif not rim.is_off(centre := find_centre(blocks)):
-        # Unless the edge itself has drawn the search to its centre.
-        own = find_centre(inside)
-        if not (rim.surrounds(own) and is_better_centre(inside, own, centre)):
-            return centre if given is None else given
-        centre = own
-    circle = (*search.position(rim.outline.middle), rim.outline.radius * pitch)
-    search.leave_out(outside, rim=circle)
-    return centre if given is None else given
-
-
-def _leave_out_spot(
-    search: _Search, view: View, centre: np.ndarray, spot: float | str | None
-) -> None:
-    """No other ion's image depends on the pixels at the centre, so none is lost with them."""
-    pitch = search.frame.pitch
-    if isinstance(spot, str):
-        found = find_spot(search.blocks, centre, max(min(search.frame.values.shape) / 20, 7))
-        small = found and found * pitch < _WIDEST_SPOT * find_extent(view).radius * (
-            3 if found < 8 else 1
-        )
-        spot = found * pitch if found and small else None
-    if spot:
-        counts = spot_counts(search.blocks, centre, spot / pitch)
-        search.leave_out(view.radius < spot, spot=spot, spot_counts=counts)
 
 
 def require_signal(frame: Frame) -> None:

@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from vmijax._data.filters import block_sums
+from vmijax._data.filters import around, block_sums
 from vmijax._data.frame import Frame
 from vmijax._data.noise import Noise
 from vmijax._errors import InputError
+from vmijax._first_look.blocks import SURE
 from vmijax._first_look.flashes import spot_from_growth, visible_share
 
 _POISSON_TOLERANCE = 0.12
@@ -38,7 +39,8 @@ def choose_noise(frame: Frame, likelihood: str) -> Noise:
     unit = _unit(finite)
     if likelihood != "gaussian":
         gain = 1.0 if frame.gain is None else frame.gain
-        scatter, level = _contrasts(frame.corrected, values / gain**2, _CURVATURE, 1)
+        smoothly = frame.corrected + frame.background_scatter / gain
+        scatter, level = _contrasts(smoothly, values / gain**2, _CURVATURE, 1)
         per_count = _robust_mean(scatter) / max(float(level.mean()), 1e-300) if len(level) else 0.0
         tolerance = _POISSON_TOLERANCE + 8 / np.sqrt(max(int(np.count_nonzero(level)), 1))
         if unit and (
@@ -46,10 +48,28 @@ def choose_noise(frame: Frame, likelihood: str) -> Noise:
             or not per_count
             or _counts_where_level(frame, unit)
         ):
-            return Noise("poisson", unit, unit=unit)
+            exact = frame.background_variance is None
+            return Noise("poisson" if exact else "gaussian", unit, unit=unit)
         if likelihood == "poisson":
             return Noise("poisson", max(per_count, unit, _least_variance(finite) / finite.max()))
     return _regress(frame, *_contrasts(values, frame.smooth, _CURVATURE, 1))
+
+
+def with_background_noise(frame: Frame) -> Frame:
+    """With the variance of its background image, if that scatters on its own.
+
+    A pattern that the frame has too, such as a camera's offsets, is no noise.
+    """
+    if frame.background is None or frame.background_variance is not None:
+        return frame
+    alone = Frame(np.where(frame.used, frame.background, np.nan))
+    own, shared = (a - around(a) for a in (alone.values, frame.values))
+    # The part of the background's fine structure that the frame lacks, by least squares.
+    square, products = np.nansum(own**2), own * (own - shared)
+    if np.nansum(products) <= max(SURE * np.sqrt(np.nansum(products**2)), square / 2):
+        return frame
+    variance = choose_noise(alone, "auto").variance(around(alone.values))
+    return replace(frame, background_variance=variance)
 
 
 def cautious_noise(frame: Frame, noise: Noise) -> Noise:
@@ -79,6 +99,7 @@ def cautious_noise(frame: Frame, noise: Noise) -> Noise:
 
 def refine_noise(noise: Noise, frame: Frame, fitted: np.ndarray) -> Noise:
     """Measure again on blocks of residuals, which shows scatter shared between neighbours."""
+    fitted = fitted - frame.background_scatter
     residual = frame.values - fitted
     fine, coarse = (_contrasts(residual, fitted, [1, -1], size) for size in (4, 8))
     analogue = noise.likelihood == "gaussian" and len(fine[1]) >= _FEWEST

@@ -16,7 +16,7 @@ from vmijax._fitting.prior import AdaptivePrior, ceiling_of
 from vmijax._inference.laplace import NormalEquations
 from vmijax._inference.score_test import ScoreTest
 from vmijax._inference.strength import StrengthCurve
-from vmijax._model.recoil import restorable
+from vmijax._model import recoil
 from vmijax._model.renderer import Cloud
 from vmijax._model.terms import TERM_OF, is_shared
 
@@ -162,7 +162,9 @@ def _equations(
     # Keeps a step finite when the image does not determine it, such as a round one's axis.
     damping = np.ones(len(columns))
     damping[: len(names)] = 1 / (10 * _scales(measurement, names)) ** 2
-    restored = 1.0 if cloud.recoil is None else restorable(cloud.recoil, basis.orders)
+    left = measurement.arrangement.probing.recoil.damping(basis.orders)
+    left = left if cloud.recoil is None else left * recoil.damping(cloud.recoil, basis.orders)
+    restored = left * recoil.sharpening(left)
     data = NormalEquations(jacobian.normal(weights), score)
     return PilotEquations(basis, data, damping, ceiling_of(measurement, cloud), restored)
 
@@ -203,7 +205,9 @@ def _lopsidedness(measurement: Measurement, cloud: Cloud) -> np.ndarray:
 def _moved(measurement: Measurement, steps: dict[str, float]) -> Measurement:
     if not steps:
         return measurement
-    view = replace(measurement.view, detector=measurement.view.detector.moved(steps))
+    detector, frame = measurement.view.detector.moved(steps), measurement.view.frame
+    row, column = frame.nearest_point((detector.row, detector.column))
+    view = replace(measurement.view, detector=replace(detector, row=row, column=column))
     if all(TERM_OF[name].adds_counts for name in steps):
         return measurement.seeing(view)
     return Measurement.of(view, measurement.renderer.basis, measurement.arrangement)

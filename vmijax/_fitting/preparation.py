@@ -92,12 +92,13 @@ def prepare(
             report("first fit of the probe image")
             pilots.append(_fit_probe(views[-1], basis, settings, rough, earlier[-1]))
             orders = pilots[0].measurement.renderer.basis.orders
-            beta = pilots[0].prior.beta * (1.0 if squares is None else sharpening(squares, orders))
+            beta = pilots[0].prior.beta * sharpening(recoil.damping(basis.radii, orders))
             beta = _positive(beta, orders)
         report("first fit")
         cloud, strength = Cloud(np.zeros(basis.shape), beta, squares), settings.adaptive_strength
         for number, (view, (_, angles)) in enumerate(zip(views, samples, strict=False)):
-            arrangement = Arrangement(Probing(orders, *angles, stepwise), number=number)
+            probing = Probing(orders, *angles, stepwise, recoil.measured)
+            arrangement = Arrangement(probing, number=number)
             measurement = Measurement.of(_sharing(view, pilots), basis, arrangement)
             pilots.insert(number, fit_pilot(measurement, cloud, strength, rough, earlier[number]))
         before, views = views, _backgrounds_alike([refined(pilot) for pilot in pilots])

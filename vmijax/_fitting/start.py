@@ -11,7 +11,6 @@ from vmijax._fitting.pilot import Pilot
 from vmijax._fitting.preparation import Preparation
 from vmijax._inference.estimate import Estimate
 from vmijax._model.layout import Arrangement, Layout
-from vmijax._model.probing import Probing
 from vmijax._model.recoil import LARGEST
 from vmijax._options.settings import Settings
 
@@ -33,7 +32,7 @@ def starting_point(preparation: Preparation, settings: Settings) -> Estimate:
     if isinstance(probe, KnownProbe):
         known["probe_beta"] = probe.covariance_at(basis)
     elif isinstance(probe, Pilot):
-        arrangement = Arrangement(Probing(probing.orders), isotropic=True)
+        arrangement = Arrangement(replace(probing, omega=0.0, alpha=0.0), isotropic=True)
         pilots.append(probe)
         measurements.append(Measurement.of(probe.measurement.view, basis, arrangement))
         blocks["probe_profile"], strengths["probe"] = probe.cloud.coefficients[:, 0], probe.curve

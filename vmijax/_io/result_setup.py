@@ -3,6 +3,7 @@
 The file's layout must outlive the classes that it is read into. Stored files in the tests check it.
 """
 
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import h5py
@@ -22,6 +23,7 @@ from vmijax._io.result_keys import read_keys, write_keys
 from vmijax._model.basis import Basis
 from vmijax._model.layout import Arrangement, Layout
 from vmijax._model.probing import Probing
+from vmijax._model.recoil import Measured
 from vmijax._options.regularisers import NAMED, Regulariser, Summand, terms_of
 from vmijax._options.settings import Settings
 from vmijax._results.calibration import Calibration
@@ -52,6 +54,7 @@ def write_settings(parent: h5py.Group, settings: Settings) -> None:
     )
     if (recoil := settings.given_recoil).channels:
         write_arrays(group, recoil=np.c_[recoil.channels, np.sqrt(recoil.squares)])
+    write_arrays(group, measured_recoil=np.array(recoil.measured) if recoil.measured else None)
     if settings.regulariser != "auto":
         terms = group.create_group("regulariser")
         for index, term in enumerate(settings.terms):
@@ -70,6 +73,7 @@ def read_settings(parent: h5py.Group) -> Settings:
     values = read_keys(group, _SETTINGS, optional, version_1={"efficiency": "uniform"})
     if "recoil" in group:
         values["recoil"] = {(low, high): angle for low, high, angle in read_array(group, "recoil")}
+    values["recoil"] = _read_measured(group) or values["recoil"]
     if values["optimiser"]:
         missing = _missing("a custom optimiser")
         values["optimiser"] = optax.GradientTransformation(missing, missing)
@@ -77,6 +81,11 @@ def read_settings(parent: h5py.Group) -> Settings:
         terms = [_regulariser(read_attributes(term)) for term in numbered(group["regulariser"])]
         values["regulariser"] = sum(terms) if terms else None
     return Settings(**values)
+
+
+def _read_measured(group: h5py.Group) -> Measured:
+    stored = "measured_recoil" in group
+    return Measured(read_array(group, "measured_recoil").tolist() if stored else ())
 
 
 def numbered(group: h5py.Group) -> list[h5py.Group]:
@@ -133,6 +142,8 @@ def write_layout(parent: h5py.Group, layout: Layout) -> None:
         or None,
         recoil_channels=layout.recoil_channels or None,
     )
+    measured = layout.probing.recoil
+    write_arrays(group, measured_recoil=np.array(measured) if measured else None)
 
 
 def read_layout(parent: h5py.Group) -> Layout:
@@ -140,12 +151,13 @@ def read_layout(parent: h5py.Group) -> Layout:
     orders = stored["probe_orders"]
     stepwise = read_keys(parent["model"], ["stepwise"], version_1=_STEPWISE)["stepwise"]
     angles = [(stored["omega"], stored["alpha"]), *stored.get("further_angles", ())]
+    upright = Probing(orders, stepwise=stepwise, recoil=_read_measured(parent["model"]))
     arrangements = [
-        Arrangement(Probing(orders, omega, alpha, stepwise), number=number)
+        Arrangement(replace(upright, omega=omega, alpha=alpha), number=number)
         for number, (omega, alpha) in enumerate(angles)
     ]
     if stored["has_probe_image"]:
-        arrangements.append(Arrangement(Probing(orders, stepwise=stepwise), isotropic=True))
+        arrangements.append(Arrangement(upright, isotropic=True))
     return Layout(
         Basis(**read_keys(parent["model"], _BASIS)),
         tuple(arrangements),
@@ -158,6 +170,7 @@ def write_probe(parent: h5py.Group, probe: KnownProbe) -> None:
     group = parent.create_group("probe")
     write_attributes(group, orders=probe.orders, stepwise=probe._stepwise)
     write_arrays(group, recoil=probe.recoil if np.any(probe.recoil) else None)
+    write_arrays(group, measured_recoil=np.array(probe._measured) if probe._measured else None)
     write_arrays(group, radii=probe.radii, beta=probe.beta, covariance=probe.covariance)
 
 
@@ -172,4 +185,5 @@ def read_probe(parent: h5py.Group) -> KnownProbe:
         read_optional(group, "covariance", (free, free)),
         read_array(group, "recoil", radii.shape) if "recoil" in group else 0.0,
         read_keys(group, ["stepwise"], version_1=_STEPWISE)["stepwise"],
+        _read_measured(group),
     )

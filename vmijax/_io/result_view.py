@@ -16,7 +16,7 @@ from vmijax._io.result_file import (
 from vmijax._io.result_keys import read_keys, write_keys
 from vmijax._model.detector import Detector
 
-_MAPS = ("gain", "background", "variance")
+_MAPS = ("gain", "background", "variance", "background_variance")
 _DETECTOR = ("row", "column", "axis", "stretch", "shear", "background")
 _NOISE = ("likelihood", "slope", "constant", "base", "unit", "spot")
 _FLAWS = ("saturated", "rows", "columns", "blemishes", "spot_counts")

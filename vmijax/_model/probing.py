@@ -10,6 +10,7 @@ from vmijax._model.arrays import Array, namespace
 from vmijax._model.basis import Basis
 from vmijax._model.detection import Detection, probe_beta
 from vmijax._model.harmonics import Harmonics, angular_table
+from vmijax._model.recoil import UNMEASURED, Measured, damped
 
 TERMS = 2
 """Across each Gaussian, beta'(r) is a straight line."""
@@ -22,13 +23,15 @@ _CORRECTIONS = 4
 class Probing:
     """The Legendre orders of a detection function, and where its axis points.
 
-    A `stepwise` one is constant across each Gaussian, as in results of format version 1.
+    A `stepwise` one is constant across each Gaussian, as in results of format version 1. A measured
+    `recoil` is alike at all radii, and so is part of the angular table.
     """
 
     orders: tuple[int, ...] = (0,)
     omega: float = 0.0
     alpha: float = 0.0
     stepwise: bool = False
+    recoil: Measured = UNMEASURED
 
     @property
     def terms(self) -> int:
@@ -39,6 +42,16 @@ class Probing:
 
     def table(self, basis: Basis, harmonics: Harmonics) -> np.ndarray:
         return _table(basis.orders, self, harmonics)
+
+    def table_at(
+        self, orders: tuple[int, ...], omega: Array, alpha: Array, harmonics: Harmonics
+    ) -> Array:
+        """The angular table for other angles, which may be traced."""
+        table = angular_table(orders, self.orders, omega, alpha, harmonics)
+        if not self.recoil:
+            return table
+        factors = self.recoil.damping(harmonics.orders)[None]
+        return damped(table.reshape(-1, *table.shape[2:]), factors, harmonics).reshape(table.shape)
 
     def local(self, basis: Basis) -> np.ndarray:
         """The linear map [k, term, j] from a fit's rows beta'[j] to their `local_terms`."""
@@ -74,4 +87,4 @@ def _local(basis: Basis, terms: int) -> np.ndarray:
 
 @functools.lru_cache(maxsize=8)
 def _table(orders: tuple[int, ...], probing: Probing, harmonics: Harmonics) -> np.ndarray:
-    return angular_table(orders, probing.orders, probing.omega, probing.alpha, harmonics)
+    return probing.table_at(orders, probing.omega, probing.alpha, harmonics)

@@ -69,6 +69,8 @@ def checked(
     check_detection(detection)
     # What is not traced stays in NumPy, so that its value is still known under jit.
     detection = jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf, dtype=float), detection)
+    if callable(recoil):
+        raise InputError("Only align takes a function as recoil. Give degrees here.")
     return jnp.asarray(coefficients, dtype=float), detection, by_channel(recoil).at(basis.radii)
 
 

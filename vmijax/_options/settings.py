@@ -77,7 +77,8 @@ class Settings:
                 "The adaptive regulariser appears twice. Give it once, with a strength."
             )
         self._refuse_what_the_method_ignores()
-        _ = self.given_recoil
+        if measured := self.given_recoil.measured:  # the function itself may not pickle
+            object.__setattr__(self, "recoil", measured)
 
     def _refuse_what_the_method_ignores(self) -> None:
         linear = self.method != "gradient"

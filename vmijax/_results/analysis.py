@@ -303,6 +303,7 @@ class Analysis:
             0.0 if errors.recoil_squared is None else errors.recoil_squared,
         )
         channel = one_frame(trace, 0)
+        channel = replace(channel, recoil=channel.recoil + estimate.layout.probing.recoil.angle)
         radii = np.linspace(low, high, 101)
         covered = np.mean(self._seen(radii) | (radii > self.basis.r_max))
         doubts = [*diagnostics.channel_warnings(estimate, channel, covered)]

@@ -9,8 +9,8 @@ from vmijax._data.measurement import Measurement
 from vmijax._data.view import View
 from vmijax._first_look.blocks import SURE, Blocks
 from vmijax._first_look.cells import Cells
-from vmijax._first_look.centre import find_centre
 from vmijax._first_look.mirror_line import DECISIVE, find_tilt, upright
+from vmijax._first_look.readings import choose_centre
 from vmijax._first_look.shells import Shells
 from vmijax._inference.estimate import Estimate
 from vmijax._inference.posterior import Posterior
@@ -40,7 +40,7 @@ def misplaced_centre(view: View) -> str | None:
     frame, detector = view.frame, view.detector
     if "row" in view.free:
         return None
-    found = frame.origin + frame.pitch * find_centre(Blocks.of(frame, view.noise))
+    found = frame.origin + frame.pitch * choose_centre(Blocks.of(frame, view.noise))[0]
     if math.dist(found, (detector.row, detector.column)) < frame.pitch / 2:
         return None
     return (

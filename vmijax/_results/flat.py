@@ -38,6 +38,7 @@ def of_image(
     stray = picked(view.detector.stray(*frame.grid)) * frame.pitch**2
     signal = (values - picked(frame.background) - stray) / gain
     variance = view.noise.variance(values) if frame.variance is None else frame.variance[at]
+    variance = variance + picked(frame.background_variance)
     powers = _powers(view.coordinates[1][at], view.radius[at])
     moves = np.zeros((2, 1, 0))
     if efficiency is not None:

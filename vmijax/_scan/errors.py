@@ -89,10 +89,11 @@ def _summed_variances(
             measurement.annuli.sums(gain * image),
             np.vdot(image, known),
             np.vdot(image, measurement.live),
+            np.vdot(image, plan.known_variance),
         )
         for image in images
     ]
-    by_annulus, of_known, of_one = map(np.array, zip(*parts, strict=True))
+    by_annulus, of_known, of_one, added = map(np.array, zip(*parts, strict=True))
     area = measurement.by_annulus(measurement.live) * frame.pitch**2
     variances = []
     for start in range(0, len(fits), _FRAMES_AT_ONCE):
@@ -105,7 +106,7 @@ def _summed_variances(
         cubics[faint] = 0.0
         cubics[..., 0, 0] += faint * counts / np.maximum(area, 1e-300)
         means = np.tensordot(cubics, by_annulus, ((1, 2, 3), (1, 2, 3))) + of_known
-        variances.append(slope * means + flat * of_one)
+        variances.append(slope * means + flat * of_one + added)
     return np.concatenate(variances)
 
 

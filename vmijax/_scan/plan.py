@@ -149,6 +149,11 @@ class Plan:
         return self.seeing(self.view.frame, self.view.noise, 0.0).background
 
     @property
+    def known_variance(self) -> np.ndarray:
+        """What a measured background adds to each pixel's variance, in tiles."""
+        return (self.measurement.background_noise or (0, 0 * self.measurement.live))[1]
+
+    @property
     def working_memory(self) -> int:
         """About the most bytes that a frame's work takes: a dozen matrices, and tens of images."""
         return 8 * (12 * self.layout.size**2 + 32 * self.measurement.live.size)
