@@ -89,4 +89,4 @@ def _channels(preparation: Preparation) -> list[tuple[float, float]]:
         alone = Preparation((preparation.probe,))
     else:
         alone = replace(preparation, samples=preparation.samples[:1])
-    return Analysis(starting_point(alone, Settings()), Settings())._ranges
+    return Analysis(starting_point(alone, Settings()), Settings())._peaks

@@ -67,7 +67,8 @@ class Fit(UncertainAnalysis):
         """The same fit with an energy scale."""
         other = copy.copy(self)
         other.calibration = calibration
-        vars(other).pop("_spectrum", None)
+        for name in ("_spectrum", "_measured_channels"):
+            vars(other).pop(name, None)
         return other
 
     def again(self, **options: Any) -> "Fit":
@@ -88,7 +89,7 @@ class Fit(UncertainAnalysis):
         """The chance that noise alone parts the geometries as far as they are; NaN for one."""
         if len(self._estimate.layout.places("brightness")) == 0:
             return math.nan
-        return agreement(self._estimate, self._posterior, self._ranges)
+        return agreement(self._estimate, self._posterior, self._peaks)
 
     def lines(self, radii: Sequence[float] | None = None) -> Lines:
         """Gaussian lines near these radii, in the order given, fitted to the pixels.

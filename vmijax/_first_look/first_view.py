@@ -88,6 +88,7 @@ class _Search:
         self.exposure, self.settings, self.placement = exposure, settings, exposure.placement
         self.frame = exposure.frame
         self.rim: Rim | None = None
+        self.edge: Rim | None = None  # a step that may be the rim, or the signal's own
         self.centre = None if self.placement.centre is None else self._index(self.placement.centre)
         self.rival: np.ndarray | None = None
         self.lines = [np.zeros(side, bool) for side in self.frame.values.shape]
@@ -117,8 +118,10 @@ class _Search:
         if isinstance(given := self.placement.rim, tuple):
             self.rim = Rim(Outline(self._index(given[:2]), np.array([given[2] / self.frame.pitch])))
         elif given and (rim := find_rim(self.blocks)):
-            sure = rim.certain and self.exposure.cylindrical
-            self.rim = rim if sure or self._is_off_centre(rim) else None
+            radii = np.array([each.edge.outline.radius for each in images if each.edge])
+            witnessed = np.any(np.abs(radii - rim.outline.radius) < 2 * rim.margin)
+            sure = rim.certain and (self.exposure.cylindrical or witnessed)
+            self.edge, self.rim = rim, rim if sure or self._is_off_centre(rim) else None
 
     def find_centre(self, images: Sequence["_Search"]) -> None:
         rims = [each.rim for each in (self, *images) if each.rim and self.placement.rim]
@@ -167,13 +170,10 @@ class _Search:
             cropped = placement.inner_radius or placement.outer_radius
             if self.cautious.unit != self.noise.unit or cropped:
                 self.noise = choose_noise(self.frame, self.settings.likelihood)
-        fitted = {
-            CENTRE: placement.centre is None,
-            ELLIPSE: placement.ellipse == "auto",
-            AXIS: placement.axis == "auto",
-            BACKGROUND: placement.background == "auto",
-        }
-        free = tuple(name for term in filter(fitted.get, fitted) for name in term.fields)
+        free = CENTRE.fields * (placement.centre is None)
+        free += ELLIPSE.fields * (placement.ellipse == "auto")
+        free += AXIS.fields * (placement.axis == "auto")
+        free += BACKGROUND.fields * (placement.background == "auto")
         rival = None if self.rival is None else self._position(self.rival)
         view = View(self.frame, self.detector, self.noise, free, rival_centre=rival)
         if placement.background is None or isinstance(placement.background, str):

@@ -31,10 +31,12 @@ from vmijax._model.terms import BACKGROUND, CENTRE
 
 _BASIS = Basis(r_max=32, k_max=32, l_max=12, sigma=0.75)
 """Every frame is scaled to it, so that one kernel serves all."""
-_ACROSS = 96
+_ACROSS = 80
 """The most blocks along a side."""
 _ROUGH = 0.1
 """The part of a block's signal that so coarse a basis may miss."""
+_CLEARLY = 1.5
+"""The ratio of two costs that the roughness of these fits does not cause."""
 _ROUNDS = 4
 """Of reweighting, in each of which the centre may move by one shell."""
 
@@ -62,8 +64,9 @@ def choose_centre(
         return ridges, None
     first, *others = _readings(binned, distinct, odd)
     others = [other for other in others if math.dist(other.centre, first.centre) > near]
-    # Only the search by ridges has seen every pixel, so its centre is the more exact.
-    best, *rest = sorted([first._replace(centre=ridges), *others], key=lambda each: each.cost)
+    # Only the search by ridges has seen every pixel, so it is the more exact, and wins a tie.
+    first = Reading(first.cost / _CLEARLY, ridges)
+    best, *rest = sorted([first, *others], key=lambda each: each.cost)
     close = [r.centre for r in rest if r.cost < best.cost + SURE]
     rivals = [centre for centre in close if math.dist(centre, best.centre) > spread / 2]
     inside = np.clip(best.centre, -0.5, np.array(blocks.signal.shape) - 0.5)
@@ -83,13 +86,18 @@ def _readings(
     rows, columns = blocks.grid
     farthest = max(np.hypot(rows - row, columns - column).max() for row, column in starts)
     scale = (_BASIS.r_max - _ROUNDS) / farthest
-    smooth = blur(blocks.mean, 1.0)
-    level = np.abs(smooth - np.quantile(smooth[np.isfinite(blocks.mean)], _ROUGH))
+    # A blurred projection is that of a blurred cloud, and the basis can follow it.
+    seen, width = np.isfinite(blocks.mean), _BASIS.sigma / scale / blocks.size
+    smooth = blur(blocks.mean, max(width, 1.0))
+    level = np.abs(smooth - np.quantile(smooth[seen], _ROUGH)) * seen
     typical = np.sum(level**2) / (level.sum() + 1e-300)
-    noise = (blur(blocks.variance, 1.0) + blocks.event**2 / 2) / np.maximum(blocks.pixels, 1) ** 2
+    noise = (blur(blocks.variance, width) + blocks.event**2 / 2) / np.maximum(blocks.pixels, 1) ** 2
+    # Before a fit the noise is rather too large, but no larger than the scatter about the blur.
+    scatter = np.nan_to_num(blocks.mean - smooth) ** 2
+    noise *= min(np.sum(level * scatter) / (np.sum(level * noise) + 1e-300), 1.0)
     variance = noise + (_ROUGH * level) ** 2 + (UNEVEN * typical) ** 2 + 1e-300
     origin = scale * rows.min(), scale * columns.min()
-    frame = Frame(blocks.mean, origin, scale * blocks.size, variance=variance)
+    frame = Frame(np.where(seen, smooth, np.nan), origin, scale * blocks.size, variance=variance)
     basis, found = replace(_BASIS, odd=odd), []
     for start in starts:
         view = View(frame, Detector(*(scale * start)), Noise("gaussian", 0.0))

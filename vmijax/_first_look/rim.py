@@ -311,11 +311,12 @@ def _step(signal: np.ndarray, variance: np.ndarray, pixels: np.ndarray) -> _Step
         return None
     spheres = np.concatenate([limb, ball]).reshape(-1, len(data))
     spheres = spheres / (np.linalg.norm(spheres, axis=1, keepdims=True) + 1e-300)
-    overlap, along = spheres @ spheres.T, spheres @ data
-    first = (along[:, None] - overlap * along) / np.maximum(1 - overlap**2, 1e-9)
-    both = np.where((first > 0) & (first.T > 0), first * along[:, None] + first.T * along, 0.0)
+    along = spheres @ data
     if gain[best] < along.max() ** 2 + SURE:
         return None
+    overlap, one = spheres[::_SHARP] @ spheres.T, along[::_SHARP, None]
+    first, second = (one - overlap * along, along - overlap * one) / (1 - overlap**2 + 1e-9)
+    both = np.where((first > 0) & (second > 0), first * one + second * along, 0.0)
     blur, place = divmod(best, central.sum())
     lead = gain[best] - both.max()
     clear = gain[best] > along.max() ** 2 + SURE**2

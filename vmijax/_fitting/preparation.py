@@ -16,7 +16,8 @@ from vmijax._first_look.mirror_line import choose_axes, turned_if_wrong
 from vmijax._first_look.scatter import refine_noise
 from vmijax._fitting.pilot import Pilot, fit_pilot
 from vmijax._fitting.pooling import pooled
-from vmijax._fitting.resolution import choose_basis
+from vmijax._fitting.resolution import Needs, choose_basis
+from vmijax._fitting.shortfall import missing_order, missing_radius
 from vmijax._model.basis import Basis
 from vmijax._model.harmonics import Harmonics
 from vmijax._model.layout import Arrangement
@@ -54,7 +55,7 @@ def prepare(
     report: Callable[[str], None] = lambda stage: None,
     search: bool = True,
 ) -> Preparation:
-    """Survey and fit, and again if the fits moved a detector or changed a noise by much.
+    """Survey and fit, and again if the fits moved a detector, changed a noise or lack a term.
 
     Without `search`, the views' detectors are taken to be close already.
     """
@@ -71,14 +72,15 @@ def prepare(
     probe = probe._under(recoil) if isinstance(probe, KnownProbe) else probe
     pilots: list[Pilot] = []
     bases: list[Basis] = []
+    needs = Needs()
     for done in range(_MOST_PASSES):
         coarse = search and done == 0 and any(is_shared(n) for view in views for n in view.free)
         report("choosing the basis")
-        chosen = choose_basis(
-            _sharpest_first(views, len(samples), settings, sines), settings, sines, coarse
-        )
+        sharpest = _sharpest_first(views, len(samples), settings, sines)
+        chosen = choose_basis(sharpest, settings, sines, coarse, needs)
         # A few orders more or less lie within the margin, and are not worth a fresh start.
-        bases.append(basis := bases[-1] if bases and _serves(bases[-1], chosen) else chosen)
+        kept = bases and _serves(bases[-1], chosen) and bases[-1].l_max >= needs.order
+        bases.append(basis := bases[-1] if kept else chosen)
         costly = done == 0 and not coarse and math.prod(basis.shape) > _COSTLY
         rough = costly and not all(view.exact_noise for view in views)
         earlier: Sequence[Pilot | None] = pilots or (None,) * len(views)
@@ -90,7 +92,7 @@ def prepare(
             orders, beta = probe.orders, beta * np.eye(len(probe.orders))[:1]
         elif probe is not None:
             report("first fit of the probe image")
-            pilots.append(_fit_probe(views[-1], basis, settings, rough, earlier[-1]))
+            pilots.append(_fit_probe(views[-1], basis, settings, needs, rough, earlier[-1]))
             orders = pilots[0].measurement.renderer.basis.orders
             beta = pilots[0].prior.beta * sharpening(recoil.damping(basis.radii, orders))
             beta = _positive(beta, orders)
@@ -106,7 +108,9 @@ def prepare(
             views, pilots = [turned], []
         alike = all(_alike(a, b, basis) for a, b in zip(before, views, strict=True))
         if alike and not (coarse or rough):
-            break
+            met, needs = needs, _needs(pilots, len(samples), settings, needs)
+            if needs == met:
+                break
     fitted = pilots[-1] if isinstance(probe, View) else probe
     return Preparation(tuple(pilots[: len(samples)]), fitted, recoil, settings.adaptive_strength)
 
@@ -122,6 +126,19 @@ def prepared_again(
         for pilot in preparation.samples
     )
     return replace(preparation, samples=samples, recoil=recoil)
+
+
+def _needs(pilots: Sequence[Pilot], samples: int, settings: Settings, met: Needs) -> Needs:
+    """Of what the user left open. A basis that fell short of a need could not afford it."""
+    radius, orders = met.radius, [met.order, met.probe_order]
+    for number, pilot in enumerate(pilots):
+        measurement, of_probe = pilot.measurement, number == samples
+        mean, l_max = measurement.mean(pilot.cloud), pilot.equations.basis.l_max
+        if settings.r_max is None and not met.radius:
+            radius = max(radius, missing_radius(measurement, mean) or 0.0)
+        if (settings.l_max, settings.probe_l_max)[of_probe] is None and l_max >= orders[of_probe]:
+            orders[of_probe] = max(orders[of_probe], missing_order(measurement, mean, l_max) or 0)
+    return Needs(radius, *orders)
 
 
 def _serves(basis: Basis, wanted: Basis) -> bool:
@@ -142,12 +159,12 @@ def _sharpest_first(views: list[View], samples: int, settings: Settings, sines: 
 
 
 def _fit_probe(
-    view: View, basis: Basis, settings: Settings, rough: bool, earlier: Pilot | None
+    view: View, basis: Basis, settings: Settings, needs: Needs, rough: bool, earlier: Pilot | None
 ) -> Pilot:
     l_max = settings.probe_l_max
     if l_max is None:
         detail = angular_detail(view, basis.r_max, settings.probe_odd, sines=False)
-        highest = highest_order(detail)
+        highest = max(highest_order(detail), needs.probe_order)
         l_max = min(max(highest + highest % 2 + 2, 4), 24)
     basis = replace(basis, l_max=l_max, odd=settings.probe_odd)
     uniform = Cloud(np.zeros(basis.shape), np.ones((basis.shape[0], 1)))

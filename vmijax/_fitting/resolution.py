@@ -1,6 +1,7 @@
 """The basis: what the user fixed, and the rest from a survey of the images."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +23,24 @@ _AFFORDABLE = 2600
 _FEWEST_GAUSSIANS = 24
 
 
-def choose_basis(views: list[View], settings: Settings, sines: bool, coarse: bool = False) -> Basis:
+class Needs(NamedTuple):
+    """What an earlier fit's residuals showed, and the survey may miss."""
+
+    radius: float = 0.0
+    order: int = 0
+    probe_order: int = 0
+
+
+NO_NEEDS = Needs()
+
+
+def choose_basis(
+    views: list[View],
+    settings: Settings,
+    sines: bool,
+    coarse: bool = False,
+    needs: Needs = NO_NEEDS,
+) -> Basis:
     """A basis for all the views, with the orders of the first. A `coarse` one finds an ellipse."""
     pitch = max(view.frame.pitch for view in views)
     reach = max(float(view.radius[view.frame.used].max()) + pitch for view in views)
@@ -30,7 +48,7 @@ def choose_basis(views: list[View], settings: Settings, sines: bool, coarse: boo
         raise InputError(
             f"r_max is {settings.r_max:g}, but no pixel lies beyond {reach:.0f}. Lower it."
         )
-    r_max = settings.r_max or max(find_extent(view).radius for view in views)
+    r_max = settings.r_max or max(needs.radius, *(find_extent(view).radius for view in views))
     if r_max < 4 * pitch:
         raise InputError(f"The fit would span a radius of only {r_max:g} pixels. Raise r_max.")
 
@@ -49,7 +67,9 @@ def choose_basis(views: list[View], settings: Settings, sines: bool, coarse: boo
     l_max = settings.l_max
     if l_max is None:
         angular = angular_detail(views[0], r_max, settings.odd, sines)
-        l_max = min(with_margin(highest_order(angular)), showable_order(r_max, pitch))
+        l_max = min(
+            with_margin(max(highest_order(angular), needs.order)), showable_order(r_max, pitch)
+        )
 
     step = 1 if settings.odd else 2
     while r_max / spacings[0] * (l_max // step + 1) > _AFFORDABLE:

@@ -9,10 +9,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
 from vmijax._data.measurement import Measurement
+from vmijax._first_look.blocks import SURE
 from vmijax._fitting.contrasts import MirrorCells
+from vmijax._fitting.glow import Glow
 from vmijax._fitting.pilot import Pilot, fit_pilot
 from vmijax._fitting.preparation import Preparation
 from vmijax._fitting.random_field import Evidence, FieldPosterior, Modes
@@ -32,18 +34,22 @@ _PLACEMENT = ("row", "column", "axis")
 def allow_for_efficiency(
     preparation: Preparation, settings: Settings
 ) -> tuple[Preparation, Efficiency | None]:
-    """The pilots with the revealed efficiency in their frames' gain, and the whole field."""
+    """The pilots with any stray light and with the revealed efficiency, and the whole field."""
     if settings.efficiency == "uniform":
         return preparation, None
     samples, probe = preparation.samples, preparation.probe
     pilots = [*samples, probe] if isinstance(probe, Pilot) else list(samples)
-    found = _find([(pilot.measurement, pilot.cloud) for pilot in pilots])
-    if found is None:
+    if (found := _find(pilots)) is None:
         return preparation, None
-    efficiency, placements = found
-    pilots = [_corrected(*pair, efficiency) for pair in zip(pilots, placements, strict=True)]
+    if any(found.glows):
+        pairs = zip(pilots, found.glows, strict=True)
+        pilots = [glow.added_to(pilot) if glow else pilot for pilot, glow in pairs]
+        found = _find(pilots, seek_glow=False)
+    if efficiency := found and found.efficiency:
+        placed = zip(pilots, found.placements, strict=True)
+        pilots = [_corrected(*pair, efficiency) for pair in placed]
     probe = pilots.pop() if isinstance(probe, Pilot) else probe
-    return replace(preparation, samples=tuple(pilots), probe=probe), efficiency
+    return replace(preparation, samples=tuple(pilots), probe=probe), efficiency or None
 
 
 def _corrected(pilot: Pilot, placement: np.ndarray, efficiency: Efficiency) -> Pilot:
@@ -103,8 +109,17 @@ class _Residuals:
         return best if best.asymmetry() < _LEFT_OVER * trusting.asymmetry() else trusting
 
 
-def _find(fits: Sequence[tuple[Measurement, Cloud]]) -> tuple[Efficiency, list[np.ndarray]] | None:
-    """The field, and what it adds to the covariance of each image's fitted detector."""
+class _Found(NamedTuple):
+    """Stray light in some images; or else the field, and what it adds to the covariance of each
+    image's fitted detector."""
+
+    glows: Sequence[Glow | None] = ()
+    efficiency: Efficiency | None = None
+    placements: Sequence[np.ndarray] = ()
+
+
+def _find(pilots: Sequence[Pilot], seek_glow: bool = True) -> _Found | None:
+    fits = [(pilot.measurement, pilot.cloud) for pilot in pilots]
     images = [(measurement, measurement.mean(cloud)) for measurement, cloud in fits]
     radius = max(_reach(*image) for image in images)
     modes = Modes.on_disc(radius, max(each.view.frame.pitch for each, _ in fits))
@@ -116,6 +131,10 @@ def _find(fits: Sequence[tuple[Measurement, Cloud]]) -> tuple[Efficiency, list[n
         w.without_nuisances(*fit, along["axis"])
         for w, fit, along in zip(plain, fits, slopes, strict=True)
     ]
+    if seek_glow:
+        glows = [_glow(w, each, radius) for w, (each, _) in zip(projected, fits, strict=True)]
+        if any(glows):
+            return _Found(glows)
     found = _fit(projected)
     if found is not None and any(w.cells.faint.any() for w in projected):
         # Stray light is uneven too, and where the signal is faint it would pass for a deep field.
@@ -142,7 +161,29 @@ def _find(fits: Sequence[tuple[Measurement, Cloud]]) -> tuple[Efficiency, list[n
     )
     prior = posterior.powers @ modes.spectra + white
     each = zip(images, plain, slopes, strict=True)
-    return efficiency, [_placement(*image, w, along, prior) for image, w, along in each]
+    placements = [_placement(*image, w, along, prior) for image, w, along in each]
+    return _Found((), efficiency, placements)
+
+
+def _glow(image: _Residuals, measurement: Measurement, radius: float) -> Glow | None:
+    """Stray counts add where an efficiency multiplies, so they show most where the signal is faint.
+
+    They are taken if the evidence for both surely exceeds that for the efficiency alone.
+    """
+    unit, patterns = Glow.patterns(image.cells, measurement, radius)
+    spectra = linalg.block_diag(image.modes.spectra, np.ones(patterns.shape[1]))
+    design = np.hstack([image.design, patterns])
+    found = _fit([replace(image, modes=replace(image.modes, spectra=spectra), design=design)])
+    if found is None:
+        return None
+    both, alone = found.posterior, _evidence([image], found.grain)
+    without = alone.given(both.powers[:-1])
+    for _ in range(2):  # the first, quick test settles most
+        if both.gain < without.gain + SURE**2:
+            return None
+        without = alone.likeliest(without)
+    own = slice(image.design.shape[1], None)
+    return Glow(radius, unit * both.mean[own], unit**2 * both.covariance[own, own])
 
 
 class _Field(NamedTuple):

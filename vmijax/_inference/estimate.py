@@ -61,6 +61,11 @@ class Estimate:
     def parameters(self) -> Parameters:
         return self.layout.unravel(self.vector, self.scale)
 
+    @property
+    def is_shrunk(self) -> bool:
+        """The adaptive regulariser follows the signal's own size, and so hardly shrinks it."""
+        return bool(set(self.strengths) - {"adaptive", "probe"})
+
     @functools.cached_property
     def measurements(self) -> tuple[Measurement, ...]:
         pairs = zip(self.views, self.layout.arrangements, strict=True)

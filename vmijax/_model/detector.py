@@ -62,8 +62,8 @@ class Detector:
     def shape(self, name: str, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | float:
         """What one unit of a field of the background adds to a pixel."""
         term = TERM_OF[name]
-        assert term.shapes is not None
-        return term.shapes(rows - self.row, columns - self.column)[term.fields.index(name)]
+        unit, shape = self[term.unit] or 1.0, term.shapes[term.fields.index(name)]
+        return shape((rows - self.row) / unit, (columns - self.column) / unit)
 
     def coordinates(self, rows: Array, columns: Array) -> tuple[Array, Array]:
         """(y, z) of points on the detector."""

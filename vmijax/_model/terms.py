@@ -4,8 +4,12 @@ To add one, list it in `TERMS`. A view that names its fields in `free` then has 
 their errors in every result and their values in the result file. One that does not can test them.
 """
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from vmijax._model.arrays import Array
 from vmijax._model.basis import Basis
@@ -27,6 +31,7 @@ class Term(NamedTuple):
         remedy: What a warning says if the term was held, and the residuals ask for it.
         shapes: For a term that adds counts, what one unit of each field adds to a pixel, given the
             rows and columns from the centre. One that moves ions is in `Detector.coordinates`.
+        unit: The field that holds the unit of those rows and columns, if it is not the pixel.
         reach: The radius, over r_max, out to which a fit needs pixels to tell it from the signal.
         shared: Whether it belongs to the spectrometer, and so to all the images of a fit.
         odd: Whether, to first order, it changes only the odd harmonics of an even image.
@@ -35,14 +40,25 @@ class Term(NamedTuple):
     fields: tuple[str, ...]
     step: Callable[[Basis, float], float]
     remedy: str = ""
-    shapes: Callable[[Array, Array], Sequence[Array]] | None = None
+    shapes: Sequence[Callable[[Array, Array], Array]] = ()
+    unit: str = ""
     reach: float = 1.0
     shared: bool = False
     odd: bool = False
 
     @property
     def adds_counts(self) -> bool:
-        return self.shapes is not None
+        return bool(self.shapes)
+
+
+def _glow(down: int, right: int, rows: Array, columns: Array) -> Array:
+    """With independent standard normal amplitudes, these add up to a random field that is alike
+    everywhere and in all directions, and smooth over the unit."""
+    by_row, by_column = (
+        line**power * np.exp(-(line**2) / 2) / math.sqrt(math.factorial(power))
+        for line, power in ((rows, down), (columns, right))
+    )
+    return by_row * by_column
 
 
 CENTRE = Term(("row", "column"), lambda basis, level: basis.sigma, odd=True)
@@ -60,24 +76,31 @@ BACKGROUND = Term(
     ("background",),
     lambda basis, level: level,
     'It seems to lie on a background: set background="auto".',
-    shapes=lambda rows, columns: [1.0],
+    shapes=[lambda rows, columns: 1.0],
     reach=1.25,
 )
 SLOPE = Term(
     ("background_down", "background_right"),
     lambda basis, level: level / basis.r_max,
-    shapes=lambda rows, columns: [rows, columns],
+    shapes=[lambda rows, columns: rows, lambda rows, columns: columns],
     reach=1.6,
     odd=True,
 )
 CURVATURE = Term(
     ("background_down2", "background_down_right", "background_right2"),
     lambda basis, level: level / basis.r_max**2,
-    shapes=lambda rows, columns: [rows**2, rows * columns, columns**2],
+    shapes=[lambda rows, _: rows**2, np.multiply, lambda _, columns: columns**2],
     reach=2.0,
 )
+_GLOWS = [(down, right) for down in range(7) for right in range(7 - down)]
+GLOW = Term(
+    tuple(f"glow_{down}_{right}" for down, right in _GLOWS),
+    lambda basis, level: level,
+    shapes=[functools.partial(_glow, *powers) for powers in _GLOWS],
+    unit="glow_length",
+)
 
-TERMS = (CENTRE, AXIS, ELLIPSE, DISTORTION, BACKGROUND, SLOPE, CURVATURE)
+TERMS = (CENTRE, AXIS, ELLIPSE, DISTORTION, BACKGROUND, SLOPE, CURVATURE, GLOW)
 TERM_OF = {name: term for term in TERMS for name in term.fields}
 
 

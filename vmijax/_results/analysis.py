@@ -27,7 +27,6 @@ from vmijax._options.settings import Settings, check_number
 from vmijax._results import diagnostics, flat
 from vmijax._results.calibration import Calibration
 from vmijax._results.channel import Channel, check_range, measure_channel, one_frame, standard_error
-from vmijax._results.detector_doubts import detector_warnings
 from vmijax._results.efficiency_map import EfficiencyMap
 from vmijax._results.goodness import reduced_chi2
 from vmijax._results.peaks import find_ranges
@@ -121,13 +120,9 @@ class Analysis:
     def warnings(self) -> tuple[str, ...]:
         """Reasons to doubt the fit as a whole. Each channel has its own."""
         if self._doubts is None:
-            held_back = self._is_shrunk or bool(self._settings.cutoff) or not self.converged
-            fit = self._estimate, self._posterior
-            self._doubts = (
-                *diagnostics.fit_warnings(*fit, self._covariance.total, lambda: self._ranges),
-                *detector_warnings(*fit, held_back),
-            )
-            if self._is_shrunk:
+            fit = self._estimate, self._posterior, self._covariance.total, self._settings
+            self._doubts = tuple(diagnostics.fit_warnings(*fit, lambda: self._peaks))
+            if self._estimate.is_shrunk:
                 _ = self._shrinkage
             del self._posterior  # it holds several matrices of the covariance's size
         return self._doubts
@@ -278,6 +273,17 @@ class Analysis:
 
     @functools.cached_property
     def _ranges(self) -> list[tuple[float, float]]:
+        """The peaks that tell something, or else one channel for all that is seen."""
+        telling = [
+            window
+            for window in self._peaks
+            if diagnostics.is_telling(self._channel(*window), self._covered(*window))
+        ]
+        seen = self._spectrum.r[self._seen(self._spectrum.r)]
+        return telling or [(float(seen[0]), float(seen[-1]))]
+
+    @functools.cached_property
+    def _peaks(self) -> list[tuple[float, float]]:
         r, variance = self._spectrum.r, self._spectrum.speed_err**2
         if (moves := self._covariance.detector) is not None:
             # The detector's part is smooth, and neither makes a peak nor hides one.
@@ -288,6 +294,15 @@ class Analysis:
 
     def _channel(self, low: float, high: float) -> Channel:
         check_range(low, high)
+        if (low, high) not in self._measured_channels:
+            self._measured_channels[low, high] = self._measure(low, high)
+        return self._measured_channels[low, high]
+
+    @functools.cached_property
+    def _measured_channels(self) -> dict[tuple[float, float], Channel]:
+        return {}
+
+    def _measure(self, low: float, high: float) -> Channel:
         estimate, window, first = self._estimate, (low, high), self._estimate.measurements[0]
         parameters = estimate.parameters
         errors = estimate.layout.unravel(standard_error(np.diag(self._covariance.total)))
@@ -304,17 +319,10 @@ class Analysis:
         )
         channel = one_frame(trace, 0)
         channel = replace(channel, recoil=channel.recoil + estimate.layout.probing.recoil.angle)
-        radii = np.linspace(low, high, 101)
-        covered = np.mean(self._seen(radii) | (radii > self.basis.r_max))
-        doubts = [*diagnostics.channel_warnings(estimate, channel, covered)]
-        if self._is_shrunk:
+        doubts = [*diagnostics.channel_warnings(estimate, channel, self._covered(low, high))]
+        if self._estimate.is_shrunk:
             doubts += diagnostics.shrinkage_warnings(estimate, channel, self._shrinkage)
         return replace(channel, warnings=tuple(doubts))
-
-    @property
-    def _is_shrunk(self) -> bool:
-        """The adaptive regulariser follows the signal's own size, and so hardly shrinks it."""
-        return bool(set(self._estimate.strengths) - {"adaptive", "probe"})
 
     @functools.cached_property
     def _shrinkage(self) -> np.ndarray:
@@ -326,6 +334,11 @@ class Analysis:
         found = measurement.by_annulus(measurement.live) > 0
         found[0] |= found[1]  # the centre may lie between pixels
         return np.append(found, False)
+
+    def _covered(self, low: float, high: float) -> float:
+        """The part of these radii that have pixels in the fit."""
+        radii = np.linspace(low, high, 101)
+        return float(np.mean(self._seen(radii) | (radii > self.basis.r_max)))
 
     def _seen(self, r: np.ndarray) -> np.ndarray:
         width = self._estimate.measurements[0].annuli.width

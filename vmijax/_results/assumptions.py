@@ -10,33 +10,51 @@ from vmijax._inference.posterior import Posterior
 from vmijax._inference.score_test import ScoreTest
 from vmijax._model.recoil import Window, nearest_channel
 from vmijax._model.renderer import Cloud
-from vmijax._results.channel import root_error
+from vmijax._results.channel import SIGNIFICANT, root_error
 from vmijax._results.overlap import worst_overlap
 
 _FALSE_ALARM = 1e-3
+_ROUND = 0.1
+"""A beta'_2 that an uneven detector can give a round image."""
 _VAGUEST_RECOIL = 5.0
 """Degrees of error, beyond which a fitted recoil says next to nothing."""
 
 
-def assumption_warnings(
-    estimate: Estimate,
-    posterior: Posterior,
-    covariance: np.ndarray,
-    channels: Callable[[], Sequence[Window]],
+def disagreement(
+    estimate: Estimate, posterior: Posterior, channels: Callable[[], Sequence[Window]]
 ) -> Iterator[str]:
     layout = estimate.layout
-    if len(layout.probing.orders) == 1:
-        return
-    fits_recoil = "recoil_squared" in estimate.stages[-1].blocks
-    several = len(layout.places("brightness")) > 0
+    several = len(layout.places("brightness")) > 0 and len(layout.probing.orders) > 1
     if several and agreement(estimate, posterior, channels()) < _FALSE_ALARM:
-        recoil = (
-            "a recoil of another shape" if fits_recoil else 'non-axial recoil (set recoil="auto")'
-        )
+        cause = 'non-axial recoil (set recoil="auto")'
+        if layout.recoil_channels or layout.probing.recoil:
+            cause = "a recoil of another shape (give its density as recoil)"
         yield (
             "The geometries disagree beyond their noise. "
-            f"A likely cause is {recoil}; else the images are swapped, or of different samples."
+            f"A likely cause is {cause}; else the images are swapped, or of different samples."
         )
+
+
+def round_probe(estimate: Estimate, covariance: np.ndarray) -> Iterator[str]:
+    """An unaligned sample is round under a probe that points at the detector, whatever D is."""
+    layout, orders = estimate.layout, estimate.layout.probing.orders
+    if not layout.has_probe_image or layout.probing.omega % 180 == 0 or 2 not in orders:
+        return
+    ions = np.maximum(estimate.parameters.probe_profile, 0.0) * layout.basis.radii**2
+    places = layout.places("probe_beta")[orders.index(2) - 1 :: len(orders) - 1]
+    weights = ions / (ions.sum() + 1e-300)
+    error = np.sqrt(weights @ covariance[np.ix_(places, places)] @ weights)
+    if weights @ np.abs(estimate.vector[places]) < _ROUND + SIGNIFICANT * error < 3 * _ROUND:
+        yield (
+            "The probe image is round, so it shows no preference of the probe. Take it with the "
+            "probe's axis in the detector's plane: an unaligned image in the sample's own "
+            "geometry hides it. If detection is truly uniform, use invert."
+        )
+
+
+def assumption_warnings(estimate: Estimate, covariance: np.ndarray) -> Iterator[str]:
+    layout = estimate.layout
+    if len(layout.probing.orders) == 1:
         return
     if overlap := worst_overlap(estimate, covariance):
         yield (

@@ -20,6 +20,7 @@ from vmijax._model.terms import TERMS
 
 _HARMLESS_TILT = 3.0
 """Degrees, which lower beta_2 by under 1%."""
+_FEWEST_IONS = 100
 _FAR_MORE = 1.5
 _HOLLOW = 0.1
 """The share of negative ions beyond which an image is no projection."""
@@ -33,6 +34,24 @@ def as_given(estimate: Estimate, measurement: Measurement) -> View:
     return replace(
         view, frame=replace(frame, gain=frame.gain / estimate.efficiency.map(*frame.grid))
     )
+
+
+def too_few_ions(estimate: Estimate) -> str | None:
+    """Too few to find a centre from, or to tell from a detector's flaws."""
+    for each in estimate.measurements:
+        mean, noise = estimate.mean(each), each.view.noise
+        signal = mean - each.background
+        # The number of ions that would fix the total as well, whatever the image's units.
+        ions = max(signal.sum(), 0.0) ** 2 / (
+            each.variance(mean)[signal > signal.mean()].sum() + 1e-300
+        )
+        ions = signal.sum() / noise.unit if noise.unit else ions
+        if ions < _FEWEST_IONS:
+            return (
+                f"The {'probe ' * each.arrangement.isotropic}image has too few ions: it tells as "
+                f"much as about {max(ions, 0):.0f} would. Add more shots."
+            )
+    return None
 
 
 def misplaced_centre(view: View) -> str | None:
@@ -57,6 +76,11 @@ def wrong_kind_of_image(
     An image that is not `alone` in its fit has its axis from the others if need be.
     """
     arrangement = measurement.arrangement
+    if _is_striped(view):
+        return (
+            "{Image} is made of straight stripes, so it seems to be a table or a polar image and "
+            "no velocity map. Give the image as the camera saved it."
+        )
     if measurement.annuli.harmonics.sines:  # an oblique probe leaves no mirror line
         return None
     cylindrical = arrangement.isotropic or arrangement.probing.omega % 180 == 0
@@ -89,6 +113,19 @@ def wrong_kind_of_image(
             f'Set {option} to that, or to "auto".'
         )
     return None
+
+
+def _is_striped(view: View) -> bool:
+    """Whether its rows, or its columns, all have one profile, but for a factor of their own.
+
+    A single blob is such a product too, but it falls away towards every edge of the frame.
+    """
+    image = np.nan_to_num(Blocks.of(view.frame, view.noise).at_most(64).mean)
+    left, values, right = np.linalg.svd(image - np.quantile(image, 0.1), full_matrices=False)
+    edges = [np.abs(profile) / np.abs(profile).max() for profile in (left[:, 0], right[0])]
+    runs_through = max(min(profile[[0, -1]]) for profile in edges) > 0.5
+    varies = min(profile.min() for profile in edges) < 0.1
+    return bool(runs_through and varies and np.sum(values[:2] ** 2) > 0.9 * np.sum(values**2))
 
 
 def _is_negative(view: View) -> bool:

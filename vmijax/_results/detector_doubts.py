@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from vmijax._data.measurement import Measurement
+from vmijax._first_look.blocks import SURE
 from vmijax._inference.estimate import Estimate
 from vmijax._inference.laplace import NormalEquations
 from vmijax._inference.posterior import Posterior
@@ -20,9 +21,13 @@ _LARGEST = 0.05
 """The prior width of a ripple, which keeps it finite where the image does not determine it."""
 _HARMLESS = 0.05
 """The change of the image by which a ring's width grows by a quarter of a percent."""
+_SWING = 0.5
+"""The rms change of beta_2 across the rings beyond which a sample is unlikely to be its cause."""
 
 
-def detector_warnings(estimate: Estimate, posterior: Posterior, held_back: bool) -> Iterator[str]:
+def detector_warnings(
+    estimate: Estimate, posterior: Posterior, covariance: np.ndarray, held_back: bool
+) -> Iterator[str]:
     """A fit that was `held_back` from the data leaves residuals that pass for distortion."""
     depth = 0.0 if estimate.efficiency is None else estimate.efficiency.depth
     if depth > DEEPEST:
@@ -39,6 +44,34 @@ def detector_warnings(estimate: Estimate, posterior: Posterior, held_back: bool)
             f"The rings are not round: their radius varies by {np.sqrt(ripples @ ripples / 2):.1%} "
             'or more, which widens them and biases beta. Set distortion to "auto".'
         )
+    elif "stretch" not in estimate.layout.detector_names and _swings(estimate, covariance):
+        yield (
+            "beta_2 swings the same way across the rings, as it does if they are ellipses along "
+            'the axis. Set ellipse="auto", unless lines of different beta_2 overlap there.'
+        )
+
+
+def _swings(estimate: Estimate, covariance: np.ndarray) -> bool:
+    """An ellipse along the axis is fitted well, by a C[k, 2] in proportion to r dC[k, 0] / dr.
+
+    A beta_2 that is steady across each ring has no part along that. The probe image is the better
+    witness, since the sample's g is what is left after its D.
+    """
+    layout, basis, p = estimate.layout, estimate.layout.basis, estimate.parameters
+    orders = layout.probing.orders if layout.has_probe_image else basis.orders
+    if 2 not in orders:
+        return False
+    if layout.has_probe_image:
+        profile = factor = p.probe_profile
+        places = layout.places("probe_beta")[orders.index(2) - 1 :: len(orders) - 1]
+    else:
+        profile, factor = p.coefficients[:, 0], 1.0
+        places = layout.places("coefficients")[orders.index(2) :: len(orders)]
+    ions, slope = (basis.radii**2 * each for each in (profile, basis.radii * np.gradient(profile)))
+    slope -= ions * (slope @ ions) / (ions @ ions + 1e-300)
+    weights = basis.radii**2 * factor * slope / (np.linalg.norm(slope) * np.linalg.norm(ions))
+    error = np.sqrt(np.abs(weights @ covariance[np.ix_(places, places)] @ weights))
+    return bool(abs(weights @ estimate.vector[places]) > max(_SWING, SURE * error))
 
 
 def _wanted_ripples(posterior: Posterior) -> tuple[float, np.ndarray]:

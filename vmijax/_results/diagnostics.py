@@ -13,11 +13,18 @@ from vmijax._model.basis import Basis, shell_integrals
 from vmijax._model.legendre import legendre
 from vmijax._model.observables import azimuthal_mean
 from vmijax._model.recoil import Window
-from vmijax._results.assumptions import assumption_warnings
+from vmijax._options.settings import Settings
+from vmijax._results.assumptions import assumption_warnings, disagreement, round_probe
+from vmijax._results.causes import too_few_ions
 from vmijax._results.channel import Channel, standard_error
-from vmijax._results.image_doubts import image_warnings
+from vmijax._results.detector_doubts import detector_warnings
+from vmijax._results.image_doubts import ImageDoubts
 
 _BARELY_SEEN = 0.1
+_COVERED = 0.9
+"""The part of a channel's radii that must have pixels."""
+_VAGUE = 0.1
+"""An error of <cos^2 theta> that says next to nothing."""
 _BRIGHT_EDGE = 0.05
 """So bright an edge hides about a hundredth of the ions."""
 
@@ -26,9 +33,49 @@ def fit_warnings(
     estimate: Estimate,
     posterior: Posterior,
     covariance: np.ndarray,
+    settings: Settings,
     ranges: Callable[[], list[Window]],
 ) -> Iterator[str]:
-    """`ranges` gives the channels that the spectrum shows."""
+    """One cause has many symptoms, so the first that is found stands for them all.
+
+    `ranges` gives the channels that the spectrum shows.
+    """
+    yield from _of_the_solver(estimate)
+    if few := too_few_ions(estimate):
+        yield few
+        return
+    holes = [_deepest_hole(estimate, covariance)]
+    pairs = itertools.zip_longest(estimate.measurements, holes)
+    images = [ImageDoubts(estimate, measurement, hole) for measurement, hole in pairs]
+    causes = itertools.chain(
+        disagreement(estimate, posterior, ranges),
+        (cause for image in images for cause in image.causes(posterior, settings)),
+        round_probe(estimate, covariance),
+    )
+    if cause := next(causes, None):
+        yield cause
+    else:
+        if not estimate.settled:
+            yield "The search for the centre, axis or ellipse did not settle. Give those you know."
+        yield from assumption_warnings(estimate, covariance)
+        yield from (symptom for image in images for symptom in image.symptoms(settings))
+        held_back = estimate.is_shrunk or bool(settings.cutoff) or not estimate.converged
+        yield from detector_warnings(estimate, posterior, covariance, held_back)
+        if estimate.layout.has_probe_image and (share := _unprobed(estimate, covariance)) > 0.03:
+            yield (
+                f"{share:.0%} of the fitted ions lie at radii where the probe image has none. "
+                "Check the geometry, and that both show the same fragments and background."
+            )
+    yield from (doubt for image in images for doubt in image.of_the_camera())
+    if (radius := _cut_short(estimate)) is not None:
+        yield (
+            f"The ions run off the detector at r = {radius:.3g}. Those beyond it project onto all "
+            "that lies inside, and bias it by an amount that the image cannot tell. Lower the "
+            "spectrometer's magnification, or fit a background if that is what they are."
+        )
+
+
+def _of_the_solver(estimate: Estimate) -> Iterator[str]:
     if estimate.stalled:
         yield (
             f"The fit did not converge: after {estimate.steps} steps it made no more progress. Use "
@@ -42,23 +89,6 @@ def fit_warnings(
     for name, curve in estimate.strengths.items():
         if curve.criterion == IDLE and curve.chosen:
             yield f"The regulariser {name} has no effect: it depends on nothing that is fitted."
-    if not estimate.settled:
-        yield "The search for the centre, axis or ellipse did not settle. Give the ones you know."
-    yield from assumption_warnings(estimate, posterior, covariance, ranges)
-    holes = [_deepest_hole(estimate, covariance)]
-    for measurement, hole in itertools.zip_longest(estimate.measurements, holes):
-        yield from image_warnings(estimate, posterior, measurement, hole)
-    if (radius := _cut_short(estimate)) is not None:
-        yield (
-            f"The ions run off the detector at r = {radius:.3g}. Those beyond it project onto all "
-            "that lies inside, and bias it by an amount that the image cannot tell. Lower the "
-            "spectrometer's magnification, or fit a background if that is what they are."
-        )
-    if estimate.layout.has_probe_image and (share := _unprobed_share(estimate, covariance)) > 0.03:
-        yield (
-            f"{share:.0%} of the fitted ions lie at radii where the probe image has none. Check "
-            "the geometry, and that both images show the same fragments with the same background."
-        )
 
 
 def _cut_short(estimate: Estimate) -> float | None:
@@ -82,7 +112,7 @@ def _windows(basis: Basis, edges: np.ndarray, span: int) -> np.ndarray:
     return np.reshape([shell_integrals(basis, *shell) for shell in shells], (-1, basis.shape[0]))
 
 
-def _unprobed_share(estimate: Estimate, covariance: np.ndarray) -> float:
+def _unprobed(estimate: Estimate, covariance: np.ndarray) -> float:
     """The part of the sample's ions that lies where the probe image is significantly emptier.
 
     A perpendicular probe that is taken for a parallel one leaves such a haze inside each ring.
@@ -125,11 +155,16 @@ def _deepest_hole(estimate: Estimate, covariance: np.ndarray) -> float | None:
     return float(edges[np.argmin(holes) + 1]) if holes.any() else None
 
 
+def is_telling(channel: Channel, covered: float) -> bool:
+    """Whether a channel is worth offering to a user who did not ask for it."""
+    return covered >= _COVERED and not (math.isnan(channel.radius) or channel.cos2_err > _VAGUE)
+
+
 def channel_warnings(estimate: Estimate, channel: Channel, covered: float) -> Iterator[str]:
     """`covered` is the part of the channel's radii that have pixels in the fit."""
     low, high = channel.range
     name = f"Channel {low:g}:{high:g}"
-    if covered < 0.9:
+    if covered < _COVERED:
         yield (
             f"{name} has no data at {1 - covered:.0%} of its radii, which are masked or off the "
             "frame. What lies there is a guess; narrow the channel."
@@ -140,7 +175,7 @@ def channel_warnings(estimate: Estimate, channel: Channel, covered: float) -> It
             "its beta and <cos^2 theta> are undetermined. Check its radii against the spectrum."
         )
         return
-    if channel.cos2_err > 0.1:
+    if channel.cos2_err > _VAGUE:
         yield f"{name}: beta is all but undetermined. Widen the channel, or collect more ions."
     elif abs(channel.cos2 - 0.5) > 0.5 + 4 * channel.cos2_err:
         yield f"{name}: <cos^2 theta> is outside 0 to 1. Check the geometry and the background."
@@ -151,7 +186,7 @@ def channel_warnings(estimate: Estimate, channel: Channel, covered: float) -> It
     annulus = np.minimum(
         layout.basis.radii / measurement.annuli.width, measurement.annuli.count - 1
     )
-    if covered >= 0.9 and ions @ ~measurement.all_round[annulus.astype(int)] > ions.sum() / 2:
+    if covered >= _COVERED and ions @ ~measurement.all_round[annulus.astype(int)] > ions.sum() / 2:
         yield (
             f"{name} runs off the detector, or is masked, at some angles to the axis. What lies "
             "there is inferred from the other angles and radii; quote it with care."

@@ -195,8 +195,8 @@ class ScanAnalysis:
     def _channel_warnings(self, trace: Channel) -> Iterator[str]:
         """What holds even for the best frame holds for all; the rest is said frame by frame."""
         best = int(np.argmin(np.nan_to_num(trace.cos2_err, nan=np.inf)))
-        analysis, radii = self._analysis(self._fits[best]), np.linspace(*trace.range, 101)
-        covered = float(np.mean(analysis._seen(radii) | (radii > self.basis.r_max)))
+        analysis = self._analysis(self._fits[best])
+        covered = analysis._covered(*trace.range)
         yield from diagnostics.channel_warnings(analysis._estimate, one_frame(trace, best), covered)
         excess = np.abs(trace.cos2 - 0.5) - 0.5
         for doubt, where in (

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from vmijax._model.terms import GLOW
 from vmijax._results.analysis import Analysis
 from vmijax._results.calibration import Calibration
 from vmijax._results.channel import Channel
@@ -125,6 +126,9 @@ def _facts(fit: Analysis) -> Iterator[tuple[str, str]]:
         f"reduced chi^2 {fit.reduced_chi2:.2f}",
     )
     yield "detector", ", ".join(_detector(fit))
+    if not (view := fit._estimate.views[0]).exact_noise:
+        flashes = f", in flashes of {view.noise.spot:.2g} pixels" * bool(view.noise.spot)
+        yield "noise", f"measured on the image: {view.noise.slope:.3g} units an ion{flashes}"
     if left_out := "; ".join(fit.flaws.describe()):
         yield "left out", left_out
     basis = fit.basis
@@ -154,5 +158,7 @@ def _detector(fit: Analysis) -> Iterator[str]:
         yield f"distortion up to {size:.2%}, {m}-fold"
     if uneven := fit.efficiency:
         yield f"efficiency uneven by {uneven.depth:.1%} over {uneven.length:.0f} pixels"
+    if length := fit._estimate.views[0].detector[GLOW.unit]:
+        yield f"stray counts that are smooth over {length:.0f} pixels"
     if fit.background or fit.background_err:
         yield f"background {with_error(fit.background, fit.background_err)}"

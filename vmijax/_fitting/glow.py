@@ -1,0 +1,54 @@
+"""Smooth stray counts, such as room light, as the `GLOW` of an image's detector.
+
+Like the efficiency, they are taken for a random field. What breaks the image's symmetry is
+measured. The rest keeps its prior variance, since no fit can tell it from a broad cloud.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from vmijax._data.measurement import Measurement
+from vmijax._fitting.contrasts import MirrorCells
+from vmijax._fitting.pilot import Pilot, fit_pilot
+from vmijax._model.terms import GLOW
+
+_LENGTH = 0.45
+"""Of the radius: the shortest at which the fields of `GLOW` cover the disc."""
+
+
+class Glow(NamedTuple):
+    """The amplitudes of those fields on a disc of this radius, and their covariance."""
+
+    radius: float
+    mean: np.ndarray
+    covariance: np.ndarray
+
+    @staticmethod
+    def patterns(
+        cells: MirrorCells, measurement: Measurement, radius: float
+    ) -> tuple[float, np.ndarray]:
+        """The level at which an ion typically lands, and the fraction by which so much of each
+        field raises each cell: [cell, field]."""
+        detector = measurement.view.detector.having({GLOW.unit: _LENGTH * radius})
+        middles = [cells.fractions(cells.signal * line) for line in measurement.positions]
+        shapes = np.transpose([detector.shape(name, *middles) for name in GLOW.fields])
+        typical = np.sum(cells.ions**2 / np.maximum(cells.pixels, 1)) / (cells.ions.sum() + 1e-300)
+        patterns = typical * cells.fractions(measurement.live)[:, None] * shapes
+        return float(typical) / measurement.view.frame.pitch**2, patterns
+
+    def added_to(self, pilot: Pilot) -> Pilot:
+        """The pilot fitted again, with this glow held and its error among the detector's."""
+        view = pilot.measurement.view
+        fields = dict(zip(GLOW.fields, self.mean.tolist(), strict=True))
+        detector = view.detector.having(fields | {GLOW.unit: _LENGTH * self.radius})
+        lit = pilot.measurement.seeing(replace(view, detector=detector))
+        pilot = fit_pilot(lit, pilot.cloud, pilot.given_strength, earlier=pilot)
+        view = replace(pilot.measurement.view, free=view.free + GLOW.fields)
+        return replace(
+            pilot,
+            measurement=replace(pilot.measurement, view=view),
+            detector_covariance=linalg.block_diag(pilot.detector_covariance, self.covariance),
+        )
