@@ -6,7 +6,7 @@ by its brightness. Nothing needs an opposite side, so halves and quarters of an 
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -87,14 +87,15 @@ class _Ridges:
         yield first + self.blocks.size * _highest(votes[: len(height), : height.shape[1]])
 
 
-def find_centre(blocks: Blocks) -> np.ndarray:
-    """The point about which rings explain most of the ridges, as indices into the frame."""
+def find_centre(blocks: Blocks) -> tuple[np.ndarray, Callable[[np.ndarray], float]]:
+    """The point about which rings explain most of the ridges, as indices into the frame; and the
+    chi^2 that they explain about any point."""
     levels = _levels(blocks)
     found = [(point, level.blocks.size) for level in levels for point in level.candidates()]
     starts: list[np.ndarray] = []
     for point, size in found:
         starts += [point] * all(np.abs(point - other).max() > size for other in starts)
-    explained = functools.partial(_explained, levels)
+    explained = functools.partial(_explained, tuple(levels))
     starts = sorted(starts, key=explained, reverse=True)
     centre = starts[0]
     if 2 * sum(np.abs(point - centre).max() <= size for point, size in found) <= len(found):
@@ -107,7 +108,7 @@ def find_centre(blocks: Blocks) -> np.ndarray:
     for small in reversed(finer):
         levels.insert(0, _Ridges.of(small.around(centre, _ACROSS)))
     centre = _step(levels, centre, levels[0].blocks.size * (1.0 if finer else 0.5))
-    return np.clip(centre, -0.5, np.array(blocks.signal.shape) - 0.5)
+    return np.clip(centre, -0.5, np.array(blocks.signal.shape) - 0.5), explained
 
 
 def centroid(blocks: Blocks) -> tuple[np.ndarray, float]:

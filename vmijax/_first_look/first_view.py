@@ -21,7 +21,7 @@ from vmijax._first_look.camera_faults import (
 )
 from vmijax._first_look.extent import find_extent, with_background_if_seen
 from vmijax._first_look.mirror_line import find_tilt
-from vmijax._first_look.readings import choose_centre, is_better_centre
+from vmijax._first_look.readings import better_centre, choose_centre
 from vmijax._first_look.rim import Outline, Rim, find_rim
 from vmijax._first_look.scatter import cautious_noise, choose_noise, with_background_noise
 from vmijax._model.detector import Detector
@@ -195,8 +195,8 @@ class _Search:
     def _is_off_centre(self, rim: Rim) -> bool:
         """An edge that might be the signal's own is a rim if the rest has another centre."""
         inside = self.blocks.without(~rim.covers(*self.blocks.grid))
-        centre, _ = choose_centre(inside, odd=self.settings.odd)
-        return rim.is_off(centre) and is_better_centre(inside, centre, rim.outline.middle)
+        centre = better_centre(inside, rim.outline.middle, self.settings.odd)
+        return centre is not None and rim.is_off(centre)
 
     def _leave_out_spot(self) -> None:
         """No other ion's image depends on the pixels at the centre, so none is lost with them."""

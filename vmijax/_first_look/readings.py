@@ -35,8 +35,6 @@ _ACROSS = 80
 """The most blocks along a side."""
 _ROUGH = 0.1
 """The part of a block's signal that so coarse a basis may miss."""
-_CLEARLY = 1.5
-"""The ratio of two costs that the roughness of these fits does not cause."""
 _ROUNDS = 4
 """Of reweighting, in each of which the centre may move by one shell."""
 
@@ -52,7 +50,7 @@ def choose_centre(
     blocks: Blocks, proposed: Sequence[np.ndarray] = (), odd: bool = False
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The best of the searches' centres and of those `proposed`, and any rival that is as good."""
-    ridges, (middle, spread) = find_centre(blocks), centroid(blocks)
+    (ridges, explained), (middle, spread) = find_centre(blocks), centroid(blocks)
     starts = [ridges, *proposed, reflection_centre(blocks), middle]
     reach = SURE * spread / 2 + max(math.dist(start, middle) for start in starts)
     binned = blocks.around(middle, 2 * math.ceil(reach)).at_most(_ACROSS)
@@ -63,26 +61,32 @@ def choose_centre(
     if len(distinct) == 1 or min(binned.signal.shape) < _BASIS.l_max:
         return ridges, None
     first, *others = _readings(binned, distinct, odd)
+    # Only the search by ridges has seen every pixel, so its centre is the more exact.
     others = [other for other in others if math.dist(other.centre, first.centre) > near]
-    # Only the search by ridges has seen every pixel, so it is the more exact, and wins a tie.
-    first = Reading(first.cost / _CLEARLY, ridges)
-    best, *rest = sorted([first, *others], key=lambda each: each.cost)
-    close = [r.centre for r in rest if r.cost < best.cost + SURE]
+    # The ridges hold the fine structure that these fits have blurred away. Neither has a known
+    # scale, so it is their ratio that counts.
+    readings = [first._replace(centre=ridges), *others]
+    best, *rest = sorted(
+        (Reading(cost / (explained(centre) + SURE**2), centre) for cost, centre in readings),
+        key=lambda each: each.cost,
+    )
+    close = [other.centre for other in rest if other.cost < (1 + UNEVEN) * best.cost]
     rivals = [centre for centre in close if math.dist(centre, best.centre) > spread / 2]
     inside = np.clip(best.centre, -0.5, np.array(blocks.signal.shape) - 0.5)
     return inside, rivals[0] if rivals else None
 
 
-def is_better_centre(blocks: Blocks, centre: np.ndarray, rival: np.ndarray) -> bool:
-    """Whether the fit about the first is surely better than that about the second."""
-    first, second = _readings(blocks.at_most(_ACROSS), [centre, rival], odd=False, fitted=())
-    return first.cost < second.cost - SURE**2
+def better_centre(blocks: Blocks, point: np.ndarray, odd: bool) -> np.ndarray | None:
+    """The centre, if the fit about it is surely better than that about this point."""
+    binned, (start, _) = blocks.at_most(_ACROSS), choose_centre(blocks, odd=odd)
+    held, free = _readings(binned, [point, start], odd, held=1)
+    return free.centre if free.cost < held.cost - SURE**2 else None
 
 
 def _readings(
-    blocks: Blocks, starts: Sequence[np.ndarray], odd: bool, fitted: tuple[str, ...] = CENTRE.fields
+    blocks: Blocks, starts: Sequence[np.ndarray], odd: bool, held: int = 0
 ) -> list[Reading]:
-    """From each start, about the better of the image's two mirror lines."""
+    """From each start, about the better of two mirror lines. The first few are `held`."""
     rows, columns = blocks.grid
     farthest = max(np.hypot(rows - row, columns - column).max() for row, column in starts)
     scale = (_BASIS.r_max - _ROUNDS) / farthest
@@ -99,7 +103,8 @@ def _readings(
     origin = scale * rows.min(), scale * columns.min()
     frame = Frame(np.where(seen, smooth, np.nan), origin, scale * blocks.size, variance=variance)
     basis, found = replace(_BASIS, odd=odd), []
-    for start in starts:
+    for number, start in enumerate(starts):
+        fitted = CENTRE.fields * (number >= held)
         view = View(frame, Detector(*(scale * start)), Noise("gaussian", 0.0))
         tilt = find_tilt(view).angle
         lines = (replace(view.detector, axis=tilt + turn) for turn in (0, 90))
@@ -118,17 +123,19 @@ def _fit(view: View, basis: Basis) -> Reading:
     """
     from_nodes = np.kron(np.eye(basis.shape[0]), np.linalg.inv(node_values(basis)))
     cloud, size = Cloud(np.zeros(basis.shape), np.ones((basis.shape[0], 1))), len(from_nodes)
-    level, names = 0.0, BACKGROUND.fields
-    for done in range(_ROUNDS):
+    mean, names = view.frame.values, BACKGROUND.fields
+    for _ in range(_ROUNDS):
         measurement = Measurement.of(view, basis, Arrangement())
         precision = measurement.weights(measurement.data)
-        squares = precision * (measurement.data - measurement.mean(cloud) - level) ** 2 * (done > 0)
+        squares = precision * np.nan_to_num(measurement.gather(view.frame.values - mean)) ** 2
         weights = precision * (SURE + 1) / (SURE + squares)
         jacobian = Jacobian.of_density(measurement.renderer, measurement.derivatives(cloud))
         jacobian = jacobian.extended(measurement.detector_slopes(names, cloud), size)
         fisher = jacobian.normal(weights)
         (score,) = jacobian.pull_back((weights * measurement.data)[None])
-        np.einsum("ii->i", fisher)[:] += 1e-9 * fisher.diagonal().max()
+        np.einsum("ii->i", fisher)[:] += (
+            1e-9 * np.median(fisher.diagonal()) + 1e-9 * fisher.diagonal()
+        )
         nodes = _non_negative(
             NormalEquations(fisher, score).marginal(np.arange(size)).along(from_nodes)
         )
@@ -136,12 +143,13 @@ def _fit(view: View, basis: Basis) -> Reading:
         rest = np.linalg.solve(
             fisher[size:, size:], score[size:] - fisher[size:, :size] @ coefficients
         )
-        (mean,) = jacobian.push(np.append(coefficients, rest)[None])
+        mean = measurement.image(*jacobian.push(np.append(coefficients, rest)[None]))
         cloud = cloud._replace(coefficients=coefficients.reshape(basis.shape))
-        level, steps = rest[0] * view.frame.pitch**2, np.clip(rest[1:], -1, 1)
+        steps = np.clip(rest[1:], -1, 1)
         moved = view.detector.moved(dict(zip(view.free, steps, strict=False)))
         view, names = replace(view, detector=moved), BACKGROUND.fields + view.free
-    misfit = (SURE + 1) * np.log1p(precision * (measurement.data - mean) ** 2 / SURE).sum()
+    squares = (view.frame.values - mean) ** 2 / view.variance(mean)
+    misfit = (SURE + 1) * np.nansum(np.log1p(squares / SURE))
     centre = np.array([view.detector.row, view.detector.column])
     return Reading(misfit + 2 * np.count_nonzero(nodes), centre)
 

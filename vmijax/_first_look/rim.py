@@ -24,8 +24,10 @@ _BINS = 24
 _BLURS = (0.4, 0.8, 1.5, 3.0, 6.0, 12.0)
 """The widths of edge that are tried, in bins. The first `_SHARP` are those of a rim."""
 _SHARP = 4
-_LITTLE = 0.05
-"""A part of the signal that may be taken for background on slight evidence."""
+_WARINESS = 100.0
+"""The chi^2 by which a step must win, if it turns all of the signal into background."""
+_LEVEL = 0.2
+"""The part of its height by which a level step may slope."""
 _MOST_TRIED = 4
 """A rim is the outermost edge, but for reflections."""
 
@@ -193,10 +195,6 @@ def _as_rim(blocks: Blocks, outline: Outline, narrowest: float, total: float) ->
         inside, _, pixels = sums[..., :_BINS].sum(axis=-1)
         dimmest = np.argsort(np.where(pixels > 0, inside / np.maximum(pixels, 1), np.inf))
         seen = np.count_nonzero(pixels)
-        low, high = np.quantile(
-            (inside / np.maximum(pixels, 1))[dimmest[: max(seen, 1)]], [0.1, 0.9]
-        )
-        is_even = high < 1.3 * low
         for count, depth in itertools.product((seen, seen // 2), depths):
             signal, variance, pixels = sums[:, dimmest[:count]].sum(axis=1)
             pixels[: _BINS - depth] = pixels[_BINS + depth :] = 0
@@ -214,18 +212,30 @@ def _as_rim(blocks: Blocks, outline: Outline, narrowest: float, total: float) ->
             at_stake = (
                 max(step.height, near[0] / max(near[2], 1) - far[0] / max(far[2], 1)) * area / total
             )
-            # A perpendicular probe can give a flat image, but hardly an even and sharp one too.
-            plain = is_even and step.blur * width < 1.5 + 0.005 * outline.radius
-            certain = step.beats_two and (at_stake < 0.5 or plain)
-            certain |= width == narrowest and (
-                step.abrupt or (at_stake < _LITTLE and step.blur < 1)
-            )
+            # Two spheres have more freedom, so they count only where they fit better.
+            odds = step.over_one + 2 * min(step.over_two, 0.0)
+            odds -= _shortfall(blocks, outline, step.height)
+            certain = odds > SURE + _WARINESS * at_stake
             if certain or count < seen:
                 moved = replace(outline, radii=outline.radii + width * step.place)
                 found = found or Rim(moved, 2.5 * width * step.blur + blocks.size / 2, False)
             if found and certain:
                 return replace(found, certain=True)
     return found
+
+
+def _shortfall(blocks: Blocks, outline: Outline, height: float) -> float:
+    """The chi^2 by which rings within the outline are darker than a background of this height.
+
+    Ions can only add to one, so this is evidence against it.
+    """
+    sums = _profiles(blocks, outline, outline.radius / _BINS).sum(axis=1)
+    outside = sums[0, _BINS + 1 :].sum() / max(sums[2, _BINS + 1 :].sum(), 1)
+    signal, _, pixels = sums[:, : _BINS - 2].reshape(3, -1, 2).sum(axis=-1)
+    expected = (outside + height) * pixels
+    variance = blocks.event * np.abs(expected - signal) + sums[1, : _BINS - 2].reshape(-1, 2).sum(1)
+    variance += (2 * UNEVEN * height * pixels) ** 2 + 1e-300
+    return float(np.sum(np.maximum(expected - signal, 0.0) ** 2 / variance))
 
 
 def _profiles(blocks: Blocks, outline: Outline, width: float) -> np.ndarray:
@@ -275,10 +285,9 @@ class _Step(NamedTuple):
     blur: float
     """Both in bins."""
     height: float
-    beats_two: bool
-    """Whether it fits better than two spheres."""
-    abrupt: bool
-    """Whether it is as sharp as the bins can show, and fits as well as two spheres."""
+    over_one: float
+    over_two: float
+    """The chi^2 by which it fits better than one sphere, and than two."""
 
 
 def _step(signal: np.ndarray, variance: np.ndarray, pixels: np.ndarray) -> _Step | None:
@@ -302,9 +311,9 @@ def _step(signal: np.ndarray, variance: np.ndarray, pixels: np.ndarray) -> _Step
     central = np.abs(places) <= _BINS // 4
     step, slope = (a[:_SHARP, central].reshape(-1, len(data)) for a in (step, slope))
     gain, height, rise = _two_terms(step, slope, data)
-    # The level may change towards the rim, but by less than it then drops.
+    # A level that rises towards the edge is a limb.
     depth = seen[:_BINS].sum()
-    gain = np.where((rise * depth > -0.2 * height) & (rise * depth < height), gain, 0.0)
+    gain = np.where((height > 0) & (rise * depth > -_LEVEL * height), gain, 0.0)
     best = np.argmax(gain)
     misfit = data @ data - gain[best]
     if misfit > len(data) + SURE * np.sqrt(2 * len(data)) or gain[best] < SURE**2:
@@ -318,18 +327,8 @@ def _step(signal: np.ndarray, variance: np.ndarray, pixels: np.ndarray) -> _Step
     first, second = (one - overlap * along, along - overlap * one) / (1 - overlap**2 + 1e-9)
     both = np.where((first > 0) & (second > 0), first * one + second * along, 0.0)
     blur, place = divmod(best, central.sum())
-    lead = gain[best] - both.max()
-    clear = gain[best] > along.max() ** 2 + SURE**2
-    is_level = abs(rise[best]) * depth < 0.2 * height[best] and depth > _BINS // 2
-    # Two spheres have more freedom, so a level step wins a tie.
-    beats_two = clear and lead > (-SURE if is_level else SURE)
-    return _Step(
-        places[central][place],
-        _BLURS[blur],
-        height[best],
-        beats_two,
-        clear and not blur and lead > -SURE,
-    )
+    leads = gain[best] - along.max() ** 2, gain[best] - both.max()
+    return _Step(places[central][place], _BLURS[blur], height[best], *leads)
 
 
 def _two_terms(a: np.ndarray, b: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, ...]:

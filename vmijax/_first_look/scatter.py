@@ -7,9 +7,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from vmijax._data.bins import PolarBins
 from vmijax._data.filters import around, block_sums
 from vmijax._data.frame import Frame
 from vmijax._data.noise import Noise
+from vmijax._data.view import View
 from vmijax._errors import InputError
 from vmijax._first_look.blocks import SURE
 from vmijax._first_look.flashes import spot_from_growth, visible_share
@@ -20,6 +22,8 @@ _MEDIAN_CHI2 = 0.455
 _ENOUGH = 400
 """Contrasts along a side, which give a variance to under 1%."""
 _FEWEST = 25
+_RING = 4
+"""The width in pixels of a ring that has enough of them to give a variance."""
 _NARROW, _RESOLVED = 1.6, 14.0
 """How the variance grows as blocks double, for flashes of 0.2 and 0.8 of the smaller block."""
 _CURVATURE = [1, -2, 1]  # taken both ways, it leaves almost nothing of a smooth signal
@@ -122,6 +126,27 @@ def refine_noise(noise: Noise, frame: Frame, fitted: np.ndarray) -> Noise:
     if noise.likelihood == "poisson":
         factor = max(factor, 1.0)
     return replace(noise, slope=noise.slope * factor, constant=noise.constant * factor)
+
+
+def with_subtracted_noise(view: View, fitted: np.ndarray) -> View:
+    """A background that was taken off an image leaves its noise, which the level does not show.
+
+    It came through the same spectrometer, so it is measured ring by ring.
+    """
+    frame = view.frame
+    if view.noise.spot or frame.background_variance is not None or not np.any(frame.values < 0):
+        return view
+    # Differences both ways leave almost nothing of a smooth misfit.
+    squares = np.diff(np.diff(frame.values - fitted, axis=0), axis=1) ** 2 / 4
+    live, rings = np.isfinite(squares), view.radius / (_RING * frame.pitch)
+    bins = PolarBins.of(rings[1:, 1:][live], 0 * squares[live], 1, int(rings.max()) + 1)
+    found, expected = (bins.sums(a[live])[:, 0] for a in (squares, view.variance(fitted)[1:, 1:]))
+    count = np.maximum(bins.sums()[:, 0], 1)
+    if not np.any(found > 2 * expected * (1 + SURE * np.sqrt(2 / count)) + view.noise.slope**2):
+        return view
+    excess = np.maximum(found - expected, 0.0) / count
+    variance = np.interp(rings, np.arange(len(excess)) + 0.5, excess)
+    return replace(view, frame=replace(frame, background_variance=variance))
 
 
 def _of_flashes(frame: Frame, residual: np.ndarray, fitted: np.ndarray) -> Noise | None:

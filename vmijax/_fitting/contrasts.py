@@ -49,9 +49,11 @@ class MirrorCells:
     nuisances: np.ndarray
 
     @classmethod
-    def of(cls, measurement: Measurement, mean: np.ndarray, size: float) -> "MirrorCells":
-        """MirrorCells about `size` pixels on a side, for a fit whose image is `mean`."""
-        (y, z), signal = measurement.coordinates, mean - measurement.background
+    def of(
+        cls, measurement: Measurement, mean: np.ndarray, size: float, signal: np.ndarray
+    ) -> "MirrorCells":
+        """Cells about `size` pixels on a side, for a fit whose image is `mean`."""
+        y, z = measurement.coordinates
         band = (measurement.annuli.radius / size).astype(int)
         sectors = np.rint(np.pi / 2 * (np.arange(band.max() + 1) + 0.5)).astype(int)
         turn = np.arctan2(np.abs(y), np.abs(z)) * (2 / np.pi - 1e-12)

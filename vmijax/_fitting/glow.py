@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from vmijax._data.measurement import Measurement
-from vmijax._fitting.contrasts import MirrorCells
 from vmijax._fitting.pilot import Pilot, fit_pilot
+from vmijax._model.detector import Detector
 from vmijax._model.terms import GLOW
 
 _LENGTH = 0.45
@@ -27,17 +26,12 @@ class Glow(NamedTuple):
     covariance: np.ndarray
 
     @staticmethod
-    def patterns(
-        cells: MirrorCells, measurement: Measurement, radius: float
-    ) -> tuple[float, np.ndarray]:
-        """The level at which an ion typically lands, and the fraction by which so much of each
-        field raises each cell: [cell, field]."""
-        detector = measurement.view.detector.having({GLOW.unit: _LENGTH * radius})
-        middles = [cells.fractions(cells.signal * line) for line in measurement.positions]
-        shapes = np.transpose([detector.shape(name, *middles) for name in GLOW.fields])
-        typical = np.sum(cells.ions**2 / np.maximum(cells.pixels, 1)) / (cells.ions.sum() + 1e-300)
-        patterns = typical * cells.fractions(measurement.live)[:, None] * shapes
-        return float(typical) / measurement.view.frame.pitch**2, patterns
+    def shapes(
+        detector: Detector, radius: float, rows: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        """Each field at a list of points: [point, field]."""
+        detector = detector.having({GLOW.unit: _LENGTH * radius})
+        return np.transpose([detector.shape(name, rows, columns) for name in GLOW.fields])
 
     def added_to(self, pilot: Pilot) -> Pilot:
         """The pilot fitted again, with this glow held and its error among the detector's."""

@@ -13,7 +13,7 @@ from vmijax._data.view import View
 from vmijax._first_look.detail import angular_detail, highest_order
 from vmijax._first_look.extent import find_extent, with_background_if_seen
 from vmijax._first_look.mirror_line import choose_axes, turned_if_wrong
-from vmijax._first_look.scatter import refine_noise
+from vmijax._first_look.scatter import refine_noise, with_subtracted_noise
 from vmijax._fitting.pilot import Pilot, fit_pilot
 from vmijax._fitting.pooling import pooled
 from vmijax._fitting.resolution import Needs, choose_basis
@@ -191,8 +191,9 @@ def refined(pilot: Pilot) -> View:
     if view.exact_noise:
         return view
     fitted = measurement.image(measurement.mean(pilot.cloud))
-    noise = refine_noise(view.noise, view.frame, fitted)
-    return with_background_if_seen(replace(view, noise=noise))
+    if view.frame.background_variance is None or view.frame.background is not None:
+        view = replace(view, noise=refine_noise(view.noise, view.frame, fitted))
+    return with_background_if_seen(with_subtracted_noise(view, fitted))
 
 
 def _backgrounds_alike(views: list[View]) -> list[View]:
@@ -239,5 +240,6 @@ def _alike(before: View, after: View, basis: Basis) -> bool:
         np.abs(radii[0] - radii[1]).max() < 0.3 * basis.spacing
         and turned < 2
         and before.free == after.free
+        and before.frame is after.frame
         and np.abs(np.log(ratio)).max() < 0.15
     )

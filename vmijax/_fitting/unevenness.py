@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from vmijax._data.measurement import Measurement
-from vmijax._first_look.blocks import SURE
+from vmijax._first_look.blocks import SURE, UNEVEN
 from vmijax._fitting.contrasts import MirrorCells
 from vmijax._fitting.glow import Glow
 from vmijax._fitting.pilot import Pilot, fit_pilot
@@ -20,6 +20,7 @@ from vmijax._fitting.preparation import Preparation
 from vmijax._fitting.random_field import Evidence, FieldPosterior, Modes
 from vmijax._model.efficiency import Efficiency
 from vmijax._model.renderer import Cloud
+from vmijax._model.terms import GLOW
 from vmijax._options.settings import Settings
 
 _FALSE_ALARM = 1e-3
@@ -79,7 +80,7 @@ class _Residuals:
 
     @classmethod
     def of(cls, fit: Measurement, mean: np.ndarray, modes: Modes) -> "_Residuals":
-        cells = MirrorCells.of(fit, mean, modes.cell)
+        cells = MirrorCells.of(fit, mean, modes.cell, mean - fit.background)
         middles = (cells.fractions(cells.signal * line) for line in fit.positions)
         return cls(modes, cells, cells.fractions(fit.data - mean)[:, None], modes.at(*middles))
 
@@ -127,14 +128,14 @@ def _find(pilots: Sequence[Pilot], seek_glow: bool = True) -> _Found | None:
     if _first_guess(plain) is None:
         return None
     slopes = [dict(zip(_PLACEMENT, m.detector_slopes(_PLACEMENT, c), strict=True)) for m, c in fits]
+    if seek_glow:
+        glows = [_glow(*image, modes, along) for image, along in zip(images, slopes, strict=True)]
+        if any(glows):
+            return _Found(glows)
     projected = [
         w.without_nuisances(*fit, along["axis"])
         for w, fit, along in zip(plain, fits, slopes, strict=True)
     ]
-    if seek_glow:
-        glows = [_glow(w, each, radius) for w, (each, _) in zip(projected, fits, strict=True)]
-        if any(glows):
-            return _Found(glows)
     found = _fit(projected)
     if found is not None and any(w.cells.faint.any() for w in projected):
         # Stray light is uneven too, and where the signal is faint it would pass for a deep field.
@@ -165,15 +166,25 @@ def _find(pilots: Sequence[Pilot], seek_glow: bool = True) -> _Found | None:
     return _Found((), efficiency, placements)
 
 
-def _glow(image: _Residuals, measurement: Measurement, radius: float) -> Glow | None:
+def _glow(
+    fit: Measurement, mean: np.ndarray, modes: Modes, slopes: dict[str, np.ndarray]
+) -> Glow | None:
     """Stray counts add where an efficiency multiplies, so they show most where the signal is faint.
 
     They are taken if the evidence for both surely exceeds that for the efficiency alone.
     """
-    unit, patterns = Glow.patterns(image.cells, measurement, radius)
-    spectra = linalg.block_diag(image.modes.spectra, np.ones(patterns.shape[1]))
-    design = np.hstack([image.design, patterns])
-    found = _fit([replace(image, modes=replace(image.modes, spectra=spectra), design=design)])
+    signal, radius = mean - fit.background, float(np.max(fit.annuli.radius * fit.live))
+    typical = np.sum(signal**2) / np.abs(signal).sum()
+    cells = MirrorCells.of(fit, mean, modes.cell, typical * fit.live)
+    lit, excess = (cells.fractions(each)[:, None] for each in (signal, fit.data - mean))
+    middles = [cells.fractions(cells.signal * line) for line in fit.positions]
+    # The fit has moved to meet the glow, and a bright cell has faults of its own.
+    moves = np.transpose([modes.cell * cells.fractions(slope) for slope in slopes.values()])
+    cells = replace(cells.beside(moves), variance=cells.variance + (UNEVEN * lit[:, 0]) ** 2)
+    image = _Residuals(modes, cells, excess, lit * modes.at(*middles))
+    design = np.hstack([image.design, Glow.shapes(fit.view.detector, radius, *middles)])
+    spectra = linalg.block_diag(modes.spectra, np.ones(len(GLOW.fields)))
+    found = _fit([replace(image, modes=replace(modes, spectra=spectra), design=design)])
     if found is None:
         return None
     both, alone = found.posterior, _evidence([image], found.grain)
@@ -182,7 +193,7 @@ def _glow(image: _Residuals, measurement: Measurement, radius: float) -> Glow | 
         if both.gain < without.gain + SURE**2:
             return None
         without = alone.likeliest(without)
-    own = slice(image.design.shape[1], None)
+    own, unit = slice(image.design.shape[1], None), typical / fit.view.frame.pitch**2
     return Glow(radius, unit * both.mean[own], unit**2 * both.covariance[own, own])
 
 

@@ -20,6 +20,8 @@ from vmijax._model.terms import TERMS
 
 _HARMLESS_TILT = 3.0
 """Degrees, which lower beta_2 by under 1%."""
+_ROUND = 15.0
+"""The error of the tilt, in degrees, of an image so round that its axis hardly matters."""
 _FEWEST_IONS = 100
 _FAR_MORE = 1.5
 _HOLLOW = 0.1
@@ -39,17 +41,14 @@ def as_given(estimate: Estimate, measurement: Measurement) -> View:
 def too_few_ions(estimate: Estimate) -> str | None:
     """Too few to find a centre from, or to tell from a detector's flaws."""
     for each in estimate.measurements:
-        mean, noise = estimate.mean(each), each.view.noise
-        signal = mean - each.background
-        # The number of ions that would fix the total as well, whatever the image's units.
-        ions = max(signal.sum(), 0.0) ** 2 / (
-            each.variance(mean)[signal > signal.mean()].sum() + 1e-300
-        )
-        ions = signal.sum() / noise.unit if noise.unit else ions
-        if ions < _FEWEST_IONS:
+        mean, unit = estimate.mean(each), each.view.noise.unit
+        level = np.sum(mean) / each.live.sum()
+        # So many ions would stand out from a level image as clearly as the fit does.
+        ions = np.sum((mean - level * each.live) ** 2) * each.live.sum() / each.variance(mean).sum()
+        if min(ions, np.sum(mean - each.background) / unit if unit else ions) < _FEWEST_IONS:
             return (
-                f"The {'probe ' * each.arrangement.isotropic}image has too few ions: it tells as "
-                f"much as about {max(ions, 0):.0f} would. Add more shots."
+                f"The {'probe ' * each.arrangement.isotropic}image has too few ions to show any "
+                "rings above its noise. Add more shots."
             )
     return None
 
@@ -100,7 +99,7 @@ def wrong_kind_of_image(
             "inverted already, it needs no inversion; otherwise too much background was taken off."
         )
     if "axis" in view.free:
-        if alone and odds > -DECISIVE / 3 and tilt.error < 2 * _HARMLESS_TILT:
+        if alone and odds > -DECISIVE / 2 and tilt.error < _ROUND:
             return (
                 f"{{Image}} fits an axis of {upright(axis + 90):z.0f} degrees as well as the "
                 f"{axis:z.0f} that was taken. Give the axis."

@@ -211,9 +211,10 @@ def measure_channel(
         measured[f"{name}_err"] = factor * getattr(errors, source)
     nearest = np.abs(np.nan_to_num(values.radius)[:, None] - parameters.basis.radii).argmin(axis=1)
     squares = 0.0 if parameters.recoil_squared is None else parameters.recoil_squared
+    impossible = np.minimum(squares, 0.0)  # the model is off by at least that much
     square, square_err = (
         np.broadcast_to(each, parameters.basis.shape[:1])[nearest]
-        for each in (np.maximum(squares, 0.0), recoil_squared_err)
+        for each in (np.maximum(squares, 0.0), np.hypot(recoil_squared_err, impossible))
     )
     beta_covariance = jacobians.beta @ covariances[:, 0] @ jacobians.beta.mT
     return Channel(
