@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from vmijax._fitting.pilot import Pilot, fit_pilot
+from vmijax._inference.laplace import Laplace
 from vmijax._model.detector import Detector
 from vmijax._model.terms import GLOW
 
@@ -32,6 +33,19 @@ class Glow(NamedTuple):
         """Each field at a list of points: [point, field]."""
         detector = detector.having({GLOW.unit: _LENGTH * radius})
         return np.transpose([detector.shape(name, rows, columns) for name in GLOW.fields])
+
+    def within(self, shapes: np.ndarray, level: np.ndarray, flat: np.ndarray) -> "Glow":
+        """Given that, with the `flat` background, it is no larger than the image's own `level`.
+
+        That limits the symmetric part. The points count as about one observation for each field.
+        """
+        weights = len(self.mean) / len(level) / level**2
+        precision = np.linalg.inv(self.covariance)
+        posterior = Laplace(
+            precision + (shapes.T * weights) @ shapes,
+            precision @ self.mean - (weights * flat) @ shapes,
+        )
+        return Glow(self.radius, posterior.mean, posterior.covariance())
 
     def added_to(self, pilot: Pilot) -> Pilot:
         """The pilot fitted again, with this glow held and its error among the detector's."""

@@ -107,9 +107,9 @@ def fit_pilot(
         steps, scales = posterior.mean[size:][: len(names)], _scales(measurement, names)
         change = steps - np.array([pending.get(name, 0.0) for name in names])
         errors = np.sqrt(np.diag(posterior.covariance(size)))[: len(names)]
-        settled = bool(np.all(np.abs(change) <= np.maximum(errors / 2, scales / 100)))
+        at_rest = np.abs(change) <= np.maximum(errors / 2, scales / 100)
         pending = dict(zip(names, steps.tolist(), strict=True))
-        if done == most or (settled and done >= least):
+        if done == most or (at_rest.all() and done >= least):
             break
         # Small steps stay linear, which saves sorting the pixels again.
         if far := np.any(np.abs(steps) > scales / 10):
@@ -139,7 +139,7 @@ def fit_pilot(
         prior,
         curve,
         covariance,
-        settled,
+        all(still or TERM_OF[name].adds_counts for still, name in zip(at_rest, names, strict=True)),
         equations,
         weights if moved.annuli is measurement.annuli else None,
     )

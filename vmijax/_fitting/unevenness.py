@@ -182,7 +182,8 @@ def _glow(
     moves = np.transpose([modes.cell * cells.fractions(slope) for slope in slopes.values()])
     cells = replace(cells.beside(moves), variance=cells.variance + (UNEVEN * lit[:, 0]) ** 2)
     image = _Residuals(modes, cells, excess, lit * modes.at(*middles))
-    design = np.hstack([image.design, Glow.shapes(fit.view.detector, radius, *middles)])
+    shapes = Glow.shapes(fit.view.detector, radius, *middles)
+    design = np.hstack([image.design, shapes])
     spectra = linalg.block_diag(modes.spectra, np.ones(len(GLOW.fields)))
     found = _fit([replace(image, modes=replace(modes, spectra=spectra), design=design)])
     if found is None:
@@ -194,7 +195,13 @@ def _glow(
             return None
         without = alone.likeliest(without)
     own, unit = slice(image.design.shape[1], None), typical / fit.view.frame.pitch**2
-    return Glow(radius, unit * both.mean[own], unit**2 * both.covariance[own, own])
+    glow, seen = (
+        Glow(radius, unit * both.mean[own], unit**2 * both.covariance[own, own]),
+        cells.ions > 0,
+    )
+    dark = fit.view.noise.base * fit.live
+    level, flat = (unit * cells.fractions(each - dark)[seen] for each in (fit.data, fit.background))
+    return glow.within(shapes[seen], np.hypot(level, UNEVEN * unit), flat)
 
 
 class _Field(NamedTuple):

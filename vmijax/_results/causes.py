@@ -99,7 +99,7 @@ def wrong_kind_of_image(
             "inverted already, it needs no inversion; otherwise too much background was taken off."
         )
     if "axis" in view.free:
-        if alone and odds > -DECISIVE / 2 and tilt.error < _ROUND:
+        if alone and odds > -DECISIVE and tilt.error < _ROUND:
             return (
                 f"{{Image}} fits an axis of {upright(axis + 90):z.0f} degrees as well as the "
                 f"{axis:z.0f} that was taken. Give the axis."
