@@ -117,7 +117,7 @@ class _Search:
             self._measure_noise()
         if isinstance(given := self.placement.rim, tuple):
             self.rim = Rim(Outline(self._index(given[:2]), np.array([given[2] / self.frame.pitch])))
-        elif given and (rim := find_rim(self.blocks)):
+        elif given and (rim := find_rim(self.blocks) or self._sunken_rim()):
             radii = np.array([each.edge.outline.radius for each in images if each.edge])
             witnessed = np.any(np.abs(radii - rim.outline.radius) < 2 * rim.margin)
             sure = rim.certain and (self.exposure.cylindrical or witnessed)
@@ -191,6 +191,13 @@ class _Search:
         self.noise = choose_noise(sound, self.settings.likelihood)
         self.cautious = cautious_noise(sound, self.noise)
         self.blocks = Blocks.of(self.frame, self.cautious)
+
+    def _sunken_rim(self) -> Rim | None:
+        """Where too much was subtracted from an image, its rim is a step of the other sign."""
+        if self.noise.base > -np.sqrt(self.noise.constant):
+            return None
+        sizes = replace(self.frame, values=np.abs(self.frame.values))
+        return find_rim(Blocks.of(sizes, cautious_noise(sizes, choose_noise(sizes, "gaussian"))))
 
     def _is_off_centre(self, rim: Rim) -> bool:
         """An edge that might be the signal's own is a rim if the rest has another centre."""

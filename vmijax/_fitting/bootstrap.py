@@ -12,7 +12,6 @@ from vmijax._fitting.approach import approached
 from vmijax._fitting.preparation import prepare
 from vmijax._fitting.solve import solve
 from vmijax._inference.estimate import Estimate
-from vmijax._model.terms import GLOW
 from vmijax._options.settings import Settings
 
 
@@ -44,8 +43,7 @@ def _redrawn(measurement: Measurement, mean: np.ndarray, rng: np.random.Generato
         values = noise.slope * rng.poisson(np.maximum(mean, 0.0) / noise.slope)
     else:
         values = rng.normal(mean, np.sqrt(measurement.variance(mean)))
-    free = tuple(name for name in view.free if name not in GLOW.fields)  # no pilot can fit those
-    return replace(view, frame=replace(view.frame, values=measurement.image(values)), free=free)
+    return replace(view, frame=replace(view.frame, values=measurement.image(values)))
 
 
 def _redrawn_probe(probe: KnownProbe, rng: np.random.Generator) -> KnownProbe:

@@ -162,6 +162,10 @@ def _equations(
     # Keeps a step finite when the image does not determine it, such as a round one's axis.
     damping = np.ones(len(columns))
     damping[: len(names)] = 1 / (10 * _scales(measurement, names)) ** 2
+    for place, name in enumerate(names):
+        if TERM_OF[name].prior:  # which is about zero, not about the present value
+            damping[place] = 1.0
+            score[place - len(columns)] -= measurement.view.detector[name]
     left = measurement.arrangement.probing.recoil.damping(basis.orders)
     left = left if cloud.recoil is None else left * recoil.damping(cloud.recoil, basis.orders)
     restored = left * recoil.sharpening(left)

@@ -14,9 +14,8 @@ from scipy import linalg, optimize
 from vmijax._data.measurement import Measurement
 from vmijax._first_look.blocks import SURE, UNEVEN
 from vmijax._fitting.contrasts import MirrorCells
-from vmijax._fitting.glow import Glow
 from vmijax._fitting.pilot import Pilot, fit_pilot
-from vmijax._fitting.preparation import Preparation
+from vmijax._fitting.preparation import Preparation, refined
 from vmijax._fitting.random_field import Evidence, FieldPosterior, Modes
 from vmijax._model.efficiency import Efficiency
 from vmijax._model.renderer import Cloud
@@ -29,6 +28,8 @@ _LEFT_OVER = 0.03
 """One fault that leaves less than this of the asymmetry is its cause, and not the efficiency."""
 _NEGLIGIBLE = 1e-3
 """The part of the hidden variance that is dropped, to keep the modes few."""
+_GLOW = 0.45
+"""Of the radius: the shortest length at which the fields of `GLOW` cover the disc."""
 _PLACEMENT = ("row", "column", "axis")
 
 
@@ -44,7 +45,7 @@ def allow_for_efficiency(
         return preparation, None
     if any(found.glows):
         pairs = zip(pilots, found.glows, strict=True)
-        pilots = [glow.added_to(pilot) if glow else pilot for pilot, glow in pairs]
+        pilots = [_with_glow(pilot, glow) if glow else pilot for pilot, glow in pairs]
         found = _find(pilots, seek_glow=False)
     if efficiency := found and found.efficiency:
         placed = zip(pilots, found.placements, strict=True)
@@ -114,7 +115,7 @@ class _Found(NamedTuple):
     """Stray light in some images; or else the field, and what it adds to the covariance of each
     image's fitted detector."""
 
-    glows: Sequence[Glow | None] = ()
+    glows: Sequence[tuple[float, float] | None] = ()
     efficiency: Efficiency | None = None
     placements: Sequence[np.ndarray] = ()
 
@@ -168,12 +169,13 @@ def _find(pilots: Sequence[Pilot], seek_glow: bool = True) -> _Found | None:
 
 def _glow(
     fit: Measurement, mean: np.ndarray, modes: Modes, slopes: dict[str, np.ndarray]
-) -> Glow | None:
-    """Stray counts add where an efficiency multiplies, so they show most where the signal is faint.
+) -> tuple[float, float] | None:
+    """The length and the depth of any stray counts.
 
-    They are taken if the evidence for both surely exceeds that for the efficiency alone.
+    They add where an efficiency multiplies, so they show most where the signal is faint. They are
+    taken if the evidence for both surely exceeds that for the efficiency alone.
     """
-    signal, radius = mean - fit.background, float(np.max(fit.annuli.radius * fit.live))
+    signal, length = mean - fit.background, _GLOW * float(np.max(fit.annuli.radius * fit.live))
     typical = np.sum(signal**2) / np.abs(signal).sum()
     cells = MirrorCells.of(fit, mean, modes.cell, typical * fit.live)
     lit, excess = (cells.fractions(each)[:, None] for each in (signal, fit.data - mean))
@@ -182,8 +184,8 @@ def _glow(
     moves = np.transpose([modes.cell * cells.fractions(slope) for slope in slopes.values()])
     cells = replace(cells.beside(moves), variance=cells.variance + (UNEVEN * lit[:, 0]) ** 2)
     image = _Residuals(modes, cells, excess, lit * modes.at(*middles))
-    shapes = Glow.shapes(fit.view.detector, radius, *middles)
-    design = np.hstack([image.design, shapes])
+    unit = fit.view.detector.having(dict(zip(GLOW.prior, (length, 1.0), strict=True)))
+    design = np.column_stack([image.design, *(unit.shape(name, *middles) for name in GLOW.fields)])
     spectra = linalg.block_diag(modes.spectra, np.ones(len(GLOW.fields)))
     found = _fit([replace(image, modes=replace(modes, spectra=spectra), design=design)])
     if found is None:
@@ -194,14 +196,20 @@ def _glow(
         if both.gain < without.gain + SURE**2:
             return None
         without = alone.likeliest(without)
-    own, unit = slice(image.design.shape[1], None), typical / fit.view.frame.pitch**2
-    glow, seen = (
-        Glow(radius, unit * both.mean[own], unit**2 * both.covariance[own, own]),
-        cells.ions > 0,
-    )
-    dark = fit.view.noise.base * fit.live
-    level, flat = (unit * cells.fractions(each - dark)[seen] for each in (fit.data, fit.background))
-    return glow.within(shapes[seen], np.hypot(level, UNEVEN * unit), flat)
+    depth = typical * np.sqrt(both.powers[-1]) / fit.view.frame.pitch**2
+    return length, float(depth)
+
+
+def _with_glow(pilot: Pilot, glow: tuple[float, float]) -> Pilot:
+    view = pilot.measurement.view
+    detector = view.detector.having(dict(zip(GLOW.prior, glow, strict=True)))
+    lit = pilot.measurement.seeing(replace(view, detector=detector, free=view.free + GLOW.fields))
+    for _ in range(2):  # the glow passed for noise, if that was measured
+        pilot = fit_pilot(lit, pilot.cloud, pilot.given_strength)
+        lit = pilot.measurement.seeing(refined(pilot))
+        if lit.view.exact_noise:
+            break
+    return pilot
 
 
 class _Field(NamedTuple):

@@ -62,8 +62,9 @@ class Detector:
     def shape(self, name: str, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | float:
         """What one unit of a field of the background adds to a pixel."""
         term = TERM_OF[name]
-        unit, shape = self[term.unit] or 1.0, term.shapes[term.fields.index(name)]
-        return shape((rows - self.row) / unit, (columns - self.column) / unit)
+        length, depth = map(self.__getitem__, term.prior) if term.prior else (1.0, 1.0)
+        shape = term.shapes[term.fields.index(name)]
+        return depth * shape((rows - self.row) / length, (columns - self.column) / length)
 
     def coordinates(self, rows: Array, columns: Array) -> tuple[Array, Array]:
         """(y, z) of points on the detector."""

@@ -31,7 +31,8 @@ class Term(NamedTuple):
         remedy: What a warning says if the term was held, and the residuals ask for it.
         shapes: For a term that adds counts, what one unit of each field adds to a pixel, given the
             rows and columns from the centre. One that moves ions is in `Detector.coordinates`.
-        unit: The field that holds the unit of those rows and columns, if it is not the pixel.
+        prior: For a random field, the names of its length, which is the unit of those rows and
+            columns, and of its depth, which is that of the counts. Its fields are standard normal.
         reach: The radius, over r_max, out to which a fit needs pixels to tell it from the signal.
         shared: Whether it belongs to the spectrometer, and so to all the images of a fit.
         odd: Whether, to first order, it changes only the odd harmonics of an even image.
@@ -41,7 +42,7 @@ class Term(NamedTuple):
     step: Callable[[Basis, float], float]
     remedy: str = ""
     shapes: Sequence[Callable[[Array, Array], Array]] = ()
-    unit: str = ""
+    prior: tuple[str, ...] = ()
     reach: float = 1.0
     shared: bool = False
     odd: bool = False
@@ -95,10 +96,11 @@ CURVATURE = Term(
 _GLOWS = [(down, right) for down in range(7) for right in range(7 - down)]
 GLOW = Term(
     tuple(f"glow_{down}_{right}" for down, right in _GLOWS),
-    lambda basis, level: level,
+    lambda basis, level: 1.0,
     shapes=[functools.partial(_glow, *powers) for powers in _GLOWS],
-    unit="glow_length",
+    prior=("glow_length", "glow_depth"),
 )
+"""Smooth stray counts, such as room light."""
 
 TERMS = (CENTRE, AXIS, ELLIPSE, DISTORTION, BACKGROUND, SLOPE, CURVATURE, GLOW)
 TERM_OF = {name: term for term in TERMS for name in term.fields}

@@ -158,7 +158,7 @@ def _detector(fit: Analysis) -> Iterator[str]:
         yield f"distortion up to {size:.2%}, {m}-fold"
     if uneven := fit.efficiency:
         yield f"efficiency uneven by {uneven.depth:.1%} over {uneven.length:.0f} pixels"
-    if length := fit._estimate.views[0].detector[GLOW.unit]:
+    if length := fit._estimate.views[0].detector[GLOW.prior[0]]:
         yield f"stray counts that are smooth over {length:.0f} pixels"
     if fit.background or fit.background_err:
         yield f"background {with_error(fit.background, fit.background_err)}"
