@@ -14,6 +14,8 @@ _CONTRAST = 1.5
 """The factor by which a blemish is off. Less than that is a detector's ordinary unevenness."""
 _LARGEST = 16
 """The side in pixels of the largest blocks that are searched."""
+_CUSP = 3.0
+"""Pixels. Slow ions of all speeds give a peak as 1 / R, which within this is finer than they."""
 _ALONG = 3
 """How many blocks away the neighbours along a ring lie."""
 _WIDEST_TURN = 0.25
@@ -147,8 +149,11 @@ def _blemished(comparison: _Comparison, axis: float) -> np.ndarray:
 
 
 def find_spot(blocks: Blocks, centre: np.ndarray, widest: float) -> float | None:
-    """The radius that holds a bright peak at the centre, if that is no more than the `widest`."""
-    near = blocks.around(centre, 6 * int(widest) + 2)
+    """The radius that holds a bright peak at the centre, if that is no more than the `widest`.
+
+    Of a wider one, only the cusp is given.
+    """
+    near = blocks.around(centre, 6 * int(max(widest, _CUSP)) + 2)
     distance = np.hypot(*(line - at for line, at in zip(near.grid, centre, strict=True)))
 
     def level(low: float, high: float) -> tuple[float, float]:
@@ -158,6 +163,8 @@ def find_spot(blocks: Blocks, centre: np.ndarray, widest: float) -> float | None
             near.variance[ring].sum() + near.event**2
         ) / pixels**2
 
+    (peak, peak_noise), (foot, foot_noise) = level(0, 1.0), level(_CUSP, 2 * _CUSP)
+    is_cusp = peak - 3 * abs(foot) > SURE * np.sqrt(peak_noise + foot_noise)
     for radius in np.arange(2.0, widest + 0.5, 0.5 * max(1, widest // 12)):
         (core, core_noise), (whole, _) = level(0, max(radius / 3, 0.75)), level(0, radius)
         (edge, edge_noise), (around, noise) = (
@@ -167,8 +174,10 @@ def find_spot(blocks: Blocks, centre: np.ndarray, widest: float) -> float | None
         faded = abs(edge - around) < np.sqrt(edge_noise + noise) + 0.003 * (core - around)
         if faded and core - around > max(SURE * np.sqrt(core_noise + noise), abs(around)):
             # A small ring is as bright at its limb as in its middle, and is signal.
-            return 1.3 * float(radius) if core - around > 2.5 * (whole - around) else None
-    return None
+            if core - around > 2.5 * (whole - around):
+                return 1.3 * float(radius)
+            break
+    return _CUSP if is_cusp else None
 
 
 def spot_counts(blocks: Blocks, centre: np.ndarray, radius: float) -> float:

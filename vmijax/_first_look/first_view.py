@@ -88,7 +88,6 @@ class _Search:
         self.exposure, self.settings, self.placement = exposure, settings, exposure.placement
         self.frame = exposure.frame
         self.rim: Rim | None = None
-        self.edge: Rim | None = None  # a step that may be the rim, or the signal's own
         self.centre = None if self.placement.centre is None else self._index(self.placement.centre)
         self.rival: np.ndarray | None = None
         self.lines = [np.zeros(side, bool) for side in self.frame.values.shape]
@@ -118,10 +117,8 @@ class _Search:
         if isinstance(given := self.placement.rim, tuple):
             self.rim = Rim(Outline(self._index(given[:2]), np.array([given[2] / self.frame.pitch])))
         elif given and (rim := find_rim(self.blocks) or self._sunken_rim()):
-            radii = np.array([each.edge.outline.radius for each in images if each.edge])
-            witnessed = np.any(np.abs(radii - rim.outline.radius) < 2 * rim.margin)
-            sure = rim.certain and (self.exposure.cylindrical or witnessed)
-            self.edge, self.rim = rim, rim if sure or self._is_off_centre(rim) else None
+            sure = rim.certain and (self.exposure.cylindrical or rim.stake < 0.5)
+            self.rim = rim if sure or self._is_off_centre(rim) else None
 
     def find_centre(self, images: Sequence["_Search"]) -> None:
         rims = [each.rim for each in (self, *images) if each.rim and self.placement.rim]
@@ -210,9 +207,11 @@ class _Search:
         assert self.centre is not None
         view, pitch, spot = self._so_far, self.frame.pitch, self.placement.spot
         if isinstance(spot, str):
-            found = find_spot(self.blocks, self.centre, max(min(self.frame.values.shape) / 20, 7))
-            widest = found and _WIDEST_SPOT * find_extent(view).radius * (3 if found < 8 else 1)
-            spot = found * pitch if found and widest and found * pitch < widest else None
+            widest = max(min(self.frame.values.shape) / 20, 7)
+            if found := find_spot(self.blocks, self.centre, widest):
+                allowed = _WIDEST_SPOT * find_extent(view).radius / pitch * (3 if found < 8 else 1)
+                found = found if found < allowed else find_spot(self.blocks, self.centre, 0)
+            spot = found and found * pitch
         if spot:
             counts = spot_counts(self.blocks, self.centre, spot / pitch)
             self._leave_out(view.radius < spot, spot=spot, spot_counts=counts)

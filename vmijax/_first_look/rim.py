@@ -68,6 +68,8 @@ class Rim:
     """The distance inside the outline over which the response falls."""
     certain: bool = True
     """False if two spheres of ions, one just within the other, would look the same."""
+    stake: float = 0.0
+    """The part of the signal that it turns into background."""
 
     def covers(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self.outline.beyond(rows, columns) < -self.margin
@@ -220,7 +222,7 @@ def _as_rim(blocks: Blocks, outline: Outline, narrowest: float, total: float) ->
                 moved = replace(outline, radii=outline.radii + width * step.place)
                 found = found or Rim(moved, 2.5 * width * step.blur + blocks.size / 2, False)
             if found and certain:
-                return replace(found, certain=True)
+                return replace(found, certain=True, stake=at_stake)
     return found
 
 
