@@ -81,7 +81,7 @@ def test_regularisers_add_and_scale(x64):
 def test_only_a_bare_term_gets_its_strength_from_the_data():
     strengths = vmijax.invert(plain(2e4), regulariser=3 * ridge() + smoothness(), **KNOWN).strengths
     assert (strengths["ridge"].chosen, strengths["ridge"].criterion) == (3, "fixed")
-    assert strengths["smoothness"].criterion == "cross-validation"
+    assert strengths["smoothness"].criterion == "Mallows' Cp"
 
 
 def test_smoothness_of_the_probe_is_chosen_by_evidence():

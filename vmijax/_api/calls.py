@@ -59,7 +59,7 @@ def invert(
     k_max: int | None = None,
     sigma: float | None = None,
     method: str = "gradient",
-    positivity: str = "none",
+    positivity: str = "auto",
     likelihood: str = "auto",
     variance: ArrayLike | None = None,
     regulariser: Regulariser | Callable[[Parameters], Any] | str | None = "auto",
@@ -102,8 +102,8 @@ def invert(
             with a warning.
         l_max, odd, r_max, k_max, sigma: The `Basis`.
         method: "gradient", "svd" or "landweber".
-        positivity: "none", "projected" or "softplus". With "landweber", "projected" is the
-            paper's projection.
+        positivity: "projected", "softplus" or "none". "auto" is projected on the gradient path,
+            and none on the others. With "landweber", "projected" is the paper's projection.
         likelihood: "poisson", "gaussian", or "auto" to decide from the image's scatter.
         variance: Of each pixel, or of all, for the Gaussian likelihood.
         regulariser: From `vmijax.regularisers`, the name of one, or any JAX function of the
@@ -167,7 +167,7 @@ def align(
     k_max: int | None = None,
     sigma: float | None = None,
     method: str = "gradient",
-    positivity: str = "none",
+    positivity: str = "auto",
     likelihood: str = "auto",
     variance: ArrayLike | None = None,
     regulariser: Regulariser | Callable[[Parameters], Any] | str | None = "auto",

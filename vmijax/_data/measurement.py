@@ -10,7 +10,7 @@ from numpy.polynomial import polynomial
 from vmijax._data.bins import PolarBins, turns
 from vmijax._data.filters import blur
 from vmijax._data.jacobian import Jacobian
-from vmijax._data.likelihood import Gaussian, Likelihood, Poisson
+from vmijax._data.likelihood import Gaussian, Likelihood, Poisson, QuasiPoisson
 from vmijax._data.view import View
 from vmijax._model.annuli import Annuli
 from vmijax._model.arrays import Array
@@ -21,7 +21,7 @@ from vmijax._model.renderer import Cloud, Derivatives, Renderer
 from vmijax._model.terms import TERM_OF
 
 FLOOR = 0.05
-"""Weights take no pixel to be emptier than this part of the mean."""
+"""Weights take no pixel to be emptier than this part of the mean of its annulus."""
 _SECTORS = 6
 _STEP = 1e-3
 """Of a central difference along the brightness and the squared recoil, which are all but linear."""
@@ -164,21 +164,45 @@ class Measurement:
         """Whose sum each value is."""
         return 1.0
 
-    def likelihood(self, mean: np.ndarray) -> Likelihood:
-        """The likelihood of the data; a Gaussian one takes its variances from `mean`."""
-        noise, filled = self.view.noise, self.live > 0
-        floor = FLOOR * self._pixels / self.live.sum()
-        if noise.likelihood == "poisson" and self.background_noise is None:
-            return Poisson(self.data, filled / noise.slope, floor * self.data.sum())
-        variance = self.variance(mean)
-        least = floor * variance.sum() if self.given_variance is None else 1e-300
-        return Gaussian(self.data, filled / np.maximum(variance, least))
+    @functools.cached_property
+    def one_ion(self) -> np.ndarray:
+        """The variance of each value if its whole annulus held one ion. None is known better."""
+        pixels = np.maximum(self.by_annulus(self.live), 1.0)[self.annuli.annulus, None]
+        return self._pixels * self.view.noise.slope**2 / pixels
+
+    def likelihood(self, mean: np.ndarray, bounded: bool = False) -> Likelihood:
+        """That of the data; a Gaussian one takes its variances from `mean`.
+
+        `bounded` says that the model cannot be negative.
+        """
+        if not self._is_counted:
+            return Gaussian(self.data, self.weights(mean))
+        unit = self.view.noise.slope
+        kind = Poisson if bounded else QuasiPoisson
+        return kind(self.data, (self.live > 0) / unit, self._least_variance / unit)
 
     def weights(self, mean: np.ndarray, method: str = "gradient") -> np.ndarray:
-        """Like pBasex, the linear methods weight all pixels alike, unless a variance was given."""
-        if method == "gradient" or self.given_variance is not None:
-            return self.likelihood(mean).weights(mean)
-        return self.live
+        """The misfit's expected curvature. Like pBasex, the linear methods weight all pixels alike,
+        unless a variance was given."""
+        if self.given_variance is not None:
+            return (self.live > 0) / np.maximum(self.variance(mean), 1e-300)
+        if method != "gradient":
+            return self.live
+        return (self.live > 0) / np.maximum(self.variance(mean), self._least_variance)
+
+    @property
+    def _is_counted(self) -> bool:
+        return self.view.noise.likelihood == "poisson" and self.background_noise is None
+
+    @functools.cached_property
+    def _least_variance(self) -> np.ndarray:
+        """Weights that followed a fitted mean down to zero would hang on a few stray ions."""
+        variance = self.variance(self.data)
+        by_annulus = self.by_annulus(variance) / np.maximum(self.by_annulus(self.live), 1.0)
+        level = by_annulus[self.annuli.annulus, None]
+        if not self.view.exact_noise:  # a measured noise is rough where the image is dark
+            level = variance.sum() / self.live.sum()
+        return np.maximum(FLOOR * self._pixels * level, self.one_ion)
 
     def magnification_slope(self, cloud: Cloud) -> np.ndarray:
         """The signal's derivative along the logarithm of a magnification, which keeps the ions."""

@@ -24,7 +24,7 @@ _BINS = 24
 _BLURS = (0.4, 0.8, 1.5, 3.0, 6.0, 12.0)
 """The widths of edge that are tried, in bins. The first `_SHARP` are those of a rim."""
 _SHARP = 4
-_WARINESS = 100.0
+_WARINESS = 200.0
 """The chi^2 by which a step must win, if it turns all of the signal into background."""
 _LEVEL = 0.2
 """The part of its height by which a level step may slope."""
@@ -86,7 +86,7 @@ class Rim:
 def find_rim(blocks: Blocks) -> Rim | None:
     fine, coarse = blocks.at_most(360), blocks.at_most(128)
     tried: list[np.ndarray] = []
-    for rough in _outlines(coarse):
+    for rough in itertools.chain(_around_all(fine), _outlines(coarse)):
         if not fine.size * _BINS / 2 < rough.radius < fine.size * sum(fine.signal.shape):
             continue
         width = max(rough.radius / 6 / _BINS, fine.size / 2)
@@ -103,6 +103,19 @@ def find_rim(blocks: Blocks) -> Rim | None:
         if len(tried := [*tried, circle]) == _MOST_TRIED:
             break
     return None
+
+
+def _around_all(blocks: Blocks) -> Iterator[Outline]:
+    """The circle around every ion, for a background so faint that it lights no region."""
+    level = blocks.signal - np.median(blocks.signal[blocks.pixels > 0])
+    lit = level > max(blocks.event / 2, SURE * np.sqrt(np.quantile(blocks.variance, 0.05)))
+    if _SECTORS < lit.sum() < lit.size / 2:
+        points = np.argwhere(lit)
+        points = points[spatial.ConvexHull(points, qhull_options="QJ").vertices]
+        points = points[np.all((points > 0) & (points < np.array(lit.shape) - 1), axis=1)]
+        if len(points) > _SECTORS // 4:
+            centre, radius, _ = _circle(points * blocks.size + (blocks.size - 1) / 2, blocks.size)
+            yield Outline(centre, np.array([radius + blocks.size / 2]))
 
 
 def _outlines(blocks: Blocks) -> Iterator[Outline]:
@@ -217,7 +230,7 @@ def _as_rim(blocks: Blocks, outline: Outline, narrowest: float, total: float) ->
             # Two spheres have more freedom, so they count only where they fit better.
             odds = step.over_one + 2 * min(step.over_two, 0.0)
             odds -= _shortfall(blocks, outline, step.height)
-            certain = odds > SURE + _WARINESS * at_stake
+            certain = odds > SURE + _WARINESS * at_stake**2
             if certain or count < seen:
                 moved = replace(outline, radii=outline.radii + width * step.place)
                 found = found or Rim(moved, 2.5 * width * step.blur + blocks.size / 2, False)

@@ -198,9 +198,11 @@ def _lopsidedness(measurement: Measurement, cloud: Cloud) -> np.ndarray:
     A brighter top than bottom would otherwise be mistaken for a shift of the centre.
     """
     renderer, basis = measurement.renderer, measurement.renderer.basis
-    share = np.cumsum(np.maximum(cloud.coefficients[:, 0], 0.0) * basis.radii**2 + 1e-300)
+    share = np.cumsum(np.maximum(cloud.coefficients[:, 0], 0.0) * basis.radii**3 + 1e-300)
     knots = np.interp(np.linspace(0.15, 0.85, _PARTS), share / share[-1], basis.radii)
-    parts = [np.interp(basis.radii, knots, corner)[:, None] for corner in np.eye(_PARTS)]
+    # Ions at rest have no direction to prefer, and so they fix the centre.
+    corners = np.eye(_PARTS + 1)[1:]
+    parts = [np.interp(basis.radii, np.append(0, knots), corner)[:, None] for corner in corners]
     over_r = cloud.coefficients / np.maximum(basis.radii, basis.sigma)[:, None]
     _, z = measurement.coordinates
     return np.stack([z * renderer.signal(cloud._replace(coefficients=over_r * p)) for p in parts])

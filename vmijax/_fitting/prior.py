@@ -32,8 +32,12 @@ _GAP = 0.5
 """The part of its variance that a Gaussian without signal keeps as its envelope."""
 _PRIOR_WIDTH = 1.5
 """The prior's standard deviation of C[k, 0], over the envelope."""
-_ROUGHNESS = 0.3
-"""The weight of the profile's second differences, beside its size."""
+_ROUGHNESS = 30.0
+"""The weight of the second differences of C[k, 0] over the envelope, beside its size."""
+_LENIENT_ROUGHNESS = 1.0
+"""The same for the error bars, which must allow for a line that is sharper than its envelope."""
+_MISSED = 3.0
+"""Error bars of a lone Gaussian, within which a line can hide."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +52,15 @@ class AdaptivePrior:
     """The squared signal-to-noise ratio of each Gaussian."""
     activity: np.ndarray
     """The mean square of each order above 0, over the largest. A faint one can change little."""
+    unseen: np.ndarray
+    """The size of a C[k, 0] that the data could have missed."""
     strength: float
     """About the square of the length, in Gaussians, over which the largest order is smoothed."""
     persistence: float = 0.0
     """The Gaussians over which a slope of beta_l keeps its course, as across a broad channel."""
     loosest: float = math.inf
     """The most strength that acts on steps. The rest acts on bends, and leaves a slope free."""
+    is_lenient: bool = False
 
     @classmethod
     def learn(
@@ -77,7 +84,9 @@ class AdaptivePrior:
         beta = np.clip(beta, -largest, largest)
         per_amplitude = np.einsum("kl,klm,km->k", beta, blocks, beta)
         information = per_amplitude * np.maximum(smoothed[:, 0] ** 2 - profile_variance, 0.0)
-        prior = cls(np.minimum(size, ceiling), beta, information, np.ones(width - 1), strength)
+        unseen = np.minimum(_MISSED / np.sqrt(per_amplitude + 1e-300), ceiling)
+        sizes = np.minimum(size, ceiling), beta, information, np.ones(width - 1), unseen
+        prior = cls(*sizes, strength)
         prior = prior.for_shape(beta, basis.orders)
 
         # The ratio C[k, l] / C[k, 0], weighted by its precision and smoothed as the prior says.
@@ -97,6 +106,16 @@ class AdaptivePrior:
         # An order that happens to be small counts with those above it.
         squares = np.maximum.accumulate(squares[:0:-1] + 1e-300)[::-1]
         return replace(self, activity=squares / squares.max(initial=0.0) + 1e-3)
+
+    @property
+    def lenient(self) -> "AdaptivePrior":
+        """For the error bars. This prior was learnt from the counts that it judges, so it takes a
+        gap that they cannot see into for an empty one. The lenient one does not."""
+        return replace(self, is_lenient=True)
+
+    @property
+    def _size(self) -> np.ndarray:
+        return np.hypot(self.envelope, self.unseen) if self.is_lenient else self.envelope
 
     @property
     def peak(self) -> float:
@@ -135,11 +154,12 @@ class AdaptivePrior:
         return _matrix(_squares(self._profile_terms(np.arange(count))), count)
 
     def _profile_terms(self, places: np.ndarray) -> list[_Terms]:
-        relative = 1 / (_PRIOR_WIDTH * self.envelope)
+        relative = 1 / (_PRIOR_WIDTH * self._size)
+        roughness = _LENIENT_ROUGHNESS if self.is_lenient else _ROUGHNESS
         bend = zip((slice(-2), slice(1, -1), slice(2, None)), (1, -2, 1), strict=True)
         return [
             [(places, relative)],
-            [(places[part], weight * _ROUGHNESS**0.5 * relative[part]) for part, weight in bend],
+            [(places[part], weight * roughness**0.5 * relative[part]) for part, weight in bend],
         ]
 
     def beta_precision(self, orders: tuple[int, ...]) -> sparse.csr_array:
@@ -182,7 +202,7 @@ class AdaptivePrior:
                 change += [(index[side, 1:], factor), (first[side], -factor * beta)]
             terms.append(change)
         # |beta_l| <= 2l + 1 for any distribution; this only settles what no pixel sees.
-        bounded = [(index, 1 / (count**0.5 * np.outer(self.envelope, scale)))]
+        bounded = [(index, 1 / (count**0.5 * np.outer(self._size, scale)))]
         return _squares([*terms, bounded, *self._profile_terms(index[:, 0])])
 
     @property

@@ -20,6 +20,8 @@ _WIDTH = 0.75
 """sigma over the spacing: wide enough for a flat sum, narrow enough to be well conditioned."""
 _AFFORDABLE = 2600
 """Coefficients in a basis that is chosen automatically; time grows as their cube."""
+_TRIFLE = 400
+"""Coefficients that take less time than the rest of a fit."""
 _FEWEST_GAUSSIANS = 24
 
 
@@ -83,6 +85,13 @@ def choose_basis(
             l_max -= 2
         else:
             spacings, radial = spacings[1:], radial[1:]
+
+    # Too few ions to show a sharp line do not show that it is broad. The error bars can say so
+    # only if the basis holds it.
+    if not (settings.k_max or settings.sigma or coarse) and settings.is_adaptive:
+        finer = [s for s in pitch * _SPACINGS if r_max / s * (l_max // step + 1) < _TRIFLE]
+        if finer and finer[0] < spacings[0]:
+            spacings, radial = np.array(finer), np.zeros(1)
 
     cheap = r_max / pitch * (l_max // step + 1) < _AFFORDABLE / 4
     if spacings[0] == pitch and radial[0] > SURE**2 and cheap:

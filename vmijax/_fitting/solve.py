@@ -7,10 +7,10 @@ from scipy import sparse
 
 from vmijax._fitting.preparation import Preparation
 from vmijax._fitting.start import starting_point
-from vmijax._inference.cross_validation import choose_strengths
 from vmijax._inference.estimate import Estimate
 from vmijax._inference.laplace import NormalEquations
 from vmijax._inference.linear import column_norms, landweber, pseudo_inverse
+from vmijax._inference.mallows import choose_strengths
 from vmijax._inference.optimise import minimise
 from vmijax._options.regularisers import is_adaptive
 from vmijax._options.settings import Settings
@@ -27,31 +27,33 @@ def solve(preparation: Preparation, settings: Settings) -> Estimate:
 
 def solve_from(estimate: Estimate, equations: NormalEquations, settings: Settings) -> Estimate:
     """`equations` are the pilot's, for C."""
-    penalty, curvatures = None, [estimate.penalty]
+    penalty = None
     if terms := [term for term in settings.terms if not is_adaptive(term)]:
-        penalty, curves = choose_strengths(estimate, terms, equations, settings.positivity)
+        penalty, curves = choose_strengths(estimate, terms, equations)
         estimate = replace(estimate, strengths=estimate.strengths | curves)
     for stage in estimate.stages:
         if stage.method != "gradient":
             estimate = _solve_linearly(estimate, settings)
             continue
-        options = settings if "coefficients" in stage.blocks else Settings(positivity="none")
-        problem = replace(estimate.problem(stage), penalty=penalty, positivity=options.positivity)
+        options = settings if "coefficients" in stage.blocks else settings.for_the_probe
+        problem = replace(estimate.problem(stage), penalty=penalty, positivity=options.bound)
         # The pilot's Fisher matrix serves if nothing but C is fitted.
         fisher = equations.fisher if stage.blocks == ("coefficients",) else None
         optimum = minimise(problem, options.optimiser, options.max_steps, fisher=fisher)
-        if optimum.bounds.count_nonzero():
-            curvatures.append(problem.directions @ optimum.bounds @ problem.directions.T)
+        estimate = replace(estimate, vector=optimum.point.vector)
+        if "coefficients" in stage.blocks:
+            lenient = replace(estimate.problem(stage, lenient=True), penalty=penalty)
+            estimate = replace(estimate, restraint=lenient.directions @ lenient.first.gradient)
         estimate = replace(
             estimate,
-            vector=optimum.point.vector,
             steps=optimum.steps,
             converged=estimate.converged and optimum.converged,
             stalled=estimate.stalled or optimum.stalled,
         )
-    if penalty is not None:
-        curvatures.append(sparse.csr_array(penalty.curvature(estimate.vector)))
-    return replace(estimate, penalty=sparse.csr_array(sum(curvatures)))
+    if penalty is None:
+        return estimate
+    curvature = sparse.csr_array(penalty.curvature(estimate.vector))
+    return replace(estimate, penalty=estimate.penalty + curvature)
 
 
 def _solve_linearly(estimate: Estimate, settings: Settings) -> Estimate:
@@ -69,7 +71,7 @@ def _solve_linearly(estimate: Estimate, settings: Settings) -> Estimate:
             normal / np.outer(scale, scale),
             score / scale,
             orders,
-            settings.positivity == "projected",
+            settings.bound == "projected",
             settings.max_steps or _LANDWEBER_STEPS,
         )
         vector[places] = values / scale

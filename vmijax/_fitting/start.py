@@ -27,6 +27,7 @@ def starting_point(preparation: Preparation, settings: Settings) -> Estimate:
         "recoil_squared": preparation.recoil.squares,
     }
     priors = {"coefficients": sample.prior.precision(basis) * float(settings.is_adaptive)}
+    lenient = {"coefficients": sample.prior.lenient.precision(basis) * float(settings.is_adaptive)}
     strengths = {"adaptive": sample.curve} if settings.is_adaptive else {}
     known = {}
     if isinstance(probe, KnownProbe):
@@ -38,6 +39,7 @@ def starting_point(preparation: Preparation, settings: Settings) -> Estimate:
         blocks["probe_profile"], strengths["probe"] = probe.cloud.coefficients[:, 0], probe.curve
         priors["probe_beta"] = probe.prior.beta_precision(probing.orders)
         priors["probe_profile"] = probe.prior.profile_precision()
+        lenient["probe_profile"] = probe.prior.lenient.profile_precision()
     elif probe is not None:
         prior = replace(sample.prior, **probe.smoothing)
         priors["probe_beta"] = prior.beta_precision(probing.orders)
@@ -56,6 +58,10 @@ def starting_point(preparation: Preparation, settings: Settings) -> Estimate:
     arrangements = tuple(each.arrangement for each in measurements)
     layout = Layout(basis, arrangements, tuple(detector), channels)
     empty = {name: sparse.csr_array((len(layout.places(name)),) * 2) for name in layout.shapes}
+    precision, penalty = (
+        sparse.csr_array(sparse.block_diag([*(empty | priors | own).values()]))
+        for own in ({}, lenient)
+    )
     return Estimate(
         layout,
         layout.join(blocks | {"detector": [*detector.values()]}),
@@ -63,7 +69,8 @@ def starting_point(preparation: Preparation, settings: Settings) -> Estimate:
         views=tuple(each.view for each in measurements),
         method=settings.method,
         joint=layout.has_probe_image and settings.joint and settings.method == "gradient",
-        penalty=sparse.csr_array(sparse.block_diag([*(empty | priors).values()])),
+        prior=precision,
+        penalty=penalty,
         held=layout.places(*known),
         held_covariance=linalg.block_diag(*known.values()),
         converged=True,

@@ -1,19 +1,23 @@
-"""Positivity, as linear inequalities on the parameters, and Newton's step under them."""
+"""Positivity, as linear inequalities on the parameters."""
 
+import functools
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from vmijax._inference.laplace import Laplace
-from vmijax._inference.problem import Problem, selection
-from vmijax._model.basis import Basis
+from vmijax._inference.problem import Problem
+from vmijax._model.arrays import Array, namespace
+from vmijax._model.basis import Basis, radial_functions
 from vmijax._model.legendre import gauss_legendre, legendre
 
 _LEAST_DETECTION = 0.005
-_DETECTION_SOFTNESS = 1e-7
-"""The inverse weight of the one-sided penalty that keeps a fitted D above that."""
+_RADII = 3
+"""To a spacing of the Gaussians. Between them, g can dip by an eighth of its finest ripple."""
+_FAINTEST = 1e-5
+"""Of a Gaussian's peak. What lies further out counts as zero."""
 
 
 def node_values(basis: Basis) -> np.ndarray:
@@ -24,106 +28,129 @@ def node_values(basis: Basis) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Inequalities:
-    """matrix @ x + offset >= 0. A soft row may be broken by v, at a cost of v^2 / 2 softness."""
+class Bound:
+    """radial @ block @ angular^T + offset >= 0, for a block [k, l] of x that begins at `first`."""
 
-    matrix: sparse.csr_array
-    offset: np.ndarray
-    softness: np.ndarray
+    first: int
+    radial: np.ndarray
+    angular: np.ndarray
+    offset: float = 0.0
+
+    @property
+    def places(self) -> slice:
+        return slice(self.first, self.first + self.radial.shape[1] * self.angular.shape[1])
+
+    @property
+    def size(self) -> int:
+        return len(self.radial) * len(self.angular)
+
+    def rows(self, x: Array) -> Array:
+        block = x[self.places].reshape(self.radial.shape[1], -1)
+        return (self.radial @ block @ self.angular.T).ravel()
+
+    def pull_back(self, values: Array) -> Array:
+        return (self.radial.T @ values.reshape(len(self.radial), -1) @ self.angular).ravel()
+
+    def curvature(self, weights: Array) -> tuple[np.ndarray, np.ndarray, Array]:
+        """The rows, columns and values of A^T diag(weights) A. Only near Gaussians meet in it."""
+        first, second, products = self._pairs
+        count = self.angular.shape[1]
+        squares = (self.angular[:, :, None] * self.angular[:, None]).reshape(len(self.angular), -1)
+        by_radius = weights.reshape(len(self.radial), -1) @ squares
+        values = (products if isinstance(weights, np.ndarray) else products.toarray()) @ by_radius
+        rows, columns = (
+            self.first + count * gaussian[:, None] + order.ravel()
+            for gaussian, order in zip((first, second), np.indices((count, count)), strict=True)
+        )
+        return rows, columns, values
+
+    @functools.cached_property
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+        by_gaussian = sparse.csr_array(self.radial.T)
+        first, second = (by_gaussian @ by_gaussian.T).nonzero()
+        return first, second, sparse.csr_array(by_gaussian[first].multiply(by_gaussian[second]))
+
+
+@dataclass(frozen=True, eq=False)
+class Inequalities:
+    """A @ x + b >= 0: some bounds, with their rows one after the other. Arrays may be JAX's."""
+
+    bounds: tuple[Bound, ...]
 
     @classmethod
     def of(cls, problem: Problem) -> "Inequalities":
-        """The node values of g come first, if they are bounded; then a fitted D at all angles."""
-        layout, orders = problem.layout, problem.layout.probing.orders
+        """Softplus's node values, if it is used; then g, the probe's profile, and a fitted D."""
+        layout, bounds = problem.layout, []
+        basis, orders, each = layout.basis, layout.probing.orders, np.eye(layout.basis.shape[0])
 
-        def at_each_gaussian(block: str, values: np.ndarray) -> sparse.csr_array:
-            chosen = selection(layout.places(block), layout.size).T @ problem.directions
-            return sparse.kron(sparse.eye_array(layout.basis.shape[0]), values) @ chosen
+        def bound(block: str, radial: np.ndarray, angular: np.ndarray, offset: float = 0) -> None:
+            if block in problem.blocks and len(places := layout.places(block)):
+                first = int(problem.directions[places[:1]].indices[0])
+                bounds.append(Bound(first, radial, angular, offset))
 
-        hard = soft = sparse.csr_array((0, len(problem.start)))
+        if problem.positivity == "softplus":
+            bound("coefficients", each, node_values(basis))
         if problem.positivity != "none":
-            hard = at_each_gaussian("coefficients", node_values(layout.basis))
-        if "probe_beta" in problem.blocks and len(orders) > 1 and not problem.model_values:
-            top = np.pi if any(l % 2 for l in orders) else np.pi / 2
-            cosines = np.cos(np.linspace(0, top, 3 * max(orders) + 13))
-            soft = at_each_gaussian("probe_beta", legendre(cosines, orders)[:, 1:])
-        is_soft = np.repeat([0.0, 1.0], [hard.shape[0], soft.shape[0]])
-        matrix = sparse.vstack([hard, soft], format="csr")
-        return cls(matrix, is_soft * (1 - _LEAST_DETECTION), is_soft * _DETECTION_SOFTNESS)
+            bound("coefficients", _at_radii(basis), _at_angles(basis.orders))
+            bound("probe_profile", _at_radii(basis), np.ones((1, 1)))
+        if not problem.model_values:
+            bound("probe_beta", each, _at_angles(orders)[:, 1:], 1 - _LEAST_DETECTION)
+        return cls(tuple(bounds))
 
-    def slack(self, x: np.ndarray) -> np.ndarray:
-        return self.matrix @ x + self.offset
+    def rows(self, x: Array) -> Array:
+        """A @ x."""
+        return namespace(x).concatenate([x[:0], *(bound.rows(x) for bound in self.bounds)])
 
-    @property
-    def weights(self) -> np.ndarray:
-        """Of each row's penalty; zero for a hard one."""
-        return 1 / np.where(self.softness > 0, self.softness, np.inf)
+    def slack(self, x: Array) -> Array:
+        offsets = [np.full(bound.size, bound.offset) for bound in self.bounds]
+        return self.rows(x) + np.concatenate([[], *offsets])
 
-    def cost(self, x: np.ndarray) -> float:
-        return float(self.weights @ np.minimum(self.slack(x), 0) ** 2 / 2)
+    def pull_back(self, values: Array, size: int) -> Array:
+        """A^T @ values, for an x of this size."""
+        xp = namespace(values)
+        return sum(
+            (
+                xp.pad(bound.pull_back(own), (bound.first, size - bound.places.stop))
+                for bound, own in self._split(values)
+            ),
+            xp.zeros(size),
+        )
 
-    def cost_gradient(self, x: np.ndarray) -> np.ndarray:
-        return (self.weights * np.minimum(self.slack(x), 0)) @ self.matrix
+    def added_to(self, curvature: Array, weights: Array) -> Array:
+        """curvature + A^T diag(weights) A."""
+        total = namespace(weights).array(curvature)
+        for bound, own in self._split(weights):
+            rows, columns, values = bound.curvature(own)
+            if isinstance(total, np.ndarray):
+                total[rows, columns] += values
+            else:
+                total = total.at[rows, columns].add(values)
+        return total
 
-    def curvature(self, weights: np.ndarray) -> sparse.csr_array:
-        """Of a quadratic penalty with these weights on the rows."""
-        return self.matrix.T @ sparse.diags_array(weights) @ self.matrix
+    def errors(self, curvature: np.ndarray) -> np.ndarray:
+        """About the error of each row, from the diagonal of a curvature."""
+        squared = [Bound(b.first, b.radial**2, b.angular**2) for b in self.bounds]
+        variances = 1 / np.maximum(np.diag(curvature), 1e-12 * np.median(np.diag(curvature)))
+        return np.sqrt(Inequalities(tuple(squared)).rows(variances)) + 1e-150
 
-
-class NewtonStep(NamedTuple):
-    step: np.ndarray
-    gain: float
-    """How far the local model falls along the step. It is zero only at the optimum."""
-    multipliers: np.ndarray
-    """Lagrange's, of each inequality."""
-
-
-def newton_step(
-    laplace: Laplace, inequalities: Inequalities, x: np.ndarray, gradient: np.ndarray
-) -> NewtonStep:
-    """To the minimum of the local quadratic model within the inequalities."""
-    whitened = downhill = -laplace.whiten(gradient)
-    step = laplace.unwhiten(whitened)
-    unbounded = inequalities.slack(x + step)
-    multipliers, hard = np.zeros_like(unbounded), inequalities.softness == 0
-    working, active = np.zeros((2, len(hard)), bool)
-    # Solve for the multipliers of the rows that are broken, and add rows until none is.
-    while (broken := ((slack := inequalities.slack(x + step)) < 0) & ~working).any():
-        # Neighbouring soft rows are neighbouring angles, and mending the worst mends most.
-        depth = np.pad(slack * broken, 1)
-        worst = broken & (depth[1:-1] <= np.minimum(depth[:-2], depth[2:]))
-        working |= worst | (hard & broken[hard].any())
-        normals = laplace.whiten(inequalities.matrix[working].toarray().T)
-        dual_hessian = normals.T @ normals + np.diag(inequalities.softness[working])
-        multipliers[working] = _dual_solution(dual_hessian, unbounded[working])
-        whitened = downhill + normals @ multipliers[working]
-        step = laplace.unwhiten(whitened)
-    if working.any():
-        # Only a row that has run out of slack is active; the other multipliers are rounding.
-        active[working] = multipliers[working] * np.diag(dual_hessian) > slack[working]
-    fall = whitened @ (downhill - whitened / 2)
-    gain = fall + inequalities.cost(x) - inequalities.cost(x + step)
-    return NewtonStep(step, gain, multipliers * active)
+    def _split(self, values: Array) -> Iterator[tuple[Bound, Array]]:
+        start = 0
+        for bound in self.bounds:
+            yield bound, values[start : start + bound.size]
+            start += bound.size
 
 
-def _dual_solution(hessian: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Multipliers m >= 0 that leave the slack start + hessian @ m >= 0, one of each pair zero.
+def _at_radii(basis: Basis) -> np.ndarray:
+    """[radius, k], out to a width beyond the last Gaussian."""
+    step = min(basis.spacing, 1.34 * basis.sigma) / _RADII
+    values = radial_functions(
+        basis, step * np.arange(math.ceil((basis.r_max + basis.sigma) / step))
+    )
+    return values * (values > _FAINTEST * values.max())
 
-    This is Mehrotra's interior-point method. Active-set methods cycle on such problems.
-    """
-    size = np.sqrt(np.diag(hessian))
-    hessian, start = hessian / np.outer(size, size), start / size
-    dual, slack = np.ones_like(start), np.maximum(start, 1.0)
-    for _ in range(80):
-        residual, gap = start + hessian @ dual - slack, slack @ dual
-        if gap < 1e-5 and np.abs(residual).max() < 1e-8:
-            break
-        system, target = Laplace(hessian + np.diag(slack / dual)), np.zeros_like(slack)
-        for _ in ("predictor", "corrector"):
-            ddual = system.solve(target / dual - slack - residual)
-            dslack = hessian @ ddual + residual
-            length = min(1.0, 0.995 / max(np.max(-dslack / slack), np.max(-ddual / dual), 1e-9))
-            reached = (slack + length * dslack) @ (dual + length * ddual)
-            target = (reached / gap) ** 3 * gap / len(slack) - dslack * ddual
-        dual, slack = dual + length * ddual, slack + length * dslack
-    return dual / size
+
+def _at_angles(orders: tuple[int, ...]) -> np.ndarray:
+    """[angle, l], from the axis to the equator, or to the other pole."""
+    quadrants = 1 + any(l % 2 for l in orders)
+    count = quadrants * (2 * max(orders) + 12) + 1 if max(orders) else 1
+    return legendre(np.cos(np.linspace(0, quadrants * np.pi / 2, count)), orders)

@@ -37,8 +37,10 @@ class Estimate:
     """One for each of the layout's arrangements."""
     method: str
     joint: bool
+    prior: sparse.csr_array
+    """The precision of the Gaussian prior under which it was fitted."""
     penalty: sparse.csr_array
-    """The curvature of the regularisers and of the active bounds."""
+    """The curvature that the error bars count on: a more lenient prior's, and the regularisers'."""
     held: np.ndarray
     """The places of what was found or given beforehand: the detector, a known probe, recoil."""
     held_covariance: np.ndarray
@@ -56,6 +58,8 @@ class Estimate:
     """The detector's, if it is uneven. The views' gains hold its revealed part."""
     held_moves: np.ndarray | None = None
     """How far its hidden modes moved what is held, if that was fitted on this detector."""
+    restraint: np.ndarray | None = None
+    """The gradient that is left without bounds and under the lenient prior."""
 
     @property
     def parameters(self) -> Parameters:
@@ -84,10 +88,11 @@ class Estimate:
         rest = tuple(block for block in free if block not in OF_THE_PROBE)
         return [Stage(OF_THE_PROBE, images[-1:], "gradient"), Stage(rest, images[:-1], self.method)]
 
-    def problem(self, stage: Stage) -> Problem:
-        """That of one stage, from this vector and under this quadratic penalty."""
+    def problem(self, stage: Stage, lenient: bool = False) -> Problem:
+        """That of one stage, from this vector, under the prior or else under the penalty."""
         measurements = [self.measurements[image] for image in stage.images]
-        return Problem.over(stage.blocks, self.layout, measurements, self.vector, self.penalty)
+        precision = self.penalty if lenient else self.prior
+        return Problem.over(stage.blocks, self.layout, measurements, self.vector, precision)
 
     def posterior(self, flashes: bool = False) -> Posterior:
         """With `flashes`, the blur of a camera counts as a fault of the detector."""
@@ -97,7 +102,8 @@ class Estimate:
         for stage in self.stages:
             linear = LinearMethod(stage.method, self.cutoff, self.steps)
             method = None if stage.method == "gradient" else linear
-            held = last = Posterior(self.problem(stage), held, systematics, method, regular)
+            problem = self.problem(stage, lenient=True)
+            held = last = Posterior(problem, held, systematics, method, regular, self.restraint)
         return last
 
     def as_held(self) -> Held:

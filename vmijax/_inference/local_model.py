@@ -4,21 +4,30 @@ The test is how far the local quadratic model can still fall within the bounds. 
 every result within sqrt(2 f) error bars of its value at the optimum.
 """
 
+import functools
+
 import numpy as np
 
-from vmijax._inference.constraints import Inequalities, newton_step
+from vmijax._inference.constraints import Inequalities
 from vmijax._inference.laplace import Laplace
+from vmijax._inference.newton import NewtonStep, newton_step
 from vmijax._inference.problem import Point, Problem
 
 TOLERANCE = 5e-3
 
 
 class LocalModel:
-    """Each costly part is computed as seldom as may be. `fisher` is one from near the start."""
+    """Each costly part is computed as seldom as may be.
 
-    def __init__(self, problem: Problem, fisher: np.ndarray | None) -> None:
+    `fisher` is one from near the start, and `multipliers` those of the step that led there.
+    """
+
+    def __init__(
+        self, problem: Problem, fisher: np.ndarray | None, multipliers: np.ndarray | None = None
+    ) -> None:
         self.problem, self.inequalities = problem, Inequalities.of(problem)
         self.point = self._latest = problem.first
+        self._multipliers = multipliers
         self.refresh(fisher)
 
     def at(self, x: np.ndarray) -> Point:
@@ -27,7 +36,7 @@ class LocalModel:
         return self._latest
 
     def value(self, x: np.ndarray) -> float:
-        return self.at(x).value + self.inequalities.cost(x)
+        return self.at(x).value
 
     @property
     def is_stale(self) -> bool:
@@ -38,27 +47,36 @@ class LocalModel:
     def refresh(self, fisher: np.ndarray | None = None) -> None:
         self._taken_at, self._borrowed = self.point.x, fisher is not None
         self._fisher = self.point.misfit_curvature() if fisher is None else fisher
-        self._factorise()
+        self._forget("curvature", "laplace", "newton")
 
     def move(self, x: np.ndarray) -> None:
-        self.point = self.at(x)
+        self._multipliers, self.point = self.newton.multipliers, self.at(x)
         if self.problem.model_values:
             self.refresh()
-        elif self.problem.penalty is not None:
-            self._factorise()
-        else:
-            self._step()
+        self._forget("newton", *("curvature", "laplace") * (self.problem.penalty is not None))
 
+    @functools.cached_property
     def curvature(self) -> np.ndarray:
         curvature = self.point.prior_curvature()
         curvature += self._fisher
         return curvature
 
-    def _factorise(self) -> None:
-        self.laplace = Laplace(self.curvature())
-        self._step()
+    @functools.cached_property
+    def laplace(self) -> Laplace:
+        return Laplace(self.curvature.copy())
 
-    def _step(self) -> None:
-        self.newton = newton_step(
-            self.laplace, self.inequalities, self.point.x, self.point.gradient
-        )
+    @functools.cached_property
+    def newton(self) -> NewtonStep:
+        if self.inequalities.bounds:
+            return self.step(self.curvature, self.point.gradient)
+        step = -self.laplace.solve(self.point.gradient)
+        return NewtonStep(step, -self.point.gradient @ step / 2)
+
+    def step(self, curvature: np.ndarray, gradient: np.ndarray) -> NewtonStep:
+        """From the present point, for another quadratic model."""
+        x = self.point.x
+        return newton_step(curvature, self.inequalities, x, gradient, TOLERANCE, self._multipliers)
+
+    def _forget(self, *names: str) -> None:
+        for name in names:
+            vars(self).pop(name, None)

@@ -6,6 +6,7 @@ compiled: that would take longer than running it, and keep a program for each op
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -25,6 +26,7 @@ from vmijax._model.arrays import Array
 STEPS_A_ROUND = 60
 _BEND = 0.01
 """The width of the softplus's bend, in error bars."""
+_STIFFNESS = 10.0
 
 
 class OptaxDriver:
@@ -35,19 +37,21 @@ class OptaxDriver:
         self._stride, self._state = 1.0, None
 
     def __call__(self, local: LocalModel, most: int) -> tuple[np.ndarray, int]:
-        """The best x of at most so many steps, and their number."""
-        gain, value, coordinates = local.newton.gain, local.value(local.point.x), _Whitening(local)
+        """The best x of at most so many steps, projected onto the bounds; and their number."""
+        gain, coordinates = local.newton.gain, _Whitening(local)
+        value = local.value(local.point.x)
         unit = self._stride * np.sqrt(2 * max(gain, TOLERANCE))  # error bars in a step of 1
-        goal, count = value - 0.95 * gain + TOLERANCE / 2, min(STEPS_A_ROUND, most)
+        goal = value + coordinates.walls(local.point.x)[0] - 0.95 * coordinates.fall + TOLERANCE / 2
+        count = min(STEPS_A_ROUND, most)
 
         @functools.lru_cache(maxsize=2)
         def loss(key: bytes) -> tuple[float, np.ndarray]:
             x, pull_back = coordinates(unit * np.frombuffer(key))
             with jax.disable_jit(False), np.errstate(all="ignore"):  # a step may go anywhere
-                if not np.isfinite(excess := local.value(x) - goal):
+                cost, slope = coordinates.walls(x)
+                if not np.isfinite(excess := local.value(x) + cost - goal):
                     return np.inf, np.zeros_like(x)
-                gradient = local.at(x).gradient + local.inequalities.cost_gradient(x)
-                return excess / unit**2, pull_back(gradient) / unit
+                return excess / unit**2, pull_back(local.at(x).gradient + slope) / unit
 
         try:
             trail = self._descend(
@@ -62,10 +66,12 @@ class OptaxDriver:
             ) from error
         best = int(np.argmin([lost for lost, _ in trail]))
         x, _ = coordinates(unit * np.asarray(trail[best][1]))
+        if np.any(local.inequalities.slack(x) <= 0):
+            x = local.point.x + local.step(local.curvature, coordinates.projecting(x)).step
         if local.value(x) > value - gain / 2:
             # Suit the scale to the learning rate: longer if it crawls, shorter if it rattles.
             self._stride *= 3.0 if best >= count - 2 else 0.2
-        return x, len(trail)
+        return x if local.value(x) < value else local.point.x, len(trail)
 
     def _descend(
         self, loss: Callable[[Array], tuple[float, np.ndarray]], size: int, count: int
@@ -90,27 +96,36 @@ class OptaxDriver:
 
 
 class _Whitening:
-    """Maps u to x, with unit curvature. With positivity, it passes through g at its nodes."""
+    """Maps u to x, with unit curvature. Under softplus, it passes through g at its nodes.
+
+    An optimiser cannot follow thousands of walls. It is given their augmented Lagrangian instead,
+    which is smooth, and is least where Newton's step ends.
+    """
 
     def __init__(self, local: LocalModel) -> None:
-        problem, inequalities, newton = local.problem, local.inequalities, local.newton
-        active, basis = newton.multipliers > 0, problem.layout.basis
-        curvature = local.curvature() + inequalities.curvature(active * inequalities.weights)
-        self._softplus = problem.positivity == "softplus"
-        self._bounded = size = int(np.sum(inequalities.softness == 0))
+        self._local, inequalities, (step, gain, multipliers) = (
+            local,
+            local.inequalities,
+            local.newton,
+        )
+        x, basis = local.point.x, local.problem.layout.basis
+        self._end, self._ahead = x + step, inequalities.slack(x + step)
+        self._multipliers = 0 * self._ahead if multipliers is None else multipliers
+        # As stiff as the data are, and no more, or the walls would be all that it sees.
+        stiffest = _STIFFNESS / inequalities.errors(local.curvature) ** 2
+        self._weights = np.minimum(self._multipliers / self._ahead, stiffest)
+        curvature = inequalities.added_to(local.curvature, self._weights)
+        self.fall = min(step @ curvature @ step / 2, _STIFFNESS * gain)
+        self._bounded = size = math.prod(basis.shape) * (local.problem.positivity == "softplus")
         blocks = [np.linalg.inv(node_values(basis))] * (size // basis.shape[1])
-        self._from_nodes = sparse.block_diag([*blocks, sparse.eye_array(len(curvature) - size)])
+        self._from_nodes = sparse.block_diag([*blocks, sparse.eye_array(len(x) - size)])
         curvature = congruence(self._from_nodes.T.tocsr(), curvature)
-        error = 1 / np.sqrt(np.diag(curvature)[:size])
-        self._origin, self._bend = local.point.x.copy(), _BEND * error
-        nodes = np.maximum(inequalities.slack(local.point.x)[:size], 1e-12 * error)
-        self._origin[:size] = nodes
-        if self._softplus:
-            # A value far down the softplus's tail has no gradient with which to come back.
-            nodes = np.where(active[:size], nodes, np.maximum(nodes, self._bend / 10))
-            self._origin[:size] = nodes + self._bend * np.log(-np.expm1(-nodes / self._bend))
-        # This term brings a value to its active bound in one unit step, and no further.
-        curvature[range(size), range(size)] += newton.multipliers[:size] / nodes
+        nodes = inequalities.slack(x)[:size]
+        # A value far down the softplus's tail would have no gradient with which to come back.
+        self._bend = np.minimum(_BEND / np.sqrt(np.diag(curvature)[:size]), nodes)
+        self._origin = np.append(
+            nodes + self._bend * np.log(-np.expm1(-nodes / self._bend)), x[size:]
+        )
         self._laplace, self._first_slope = Laplace(curvature), self._positive(self._origin)[1]
 
     def __call__(self, u: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
@@ -121,15 +136,30 @@ class _Whitening:
             g @ self._from_nodes * slope
         )
 
+    def walls(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """What the bounds add to the objective, and its gradient."""
+        inequalities = self._local.inequalities
+        beyond = inequalities.rows(x - self._end)
+        force = self._weights * beyond - self._multipliers
+        return beyond @ (force - self._multipliers) / 2, inequalities.pull_back(force, len(x))
+
+    def projecting(self, x: np.ndarray) -> np.ndarray:
+        """The gradient at the present point of a model whose least within the bounds is nearest x.
+
+        The walls' forces are in it, so that what they hold stays on them.
+        """
+        local = self._local
+        pressed = local.inequalities.pull_back(self._multipliers, len(x))
+        return local.curvature @ (local.point.x - x) + pressed
+
     def _positive(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With the bounded values made non-negative, and the derivative of each."""
+        """With the bounded values made positive, and the derivative of each."""
         values, slope, bounded = raw.copy(), np.ones_like(raw), slice(self._bounded)
-        if self._softplus:
-            scaled = raw[bounded] / self._bend
-            values[bounded] = self._bend * np.logaddexp(scaled, 0.0)
-            slope[bounded] = special.expit(scaled)
-        else:
-            values[bounded], slope[bounded] = np.maximum(raw[bounded], 0.0), raw[bounded] >= 0
+        scaled = raw[bounded] / self._bend
+        values[bounded], slope[bounded] = (
+            self._bend * np.logaddexp(scaled, 0),
+            special.expit(scaled),
+        )
         return values, slope
 
 

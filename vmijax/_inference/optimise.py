@@ -1,14 +1,14 @@
 """The solver: Gauss-Newton steps within the bounds, or any optax optimiser, until it is optimal."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import optax
-from scipy import sparse
 
-from vmijax._inference.constraints import newton_step
-from vmijax._inference.laplace import Laplace
+from vmijax._inference.constraints import Inequalities
 from vmijax._inference.local_model import TOLERANCE, LocalModel
+from vmijax._inference.newton import NewtonStep, newton_step
 from vmijax._inference.optax_driver import STEPS_A_ROUND, OptaxDriver
 from vmijax._inference.problem import Point, Problem
 from vmijax._model.arrays import Array
@@ -17,6 +17,8 @@ _MOST_ROUNDS = 200
 _MOST_IDLE = 5
 _BRISK = 0.25
 """The Fisher matrix is costly, and is kept while each step leaves less than this of the fall."""
+_WELL = 20.0
+"""The fall of the objective that is left at a start well within the bounds."""
 _FIRST_DAMPING = 1e-3
 """Marquardt's."""
 
@@ -25,25 +27,22 @@ class Optimum(NamedTuple):
     """Where a solver stopped.
 
     Attributes:
-        laplace: Of the local quadratic model.
-        bounds: The curvature over x that stands for the active bounds.
+        local: The quadratic model there.
         stalled: Whether it stopped for lack of progress, which more steps would not mend.
     """
 
     point: Point
-    laplace: Laplace
+    local: LocalModel
     converged: bool
     steps: int
-    bounds: sparse.csr_array
     stalled: bool
 
 
 def scale_by_fisher() -> optax.GradientTransformationExtraArgs:
     """Turn the gradient into the Newton step, projected onto the bounds in the Fisher metric."""
 
-    def update(gradient: Array, state: Any, params: Array, *, metric: tuple, **_: Any) -> Any:
-        laplace, inequalities = metric
-        return newton_step(laplace, inequalities, params, gradient).step, state
+    def update(gradient: Array, state: Any, params: Array, *, newton: Any, **_: Any) -> Any:
+        return newton(gradient).step, state
 
     return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
 
@@ -78,10 +77,8 @@ def minimise(
         optimiser = _LBFGS
     if max_steps is None:
         max_steps = _MOST_ROUNDS * (1 if optimiser is None else STEPS_A_ROUND)
-    local = LocalModel(problem, fisher)
+    local = _within_bounds(problem, fisher)
     advance = _GaussNewton(problem) if optimiser is None else OptaxDriver(optimiser)
-    if problem.positivity != "none":
-        local.move(problem.start + local.newton.step)  # the linear solution within the bounds
     steps, idle = 0, 0
     while steps < max_steps and idle < _MOST_IDLE:
         value, gain = local.value(local.point.x), local.newton.gain
@@ -95,10 +92,19 @@ def minimise(
         steps += taken
         idle = 0 if local.value(x) < value - 1e-3 * min(gain, 1.0) else idle + 1
     converged = bool(local.newton.gain < tolerance)
-    # A value on a bound with the multiplier m is spread exponentially, with a variance of 1 / m^2.
-    bounds = local.inequalities.curvature(local.newton.multipliers**2)
-    stalled = idle == _MOST_IDLE and not converged
-    return Optimum(local.point, local.laplace, converged, steps, bounds, stalled)
+    return Optimum(local.point, local, converged, steps, idle == _MOST_IDLE and not converged)
+
+
+def _within_bounds(problem: Problem, fisher: np.ndarray | None) -> LocalModel:
+    """From the linear solution, well within the bounds. Beyond them Poisson's law is no guide."""
+    inequalities, multipliers = Inequalities.of(problem), None
+    if np.any(inequalities.slack(problem.start) <= 0):
+        point = replace(problem, positivity="none").first
+        fisher = point.misfit_curvature() if fisher is None else fisher
+        curvature = fisher + point.prior_curvature()
+        step, _, multipliers = newton_step(curvature, inequalities, point.x, point.gradient, _WELL)
+        problem = replace(problem, start=point.x + step)
+    return LocalModel(problem, fisher, multipliers)
 
 
 class _GaussNewton:
@@ -109,10 +115,14 @@ class _GaussNewton:
         self._scale = np.zeros(len(problem.start))
 
     def __call__(self, local: LocalModel, most: int) -> tuple[np.ndarray, int]:
-        x, problem, laplace = local.point.x, local.problem, local.laplace
-        if self._damping:
-            laplace = Laplace(local.curvature() + self._damping * self._damper(local))
-        extra = {"metric": (laplace, local.inequalities), "value": local.value(x)}
+        x, problem = local.point.x, local.problem
+
+        def newton(gradient: np.ndarray) -> NewtonStep:
+            if not self._damping:
+                return local.newton
+            return local.step(local.curvature + self._damping * self._damper(local), gradient)
+
+        extra = {"newton": newton, "value": local.value(x)}
         gradient = local.point.gradient
         update: Any = _NEWTON.update(gradient, _NEWTON.init(x), x, value_fn=local.value, **extra)
         step, (_, length) = update

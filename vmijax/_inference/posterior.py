@@ -47,7 +47,14 @@ class _Image(NamedTuple):
     @property
     def score_variance(self) -> np.ndarray:
         """Of weight x pixel. Only in faint pixels and linear methods is it not the weight."""
-        return self.weights**2 * self.measurement.variance(self.mean)
+        return self.weights**2 * self.variance
+
+    @property
+    def variance(self) -> np.ndarray:
+        """A place where no ion fell is not known to be empty."""
+        each = self.measurement
+        least = 0.0 if each.given_variance is not None else each.one_ion * (each.live > 0)
+        return np.maximum(each.variance(self.mean), least)
 
 
 @dataclass(eq=False)
@@ -58,6 +65,8 @@ class Posterior:
         held: What the problem held, or the posterior of the stage that fitted it.
         linear: The method, if it was not the gradient fit.
         regular: Whether the prior holds every parameter, so that differences stay precise.
+        restraint: The gradient, if bounds or a stricter prior held the vector from this problem's
+            optimum. That distance is a part of its error.
         reused: The weights of a lone image and its Fisher matrix over x, from the fit itself.
     """
 
@@ -66,6 +75,7 @@ class Posterior:
     systematics: Systematics = field(default_factory=Systematics)
     linear: LinearMethod | None = None
     regular: bool = False
+    restraint: np.ndarray | None = None
     reused: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
@@ -89,6 +99,8 @@ class Posterior:
         else:
             probe, noise = self._score_covariance(of_probe), self._score_covariance(of_sample)
             noise = _sandwich(inverse, noise + probe + problem.precision)
+        shift = inverse @ self._restraint
+        noise += np.outer(shift, shift)
         probe = _sandwich(inverse, probe + self._probe_precision)
         moves = inverse @ (self._mode_scores @ problem.directions).T
         own = Covariance.adding(noise, probe, moves if self.systematics.modes else None)
@@ -100,7 +112,11 @@ class Posterior:
     def covariance_of(self, rows: np.ndarray) -> Covariance:
         """Of rows @ vector, from each one's influence on the pixels."""
         response = self._response(rows)
-        return self._spread(self._influences(response), response, rows)
+        spread, shift = (
+            self._spread(self._influences(response), response, rows),
+            response @ self._restraint,
+        )
+        return spread._replace(total=spread.total + np.outer(shift, shift))
 
     def influences(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         """d (rows @ vector) / d pixel, as [row, tile, slot] by the name of each image."""
@@ -123,16 +139,23 @@ class Posterior:
         patterns = [columns(image.measurement, image.cloud) for image in self._images]
         rows = np.zeros((len(patterns[0]), len(self.problem.origin)))
         score, slopes = np.zeros(len(rows)), np.zeros((len(rows),) * 2)
+        own = np.zeros(rows.shape[1])
         for image, pattern in zip(self._images, patterns, strict=True):
-            score += np.tensordot(pattern, image.weights * (image.measurement.data - image.mean), 2)
+            residual = image.weights * (image.measurement.data - image.mean)
+            score += np.tensordot(pattern, residual, 2)
+            own[image.jacobian.places] += image.jacobian.pull_back(residual[None])[0]
             rows[:, image.jacobian.places] += image.jacobian.pull_back(image.weights * pattern)
         response = self._response(rows)
+        if not self.linear:  # bounds and a stricter prior leave a score that the fit can mimic
+            score += response @ (
+                self.problem.precision @ self.problem.start - own @ self.problem.directions
+            )
 
         def distinct() -> Iterator[np.ndarray]:
             for image, mimic in zip(self._images, self._influences(-response), strict=True):
                 pattern = patterns.pop(0)
-                for each, own in zip(mimic, pattern, strict=True):
-                    each += image.weights * own
+                for each, column in zip(mimic, pattern, strict=True):
+                    each += image.weights * column
                 slopes[:] += np.tensordot(mimic, pattern, ((1, 2), (1, 2)))
                 del pattern  # these are the largest arrays of a fit
                 yield mimic
@@ -240,12 +263,17 @@ class Posterior:
             if np.isin(image.jacobian.places, self._held.places).any():
                 carried[:, image.jacobian.places] -= image.jacobian.pull_back(influence)
             moves += faults.moves(*image.signal, influence)
-            influence *= np.sqrt(image.measurement.variance(image.mean))
+            influence *= np.sqrt(image.variance)
             flat = influence.reshape(len(rows), -1)
             noise += (own := flat @ flat.T)
             probe += own * image.measurement.arrangement.isotropic
         own = Covariance.adding(noise, probe, moves if faults.modes else None)
         return own.plus(self._held.covariance.of(carried[:, self._held.places]))
+
+    @property
+    def _restraint(self) -> np.ndarray:
+        whole = 0 * self.problem.origin if self.restraint is None else self.restraint
+        return whole @ self.problem.directions
 
     @property
     def _probe_precision(self) -> sparse.csr_array:

@@ -70,9 +70,8 @@ class Problem:
 
     @functools.cached_property
     def likelihoods(self) -> list[Likelihood]:
-        return [
-            m.likelihood(mean) for m, mean in zip(self.measurements, self.first.means, strict=True)
-        ]
+        images = zip(self.measurements, self.first.means, strict=True)
+        return [each.likelihood(mean, self.positivity != "none") for each, mean in images]
 
     def reduced(self, matrix: np.ndarray) -> np.ndarray:
         """From a symmetric matrix over the vector to one over x."""

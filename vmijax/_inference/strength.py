@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+MALLOWS = "Mallows' Cp"
 IDLE = "fixed, on nothing that is fitted"
 
 

@@ -20,6 +20,7 @@ from vmijax._model.efficiency import Efficiency
 from vmijax._model.layout import Layout
 
 _SOLVER = ("method", "joint", "converged", "steps", "settled", "cutoff")
+_SPARSE = ("data", "indices", "indptr")
 
 
 def write_estimate(parent: h5py.Group, estimate: Estimate) -> None:
@@ -29,17 +30,17 @@ def write_estimate(parent: h5py.Group, estimate: Estimate) -> None:
     _write_parameters(parent.create_group("parameters"), estimate)
     _write_strengths(parent.create_group("strengths"), estimate.strengths)
     write_efficiency(parent, estimate.efficiency)
-    solver, penalty = parent.create_group("solver"), estimate.penalty
+    solver = parent.create_group("solver")
     write_attributes(solver, **{name: getattr(estimate, name) for name in _SOLVER})
     write_arrays(
         solver,
         compress=True,
         held=estimate.held,
         held_covariance=estimate.held_covariance,
-        penalty_data=penalty.data,
-        penalty_indices=penalty.indices,
-        penalty_indptr=penalty.indptr,
+        restraint=estimate.restraint,
     )
+    for name, matrix in (("penalty", estimate.penalty), ("prior", estimate.prior)):
+        write_arrays(solver, compress=True, **{f"{name}_{p}": getattr(matrix, p) for p in _SPARSE})
 
 
 def read_estimate(parent: h5py.Group) -> Estimate:
@@ -50,7 +51,10 @@ def read_estimate(parent: h5py.Group) -> Estimate:
         vector=_read_vector(parent["parameters"], layout),
         scale=read_attributes(parent["parameters"])["scale"],
         views=tuple(read_view(parent[each.name]) for each in layout.arrangements),
-        penalty=_read_penalty(solver, layout.size),
+        # Before version 3, the prior was stored only as a part of the penalty.
+        prior=_read_sparse(solver, "prior" if "prior_data" in solver else "penalty", layout.size),
+        penalty=_read_sparse(solver, "penalty", layout.size),
+        restraint=read_optional(solver, "restraint", (layout.size,)),
         held=held,
         held_covariance=read_array(solver, "held_covariance", (len(held), len(held))),
         strengths=_read_strengths(parent["strengths"]),
@@ -103,11 +107,11 @@ def _read_vector(group: h5py.Group, layout: Layout) -> np.ndarray:
     return layout.join({name: read_array(group, name, shape) for name, shape in shapes.items()})
 
 
-def _read_penalty(solver: h5py.Group, size: int) -> sparse.csr_array:
-    parts = tuple(read_array(solver, f"penalty_{name}") for name in ("data", "indices", "indptr"))
-    penalty = sparse.csr_array(parts, shape=(size, size))
-    penalty.check_format()
-    return penalty
+def _read_sparse(solver: h5py.Group, name: str, size: int) -> sparse.csr_array:
+    parts = tuple(read_array(solver, f"{name}_{part}") for part in _SPARSE)
+    matrix = sparse.csr_array(parts, shape=(size, size))
+    matrix.check_format()
+    return matrix
 
 
 def _write_strengths(parent: h5py.Group, curves: dict[str, StrengthCurve]) -> None:

@@ -153,6 +153,7 @@ def _write_fits(group: h5py.Group, fits: Sequence[FrameFit]) -> None:
         batched=np.array([fit.penalty is None for fit in fits]),
         covariances=np.array([fit.covariances for fit in alone]),
     )
+    _write_ragged(group, "restraint", [f.restraint for f in alone if f.restraint is not None])
     _write_ragged(group, "holes", [fit.holes for fit in alone])
     _write_ragged(group, "penalty_rows", [penalty.row for penalty in penalties])
     _write_ragged(group, "penalty_columns", [penalty.col for penalty in penalties])
@@ -180,6 +181,10 @@ def _read_fits(group: h5py.Group, plan: Plan, count: int) -> list[FrameFit]:
     ):
         fit.covariances, fit.holes = covariances, holes
         fit.penalty = sparse.coo_array((values, (rows, across)), shape=(size, size))
+    if "restraint" in group:
+        alone = (fit for fit in fits if fit.penalty is not None)
+        for fit, restraint in zip(alone, _read_ragged(group, "restraint"), strict=False):
+            fit.restraint = restraint
     return fits
 
 

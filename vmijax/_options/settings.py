@@ -13,7 +13,7 @@ from vmijax._model.recoil import ByChannel, by_channel
 from vmijax._options.regularisers import Summand, is_adaptive, terms_of
 
 METHODS = ("gradient", "svd", "landweber")
-POSITIVITIES = ("none", "projected", "softplus")
+POSITIVITIES = ("auto", "none", "projected", "softplus")
 EFFICIENCIES = ("auto", "uniform")
 LIKELIHOODS = ("auto", "poisson", "gaussian")
 
@@ -28,7 +28,7 @@ class Settings:
     k_max: int | None = None
     sigma: float | None = None
     method: str = "gradient"
-    positivity: str = "none"
+    positivity: str = "auto"
     likelihood: str = "auto"
     regulariser: Any = "auto"
     optimiser: Any = None
@@ -87,7 +87,7 @@ class Settings:
             "a regulariser": (linear and regularised, "gradient"),
             "an optimiser": (linear and self.optimiser is not None, "gradient"),
             "softplus positivity": (linear and self.positivity == "softplus", "gradient"),
-            "positivity": (self.method == "svd" and self.positivity != "none", "gradient"),
+            "positivity": (self.method == "svd" and self.bound != "none", "gradient"),
             "max_steps": (self.method == "svd" and self.max_steps is not None, "landweber"),
             "a cutoff": (self.method != "svd" and self.cutoff is not None, "svd"),
         }
@@ -114,6 +114,18 @@ class Settings:
         return terms_of(self.regulariser)
 
     @property
+    def bound(self) -> str:
+        """The positivity that is used. The linear methods have none unless it is asked for."""
+        if self.positivity != "auto":
+            return self.positivity
+        return "projected" if self.method == "gradient" else "none"
+
+    @property
+    def for_the_probe(self) -> "Settings":
+        """Where its image is fitted on its own."""
+        return Settings(positivity="none" if self.bound == "none" else "auto")
+
+    @property
     def fits_recoil(self) -> bool:
         return isinstance(self.recoil, str) and self.recoil == "auto"
 
@@ -128,7 +140,7 @@ class Settings:
     @property
     def is_default_fit(self) -> bool:
         """With at most another strength."""
-        plain = self.positivity == "none" and self.optimiser is None and not self.max_steps
+        plain = self.positivity != "softplus" and self.optimiser is None and not self.max_steps
         return plain and self.is_adaptive and len(self.terms) == 1
 
     @property

@@ -47,11 +47,11 @@ class Solution:
     @property
     def curvature(self) -> np.ndarray:
         """Along the values, with the nuisance at its best."""
-        return self.optimum.laplace.curvature(self._first)
+        return self.optimum.local.laplace.curvature(self._first)
 
     @property
     def rough_errors(self) -> np.ndarray:
-        return np.sqrt(np.diag(self.optimum.laplace.covariance(self._first)))
+        return np.sqrt(np.diag(self.optimum.local.laplace.covariance(self._first)))
 
     @functools.cached_property
     def posterior(self) -> Posterior:

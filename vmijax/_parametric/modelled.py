@@ -124,7 +124,7 @@ class Modelled(Pooled):
         slopes = self.model.slopes(vector[layout.size :], self, layout.unravel(self.about))
         return self.jacobian.extended(_in_cells(self, slopes), layout.size)
 
-    def likelihood(self, mean: np.ndarray) -> Gaussian:
+    def likelihood(self, mean: np.ndarray, bounded: bool = False) -> Gaussian:
         return self.gaussian
 
 

@@ -149,12 +149,12 @@ class UncertainAnalysis(Analysis):
 
     @functools.cached_property
     def _likelihoods(self) -> list[tuple[Measurement, Likelihood, dict[str, np.ndarray]]]:
-        estimate, found = self._estimate, []
+        estimate, found, bounded = self._estimate, [], self._settings.bound != "none"
         for each in estimate.measurements:
             names = tuple(estimate.layout.detector_places(each.arrangement))
             slopes = each.detector_slopes(names, each.arrangement.cloud(estimate.parameters))
             named = dict(zip(map(each.arrangement.detector_name, names), slopes, strict=True))
-            found.append((each, each.likelihood(estimate.mean(each)), named))
+            found.append((each, each.likelihood(estimate.mean(each), bounded), named))
         return found
 
     def _probed_as(self, parameters: Parameters) -> Measurement:

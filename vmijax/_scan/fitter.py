@@ -124,17 +124,21 @@ class Fitter:
         )
         background = pilot.measurement.view.detector.background, pilot.detector_covariance.sum()
         fit = FrameFit(pilot.cloud.coefficients, *background, noise, holes=holes)
-        prior = pilot.prior.precision(plan.layout.basis) * float(settings.is_adaptive)
-        prior.resize(plan.layout.size, plan.layout.size)
-        start = replace(
-            plan.estimate(fit, pilot.measurement), penalty=prior, scale=pilot.prior.peak
+        prior, penalty = (
+            each.precision(plan.layout.basis) * float(settings.is_adaptive)
+            for each in (pilot.prior, pilot.prior.lenient)
         )
+        for matrix in (prior, penalty):
+            matrix.resize(plan.layout.size, plan.layout.size)
+        start = plan.estimate(fit, pilot.measurement)
+        start = replace(start, prior=prior, penalty=penalty, scale=pilot.prior.peak)
         estimate = solve_from(start, pilot.equations.data, settings)
         size = fit.coefficients.size
         fit.coefficients = estimate.parameters.coefficients
         fit.converged, fit.steps = estimate.converged, estimate.steps
         fit.penalty = sparse.triu(estimate.penalty[:size, :size], format="coo")
         fit.penalty.eliminate_zeros()
+        fit.restraint = None if estimate.restraint is None else estimate.restraint[:size]
         posterior = estimate.posterior()
         if plan.in_cells and pilot.weights is not None:
             posterior.reused = pilot.weights, pilot.equations.data.fisher

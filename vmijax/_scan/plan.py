@@ -34,7 +34,8 @@ class FrameFit:
         misfit, higher_orders: The largest residual in standard deviations, and that of the
             angular orders which the basis lacks.
         holes: The flat indices of the pixels that are missing from this frame alone.
-        penalty: The upper triangle of the curvature of the regularisers and bounds in C.
+        penalty: The upper triangle of the curvature of the regularisers in C.
+        restraint: As an `Estimate`'s, in C.
         saturated: How many of them were left out as clipped, or nearly so.
         covariances: Of the `totals` of the plan's windows; None if the frame was solved in a batch.
     """
@@ -52,6 +53,7 @@ class FrameFit:
     penalty: sparse.coo_array | None = None
     covariances: np.ndarray | None = None
     saturated: int = 0
+    restraint: np.ndarray | None = None
 
     @property
     def whole_penalty(self) -> sparse.csr_array:
@@ -211,6 +213,9 @@ class Plan:
         penalty.resize(layout.size, layout.size)
         held, moves = layout.places("probe_beta", "detector", "recoil_squared"), probe.detector
         background = fit.background_variance * np.eye(int(self.fits_background))
+        restraint = np.zeros(layout.size)
+        if fit.restraint is not None:
+            restraint[: len(fit.restraint)] = fit.restraint
         exact = np.zeros((len(layout.recoil_channels),) * 2)
         return Estimate(
             layout,
@@ -219,7 +224,9 @@ class Plan:
             views=(measurement.view,),
             method=self.settings.method,
             joint=False,
+            prior=penalty,
             penalty=penalty,
+            restraint=restraint,
             held=held,
             held_covariance=linalg.block_diag(
                 probe.total, self.detector_covariance, background, exact
