@@ -321,3 +321,15 @@ def test_frame_that_alone_saturates_loses_those_pixels_and_says_so(method, tmp_p
     assert abs(found.cos2[2] - 0.7) < 3 * found.cos2_err[2] < abs(biased.cos2[2] - 0.7)
     scan.save(tmp_path / "scan.h5")
     assert vmijax.load(tmp_path / "scan.h5").warnings == scan.warnings
+
+
+def test_svd_leaves_out_the_shells_that_only_the_corners_show():
+    """Alone, in a scan and by `again`, or those shells would stand in for the broad ring."""
+    ring = simulate.Ring(30, 5, axes=simulate.aligned(0.7))
+    stack = [
+        simulate.image(simulate.ions([ring], 1e5, seed=seed), (100, 100), (49.3, 50.4))
+        for seed in range(2)
+    ]
+    alone = vmijax.invert(stack[0], method="svd").channel(15, 45).cos2_err
+    assert vmijax.invert(stack, method="svd").channel(15, 45).cos2_err[0] < 1.3 * alone
+    assert vmijax.invert(stack[0]).again(method="svd").channel(15, 45).cos2_err < 1.3 * alone

@@ -167,3 +167,16 @@ def test_rise_towards_the_last_pixels_is_no_channel():
     r = np.arange(0, 100, 0.5)
     speed = np.where(r < 90, lines(r, (40, 2, 1), (92, 4, 0.5)), np.nan)
     assert len(find_ranges(r, speed, 0 * r + 0.01)) == 1
+
+
+def test_a_curved_background_has_its_error():
+    """Its level at the centre is extrapolated from the pixels beyond the rings."""
+    rows, columns = np.indices((132, 140))
+    dome = 30 - 15 * ((rows - 64.3) ** 2 + (columns - 70.6) ** 2) / 95**2 + 0.02 * (rows - 64.3)
+    ring, rng = simulate.Ring(38, 2.5, axes=simulate.aligned(0.6)), np.random.default_rng(0)
+    pulls = []
+    for seed in range(8):
+        fit = vmijax.invert(draw([ring], 1e5, seed) + rng.poisson(dome), efficiency="uniform")
+        pulls.append((fit.background - 30) / fit.background_err)
+    assert "background_down2" in fit.parameters.detector
+    assert 0.4 < np.sqrt(np.mean(np.square(pulls))) < 1.7

@@ -32,6 +32,13 @@ class View:
         return np.sqrt(y**2 + z**2)
 
     @property
+    def signal(self) -> np.ndarray:
+        """The values less all background, over the gain; for first estimates only."""
+        frame = self.frame
+        stray = self.detector.stray(*frame.grid) * frame.pitch**2
+        return frame.corrected - stray / (1.0 if frame.gain is None else frame.gain)
+
+    @property
     def exact_noise(self) -> bool:
         """Whether the noise is known, as it is for counts, and not estimated."""
         return bool(self.noise.unit) or self.frame.variance is not None

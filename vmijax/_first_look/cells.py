@@ -14,7 +14,10 @@ _ACROSS = 400
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Sums over the used pixels: [ring, sector]. Sectors start at the axis and turn as it does."""
+    """Sums over the used pixels: [ring, sector]. Sectors start at the axis and turn as it does.
+
+    The signal is less the view's background.
+    """
 
     signal: np.ndarray
     variance: np.ndarray
@@ -35,8 +38,10 @@ class Cells:
         used, width = blocks.pixels > 0, blocks.size * frame.pitch
         y, z = (axis[used] for axis in view.detector.coordinates(rows, columns))
         bins = PolarBins.of(np.sqrt(y**2 + z**2) / width, turns(y, z), sectors)
-        signal, variance, pixels = (bins.sums(a[used]) for a in blocks.arrays)
-        return cls(signal + view.noise.base * pixels, variance, pixels, width)
+        offset = view.noise.base - view.detector.stray(rows, columns) * frame.pitch**2
+        sums = blocks.signal + offset * blocks.pixels, blocks.variance, blocks.pixels
+        signal, variance, pixels = (bins.sums(a[used]) for a in sums)
+        return cls(signal, variance, pixels, width)
 
     @property
     def radii(self) -> np.ndarray:

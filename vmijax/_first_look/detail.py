@@ -21,7 +21,7 @@ def _signal_and_variance(view: View) -> tuple[np.ndarray, np.ndarray]:
     gain = 1.0 if view.frame.gain is None else view.frame.gain
     counted = view.noise.likelihood == "poisson"
     level = view.frame.values if counted else view.frame.smooth
-    return view.frame.corrected, (view.variance(level) + view.frame.least_variance) / gain**2
+    return view.signal, (view.variance(level) + view.frame.least_variance) / gain**2
 
 
 def radial_detail(view: View, r_max: float, spacings: np.ndarray) -> np.ndarray:
@@ -31,7 +31,7 @@ def radial_detail(view: View, r_max: float, spacings: np.ndarray) -> np.ndarray:
     thin rings, are free of the pixel lattice's own pattern.
     """
     signal, variance = _signal_and_variance(view)
-    smooth, step = view.frame.smooth if signal is view.frame.values else blur(signal, 1.5), 0.125
+    smooth, step = blur(signal, 1.5), 0.125
     inside = view.frame.used & (view.radius < r_max)
     detail, variance = (signal - smooth)[inside], variance[inside]
     radius = view.radius[inside]

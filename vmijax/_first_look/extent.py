@@ -8,9 +8,11 @@ import numpy as np
 from vmijax._data.view import View
 from vmijax._first_look.blocks import SURE, UNEVEN
 from vmijax._first_look.cells import Cells
+from vmijax._model.terms import BACKGROUND, CURVATURE, SLOPE
 
 _SIGNIFICANT = 4.3
 """Standard deviations that noise reaches in one of a few hundred rings once in some 300 frames."""
+_FIELDS = BACKGROUND.fields + SLOPE.fields + CURVATURE.fields
 _SURFACES = ((6, 0.3), (3, 0.1), (1, 0.04))
 """A dome, a slope and a level: their terms, and the part of the pixels that must show them bare."""
 
@@ -19,18 +21,20 @@ _SURFACES = ((6, 0.3), (3, 0.1), (1, 0.04))
 class Extent:
     radius: float
     surface: np.ndarray
-    """The background of one pixel, as coefficients of `_terms`. Empty if none is to be seen."""
+    """What the view's background lacks in each pixel, by `_FIELDS`. Empty if nothing shows."""
 
 
 def find_extent(view: View) -> Extent:
     cells = Cells.of(view, sectors=32)
-    y, z = (np.outer(cells.radii, wave(cells.angles)) for wave in (np.sin, np.cos))
-    terms = np.stack(_terms(y, z), axis=-1)
+    angles, detector = cells.angles + math.radians(view.detector.axis), view.detector
+    rows = detector.row - np.outer(cells.radii, np.cos(angles))
+    columns = detector.column + np.outer(cells.radii, np.sin(angles))
+    terms = np.stack([detector.shape(name, rows, columns) + 0 * rows for name in _FIELDS], axis=-1)
     beyond = np.append(cells.pixels.sum(axis=1)[::-1].cumsum()[::-1], 0.0) / cells.pixels.sum()
     for count, share in _SURFACES:
         bare = np.flatnonzero(beyond >= share)[-1]
-        last = _last_signal(cells, terms[..., :count], bare, view.noise.slope) or len(y)
-        end = reach = min(math.ceil(1.06 * last + 3 * view.frame.pitch / cells.width), len(y))
+        last = _last_signal(cells, terms[..., :count], bare, view.noise.slope) or len(rows)
+        end = reach = min(math.ceil(1.06 * last + 3 * view.frame.pitch / cells.width), len(rows))
         if beyond[end] < 0.75 * share:
             # Near a rim the margin for faint tails may take half of the bare pixels, not all.
             end = min(end, np.flatnonzero(beyond >= beyond[last] / 2)[-1])
@@ -60,29 +64,17 @@ def well_seen(view: View, radius: float) -> float:
     first, second, third, fourth = np.hsplit(cells.pixels, 4)
     covered = np.mean(first + third + (second + fourth)[:, ::-1] > 0, axis=1) > 0.75
     end = np.flatnonzero(covered).max(initial=-1) + 1
-    signal = cells.signal - view.detector.background * view.frame.pitch**2 * cells.pixels
-    faint = abs(signal[end:].sum()) < 1e-3 * signal.sum()
+    faint = abs(cells.signal[end:].sum()) < 1e-3 * cells.signal.sum()
     return min(radius, end * cells.width) if faint else radius
 
 
 def with_background_if_seen(view: View) -> View:
-    """The level at the centre is then fitted. A slope or a dome is held as it is found here."""
+    """The terms of the surface that shows beyond the signal are then fitted."""
     if not (view.seeks_background and len(surface := find_extent(view).surface)):
         return view
-    frame = view.frame
-    if len(surface) > 1:
-        terms = _terms(*view.coordinates)[1 : len(surface)]
-        shape = np.tensordot(surface[1:], terms, 1)
-        frame = replace(
-            frame, background=shape if frame.background is None else shape + frame.background
-        )
-    free = tuple(dict.fromkeys([*view.free, "background"]))
-    detector = replace(view.detector, background=float(surface[0]) / frame.pitch**2)
-    return replace(view, frame=frame, detector=detector, free=free, seeks_background=False)
-
-
-def _terms(y: np.ndarray, z: np.ndarray) -> list[np.ndarray]:
-    return [np.ones_like(y), y, z, y * y, y * z, z * z]
+    steps = dict(zip(_FIELDS, surface / view.frame.pitch**2, strict=False))
+    free = tuple(dict.fromkeys([*view.free, *steps]))
+    return replace(view, detector=view.detector.moved(steps), free=free, seeks_background=False)
 
 
 def _fit(cells: Cells, terms: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:

@@ -97,7 +97,7 @@ def _quadrant(view: View, reach: float) -> tuple[np.ndarray, np.ndarray, float]:
         noise / np.clip(seen, area / 8, area)
         + (seen == 0) * (area > 4 * cells.width**2) * (level / 3) ** 2
     )
-    return level - detector.background, noise, cells.width
+    return level, noise, cells.width
 
 
 def _filled(sums: np.ndarray, area: np.ndarray) -> np.ndarray:

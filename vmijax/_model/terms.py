@@ -63,8 +63,21 @@ BACKGROUND = Term(
     shapes=lambda rows, columns: [1.0],
     reach=1.25,
 )
+SLOPE = Term(
+    ("background_down", "background_right"),
+    lambda basis, level: level / basis.r_max,
+    shapes=lambda rows, columns: [rows, columns],
+    reach=1.6,
+    odd=True,
+)
+CURVATURE = Term(
+    ("background_down2", "background_down_right", "background_right2"),
+    lambda basis, level: level / basis.r_max**2,
+    shapes=lambda rows, columns: [rows**2, rows * columns, columns**2],
+    reach=2.0,
+)
 
-TERMS = (CENTRE, AXIS, ELLIPSE, DISTORTION, BACKGROUND)
+TERMS = (CENTRE, AXIS, ELLIPSE, DISTORTION, BACKGROUND, SLOPE, CURVATURE)
 TERM_OF = {name: term for term in TERMS for name in term.fields}
 
 

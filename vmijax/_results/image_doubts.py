@@ -158,7 +158,7 @@ def _lost_signal(estimate: Estimate, measurement: Measurement) -> str | None:
     view, frame, r_max = measurement.view, measurement.view.frame, estimate.layout.basis.r_max
     total = np.sum(estimate.mean(measurement) - measurement.background)
     outside = frame.used & (view.radius >= r_max)
-    lost = np.sum(frame.corrected[outside] - view.detector.background * frame.pitch**2)
+    lost = np.sum(view.signal[outside])
     if lost <= 0.02 * abs(total) or lost**2 <= SURE**2 * view.variance(frame.values)[outside].sum():
         return None
     return (

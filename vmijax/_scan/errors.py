@@ -11,8 +11,10 @@ import numpy as np
 from vmijax._data.jacobian import Jacobian
 from vmijax._inference.covariance import Covariance
 from vmijax._inference.posterior import Posterior
+from vmijax._inference.problem import congruence
 from vmijax._inference.systematics import pull_back_modes
 from vmijax._model.recoil import Window
+from vmijax._model.terms import TERM_OF
 from vmijax._scan.batch import BatchSolver
 from vmijax._scan.plan import FrameFit, Plan
 
@@ -147,7 +149,7 @@ def _detector_covariances(
     slopes = np.tensordot(influences, moves, axes=((1, 2), (1, 2)))
     shared, own = np.hsplit(slopes, [len(plan.detector_covariance)])
     counts = coefficients[:, :, 0] @ plan.layout.basis.radii**2
-    brightness = (counts / (np.abs(counts).mean() + 1e-300)) ** 2
-    return np.multiply.outer(
-        brightness, shared @ plan.detector_covariance @ shared.T
-    ) + np.multiply.outer([fit.background_variance for fit in fits], own @ own.T)
+    added = [TERM_OF[name].adds_counts for name in plan.layout.detector_names[: shared.shape[1]]]
+    brightness = np.where(added, 1.0, counts[:, None, None] / (np.abs(counts).mean() + 1e-300))
+    of_level = np.multiply.outer([fit.background_variance for fit in fits], own @ own.T)
+    return congruence(brightness * shared, plan.detector_covariance) + of_level
