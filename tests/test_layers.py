@@ -15,7 +15,7 @@ LAYERS = [
     {"_inference", "_first_look"},
     {"_fitting"},
     {"_scan", "_parametric"},
-    {"_results", "regularisers"},
+    {"_results", "regularisers", "rotor"},
     {"_io", "plots", "polar"},
     {"_api"},
     {"_cli"},

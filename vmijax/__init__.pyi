@@ -1,6 +1,7 @@
 from . import plots as plots
 from . import polar as polar
 from . import regularisers as regularisers
+from . import rotor as rotor
 from . import simulate as simulate
 from ._api.calls import align as align
 from ._api.calls import invert as invert
