@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import vmijax
-from vmijax._results.summary import with_error
+from vmijax._display import with_error
 
 RING, EMPTY = (12, 28), (40, 50)
 

@@ -9,7 +9,7 @@ import vmijax
 
 ROOT = Path(vmijax.__file__).parent
 LAYERS = [
-    {"_errors", "_limits", "_version", "_sources", "_threads"},
+    {"_display", "_errors", "_limits", "_version", "_sources", "_threads"},
     {"_model", "simulate"},
     {"_options", "_data"},
     {"_inference", "_first_look"},

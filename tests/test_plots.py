@@ -20,6 +20,7 @@ RINGS = [
     simulate.Ring(18, 1.5, 0.4, simulate.aligned(0.55), simulate.linear_probe(0.3, 2)),
     simulate.Ring(38, 1.5, 0.6, simulate.aligned(0.7), simulate.linear_probe(0.3, 2)),
 ]
+OF_SCANS = {"trace", "carpet", "fourier"}
 BASIS = {"r_max": 48, "k_max": 36, "l_max": 8}
 
 
@@ -87,7 +88,7 @@ def test_an_even_detector_has_no_map_to_draw(aligned, ax):
         plots.efficiency(aligned, ax)
 
 
-@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"report", "trace", "efficiency"}))
+@pytest.mark.parametrize("name", sorted(set(plots.__all__) - OF_SCANS - {"report", "efficiency"}))
 def test_a_plot_returns_the_axes_it_was_given_with_labels(aligned, ax, name):
     assert getattr(plots, name)(aligned, ax) is ax
     assert ax.has_data() and ax.get_xlabel() and ax.get_ylabel()

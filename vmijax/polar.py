@@ -20,6 +20,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
+from vmijax._display import short_repr
 from vmijax._errors import InputError
 from vmijax._inference.linear import landweber
 from vmijax._inference.polar_design import projected_harmonics, reduced_system
@@ -46,6 +47,8 @@ class Inversion:
     """The model on the polar grid, in the cells left out too."""
     converged: bool
     """False if Landweber iteration was still lowering the misfit when its steps ran out."""
+
+    __repr__ = short_repr
 
     def density(self, r: ArrayLike) -> np.ndarray:
         """The paper's I(r): the mean of g over the sphere of radius r."""

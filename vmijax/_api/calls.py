@@ -73,7 +73,7 @@ def invert(
     output: FilePath | None = None,
     client: Any = None,
     progress: bool = False,
-) -> Any:
+) -> Fit | Scan:
     """Recover the 3D distribution behind an image that was detected uniformly.
 
     Whatever is left at None is chosen from the data. Lengths are in pixels and angles in degrees.
@@ -181,7 +181,7 @@ def align(
     output: FilePath | None = None,
     client: Any = None,
     progress: bool = False,
-) -> Any:
+) -> Fit | Scan:
     """Recover the distribution of molecular axes, with the probe's preference taken out.
 
     The keywords that are not listed here are those of `invert`, and hold for both images.

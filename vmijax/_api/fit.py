@@ -16,6 +16,7 @@ from vmijax._data.probe import KnownProbe
 from vmijax._errors import InputError
 from vmijax._io import export, image_file, result_estimate, result_parametric, result_setup
 from vmijax._io.atomic import check_output
+from vmijax._io.dataset import to_dataset
 from vmijax._io.result_file import FilePath, create_result, read_attributes, write_attributes
 from vmijax._model.arrays import with_64_bits
 from vmijax._options.settings import Settings
@@ -31,6 +32,7 @@ from vmijax._results.uncertainty import UncertainAnalysis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from xarray import Dataset
 
 
 class Probe(KnownProbe):
@@ -146,6 +148,10 @@ class Fit(UncertainAnalysis):
             for channel in self._measured(channels)
         ]
         export.write_csv(path, rows)
+
+    def to_xarray(self, channels: Channels = None) -> "Dataset":
+        """The spectrum over `r` and `l`, and the channels, as a dataset. It needs xarray."""
+        return to_dataset(self, self._measured(channels))
 
     def spectrum_to_csv(self, path: FilePath) -> None:
         """Write a table with a row for each radius of `spectrum()`."""

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 from vmijax._api.fit import Probe
 from vmijax._errors import InputError
 from vmijax._io import export
 from vmijax._io.atomic import check_output
+from vmijax._io.dataset import to_dataset
 from vmijax._io.result_file import FilePath
 from vmijax._io.scan_file import ScanRecord, read_scan, write_scan
 from vmijax._results.calibration import Calibration
@@ -17,6 +18,7 @@ from vmijax._results.summary import Summary, channel_cells
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from xarray import Dataset
 
 _UNFINISHED = "The run stopped before this frame. Repeat the call, with the same output, to resume."
 _SHOWN_IN_NOTEBOOKS = 10
@@ -56,10 +58,10 @@ class Scan(ScanAnalysis):
         return self._summary(self._measured(channels)).text()
 
     def plot(self, channels: Channels = None) -> "Figure":
-        """The figure of `vmijax.plots.trace`."""
+        """The report figure of `vmijax.plots.report`."""
         from vmijax import plots
 
-        return cast("Figure", plots.trace(self, self._measured(channels)).figure)
+        return plots.report(self, self._measured(channels))
 
     def save(self, path: FilePath) -> None:
         """Write an HDF5 file from which `vmijax.load` gives the same scan. It holds no frames."""
@@ -79,6 +81,10 @@ class Scan(ScanAnalysis):
             for index, channel in _rows(self._measured(channels), range(len(self)))
         ]
         export.write_csv(path, rows)
+
+    def to_xarray(self, channels: Channels = None) -> "Dataset":
+        """As for a `Fit`, and over `delay` or `frame`. It takes as long as `spectrum` does."""
+        return to_dataset(self, self._measured(channels))
 
     def __repr__(self) -> str:
         return (

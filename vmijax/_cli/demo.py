@@ -4,19 +4,22 @@ import itertools
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import tifffile
 
 from vmijax import simulate
 from vmijax._api.calls import align, invert
+from vmijax._api.fit import Fit
 from vmijax._cli.outputs import write_figure
 from vmijax._cli.printing import show, wants_progress
 from vmijax._cli.records import fit_record
+from vmijax._display import with_error
 from vmijax._errors import InputError
 from vmijax._io.atomic import atomic_write
 from vmijax._results.channel import Channel
-from vmijax._results.summary import Summary, summarise, with_error
+from vmijax._results.summary import Summary, summarise
 
 _SHAPE, _CENTRE, _IONS = (256, 256), (126.3, 129.6), 300_000
 _GEOMETRY = "parallel"
@@ -34,7 +37,7 @@ def demo(arguments: Namespace) -> bool:
     probe = _expose(simulate.probe_only(rings), 1, probe_file)
     aligned = _expose(rings, 2, aligned_file)
 
-    fit = align(aligned, probe, geometry=_GEOMETRY, progress=progress)
+    fit = cast(Fit, align(aligned, probe, geometry=_GEOMETRY, progress=progress))
     fit.source = str(aligned_file)
     channels = fit._measured(_RANGES)
     ignoring = invert(aligned, centre=fit.centre, progress=progress)._measured(_RANGES)

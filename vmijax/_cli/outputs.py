@@ -55,10 +55,6 @@ def write_figure(result: Fit | Scan, channels: Sequence[Channel], path: FilePath
 
     from vmijax import plots
 
-    figure = Figure(figsize=(9, 5), layout="constrained")
-    if isinstance(result, Fit):
-        plots.report(result, channels, figure)
-    else:
-        plots.trace(result, channels, figure.add_subplot())
+    figure = plots.report(result, channels, Figure())
     with new_output(path) as buffer:
         figure.savefig(buffer, format=Path(path).suffix[1:])

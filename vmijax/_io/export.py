@@ -47,7 +47,10 @@ def channel_columns(channel: Channel, calibration: Calibration | None) -> dict[s
     if np.any(channel.recoil + channel.recoil_err > 0):
         columns |= with_errors(channel, ["recoil"])
     shares = {f"{source}_share": share for source, share in channel.budget.items()}
-    return columns | {"cos2_detector_err": channel.cos2_detector_err} | shares
+    columns |= {"cos2_detector_err": channel.cos2_detector_err} | shares
+    if 1 in channel.beta:
+        columns |= {"cos": channel.moment(1), "cos_err": channel.moment_err(1)}
+    return columns
 
 
 def spectrum_rows(spectrum: Spectrum, calibration: Calibration | None) -> list[dict[str, Any]]:

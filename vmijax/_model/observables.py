@@ -51,6 +51,10 @@ class ChannelValues(Averages):
         """<cos^n theta>."""
         return self.beta @ moment_weights(n, self.orders)
 
+    def angular(self, theta: Array) -> Array:
+        """P(theta), with theta in degrees."""
+        return angular_weights(theta, self.orders) @ self.beta
+
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         return (Averages(*self), self.energy, self.recoil), (self.orders, self.range)
 
@@ -75,6 +79,12 @@ def moment_weights(n: int, orders: Sequence[int]) -> np.ndarray:
     if n % 2 and 1 not in orders:
         raise InputError(f"<cos^{n} theta> needs odd orders. Fit with odd=True.")
     return cosine_moments(int(n), orders)
+
+
+def angular_weights(theta: Array, orders: Sequence[int]) -> Array:
+    """Dotted with beta_l, P(theta)."""
+    xp = namespace(theta)
+    return legendre(xp.cos(xp.radians(xp.asarray(theta, dtype=float))), orders)
 
 
 def channel_weights(basis: Basis, low: float, high: float) -> np.ndarray:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from vmijax._data.flaws import Flaws
+from vmijax._display import short_repr
 from vmijax._errors import FitWarning, InputError
 from vmijax._inference.covariance import Covariance
 from vmijax._inference.estimate import Estimate
@@ -49,6 +50,8 @@ class Image:
     residuals: np.ndarray
     sigma: np.ndarray
     extent: tuple[float, float, float, float]
+
+    __repr__ = short_repr
 
 
 class Analysis:

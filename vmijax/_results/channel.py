@@ -8,11 +8,14 @@ from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
+from vmijax._display import short_repr
 from vmijax._errors import InputError
 from vmijax._model.arrays import Array, quick_jit, with_64_bits
 from vmijax._model.observables import (
     Averages,
+    angular_weights,
     channel_weights,
     moment_weights,
     of_totals,
@@ -44,11 +47,25 @@ class AngularMoments:
 
     def moment(self, n: int) -> Any:
         """<cos^n theta>. Odd powers measure orientation, and need a fit with `odd`."""
-        return np.stack(list(self.beta.values()), axis=-1) @ moment_weights(n, list(self.beta))
+        return self._sum(moment_weights(n, list(self.beta)))
 
     def moment_err(self, n: int) -> Any:
-        weights = moment_weights(n, list(self.beta))
-        return standard_error(self._beta_covariance @ weights @ weights)
+        return self._sum_err(moment_weights(n, list(self.beta)))
+
+    def angular(self, theta: ArrayLike) -> Any:
+        """P(theta), whose mean over the sphere is 1. The axes of `theta`, in degrees, come last."""
+        return self._sum(angular_weights(theta, list(self.beta)))
+
+    def angular_err(self, theta: ArrayLike) -> Any:
+        return self._sum_err(angular_weights(theta, list(self.beta)))
+
+    def _sum(self, weights: np.ndarray) -> Any:
+        """Of weights[..., l] beta_l."""
+        return np.inner(np.stack(list(self.beta.values()), axis=-1), weights)
+
+    def _sum_err(self, weights: np.ndarray) -> Any:
+        pairs = weights[..., :, None] * weights[..., None, :]
+        return standard_error(np.tensordot(self._beta_covariance, pairs, ((-2, -1), (-2, -1))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +115,9 @@ class Channel(AngularMoments):
     def budget(self) -> dict[str, Any]:
         """The shares of "counting", "probe" and "detector" in the variance of cos2 and beta_2."""
         return error_budget(self.cos2_err, self.cos2_probe_err, self.cos2_detector_err)
+
+    def __repr__(self) -> str:
+        return short_repr(self, "range", "counts", "radius", "cos2", "warnings")
 
 
 Channels: TypeAlias = Iterable[tuple[float, float] | Channel] | None

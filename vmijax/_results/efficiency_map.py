@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vmijax._display import short_repr
+
 
 @dataclass(frozen=True, eq=False)
 class EfficiencyMap:
@@ -20,3 +22,5 @@ class EfficiencyMap:
     map: np.ndarray
     depth: float
     length: float
+
+    __repr__ = short_repr

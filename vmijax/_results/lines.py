@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from vmijax._display import short_repr, with_error
 from vmijax._model.legendre import cosine_moments
 from vmijax._parametric.line_table import QUANTITIES, LineTable
 from vmijax._results.analysis import Analysis
 from vmijax._results.channel import AngularMoments, standard_error
-from vmijax._results.summary import Summary, with_error
+from vmijax._results.summary import Summary
 
 MEASURED = ("counts", "radius", "width", "energy", "cos2")
 
@@ -42,6 +43,9 @@ class Line(AngularMoments):
     cos2: float
     cos2_err: float
     warnings: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return short_repr(self, "counts", "radius", "width", "cos2", "warnings")
 
 
 class LineAnalysis(Sequence[Line]):

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from vmijax._display import with_error
 from vmijax._inference.covariance import Covariance
 from vmijax._parametric.density import by_name, names_of
 from vmijax._parametric.density_fit import DensityTable
 from vmijax._results.analysis import Analysis
 from vmijax._results.channel import Channel, standard_error
-from vmijax._results.summary import Summary, with_error
+from vmijax._results.summary import Summary
 
 
 class RefitAnalysis(Analysis):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from vmijax._display import short_repr
 from vmijax._model import observables
 from vmijax._model.arrays import Array, namespace, quick_jit, with_64_bits
 from vmijax._model.basis import radial_functions
@@ -48,6 +49,9 @@ class Spectrum(AngularMoments):
     overlap_err: np.ndarray
     probe_beta: dict[int, np.ndarray]
     probe_beta_err: dict[int, np.ndarray]
+
+    def __repr__(self) -> str:
+        return short_repr(self, "r", "speed", "cos2")
 
 
 def _at_radius(layout: Layout, local: Array) -> dict[str, Array]:

@@ -1,10 +1,10 @@
 """A fit in a few lines, for people: as plain text or as HTML."""
 
 import html
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from vmijax._display import with_error
 from vmijax._results.analysis import Analysis
 from vmijax._results.calibration import Calibration
 from vmijax._results.channel import Channel
@@ -74,24 +74,6 @@ def summarise(fit: Analysis, channels: Sequence[Channel]) -> Summary:
     )
 
 
-def with_error(value: float, error: float) -> str:
-    """The value to the second digit of its error, which follows in brackets.
-
-    >>> with_error(0.90614, 0.00031), with_error(449871.2, 812.0), with_error(27.0, 0.0)
-    ('0.90614(31)', '449870(810)', '27')
-    """
-    if not math.isfinite(value):
-        return "-"
-    if not 1e-8 * abs(value) < error < math.inf:
-        return f"{value:.6g}"
-    power = math.floor(math.log10(max(abs(value), error)))
-    power = 0 if -5 < power < 9 else power
-    value, error = value / 10.0**power, error / 10.0**power
-    places = 1 - math.floor(math.log10(float(f"{error:.2g}")))
-    value_text, error_text = (f"{round(n, places):z.{max(places, 0)}f}" for n in (value, error))
-    return f"{value_text}({error_text.lstrip('0.')})" + f"e{power}" * bool(power)
-
-
 def channel_cells(
     channel: Channel, calibration: Calibration | None, probed: bool
 ) -> dict[str, str]:
@@ -102,6 +84,8 @@ def channel_cells(
     }
     if calibration:
         cells[f"energy/{calibration.unit}"] = with_error(channel.energy, channel.energy_err)
+    if 1 in channel.beta:
+        cells["cos"] = with_error(channel.moment(1), channel.moment_err(1))
     cells["cos2"] = with_error(channel.cos2, channel.cos2_err)
     cells["cos2_2d"] = with_error(channel.cos2_2d, channel.cos2_2d_err)
     for l in [l for l in channel.beta if l][:_MOST_ORDERS]:

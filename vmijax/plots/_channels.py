@@ -8,6 +8,10 @@ from vmijax._results.channel import Channel, Channels, windows_of
 from vmijax._results.scan_analysis import ScanAnalysis
 
 
+def name_of(channel: Channel) -> str:
+    return "{:g} to {:g} pixels".format(*channel.range)
+
+
 def measured(result: Analysis | ScanAnalysis, channels: Channels) -> list[Channel]:
     """Ranges become channels, and None those found in the spectrum. Drawing does not warn again."""
     with warnings.catch_warnings(action="ignore", category=FitWarning):

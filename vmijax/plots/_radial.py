@@ -1,4 +1,4 @@
-"""Curves against the radius, or against kinetic energy."""
+"""Curves against the radius or kinetic energy, and against the angle."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -7,18 +7,20 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from vmijax._display import with_error
 from vmijax._errors import InputError
 from vmijax._results.analysis import Analysis
 from vmijax._results.channel import Channel, Channels
-from vmijax._results.summary import with_error
-from vmijax.plots._channels import measured
+from vmijax.plots._channels import measured, name_of
 from vmijax.plots._images import blob_radius, signal_radius, unit_of
 from vmijax.plots._labels import write_beside
 from vmijax.plots._style import (
+    ANGULAR,
     COLOURS,
     COS2,
     COS2_2D,
     GREY,
+    THETA,
     axes_or_new,
     keeping_limits,
     legend,
@@ -136,6 +138,21 @@ def overlap(fit: Analysis, ax: Axes | None = None, *, label: str | None = None) 
     return ax
 
 
+def angular(
+    fit: Analysis, ax: Axes | None = None, *, channels: Channels = None, label: str | None = None
+) -> Axes:
+    """P(theta) of each of `channels`, by default those found. The dotted line is isotropy."""
+    ax, theta = axes_or_new(ax), np.linspace(0, 180, 361)
+    ax.axhline(1, color=GREY, linewidth=0.8, linestyle=":")
+    for channel in measured(fit, channels):
+        name = f"{label}, {name_of(channel)}" if label else name_of(channel)
+        _banded(ax, theta, channel.angular(theta), channel.angular_err(theta), name)
+    ax.update_datalim([(0, 0)])
+    ax.set(xlabel=THETA, ylabel=ANGULAR, xlim=(0, 180), xticks=range(0, 181, 45))
+    legend(ax)
+    return ax
+
+
 def _abscissa(fit: Analysis, r: np.ndarray) -> np.ndarray:
     return fit.calibration.constant * r**2 if fit.calibration else r
 
@@ -181,8 +198,14 @@ def _curves(ax: Axes) -> int:
 def _curve(
     ax: Axes, fit: Analysis, values: np.ndarray, errors: np.ndarray, label: str | None
 ) -> str:
+    return _banded(ax, _abscissa(fit, fit.spectrum().r), values, errors, label)
+
+
+def _banded(
+    ax: Axes, x: np.ndarray, values: np.ndarray, errors: np.ndarray, label: str | None
+) -> str:
     """Draw a line with its band in the axes' next colour, and return that."""
-    x, style = _abscissa(fit, fit.spectrum().r), line_style(_curves(ax))
+    style = line_style(_curves(ax))
     ax.plot(x, values, label=label, gid=_CURVE, **style)
     with keeping_limits(ax):  # bands flare at a ring's edge
         ax.fill_between(x, values - errors, values + errors, color=style["color"], alpha=0.25, lw=0)

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 COS2 = r"$\langle\cos^2\theta\rangle$"
 COS2_2D = r"$\langle\cos^2\theta_\mathrm{2D}\rangle$"
+THETA, ANGULAR = r"$\theta$ (degrees)", r"$P(\theta)$"
 GREY = "0.45"
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 """From Okabe and Ito's palette for colour-blind readers."""
