@@ -111,6 +111,16 @@ def test_a_gap_is_named(write):
             positions(read(path))
 
 
+@pytest.mark.parametrize("cell", ["#DIV/0!", "####", "(4.5)", "4.5-", "4\N{FULLWIDTH FULL STOP}5"])
+@pytest.mark.parametrize("line", [1, 21])
+def test_a_spoilt_first_or_last_hit_is_no_title_or_note(tmp_path, cell, line):
+    rows = [f"{x},{y}" for x, y in XY[:20]]
+    rows.insert(line - 1, f"{cell},7.25")
+    (tmp_path / "hits.csv").write_text("\n".join(rows), encoding="utf-8")
+    with pytest.raises(InputError, match=f"line {line}: .* is not a number"):
+        positions(read(tmp_path / "hits.csv"))
+
+
 def test_hits_without_a_position_are_counted_and_left_out(write):
     lost = np.isin(np.arange(300), [100, 101, 290])
     path = write(y=np.where(lost, np.nan, XY[:, 1]), delay=np.where(lost, np.nan, DELAY))

@@ -37,6 +37,8 @@ NUMBER = re.compile(
 MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
 # A spreadsheet's #N/A or #DIV/0! is a cell, not a comment.
 _COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?]|#+[,;\t])|%|//|!)')
+# A spreadsheet's error, an accountant's negative, or a number typed in full-width signs.
+_SPOILT = re.compile(r"#[A-Z/0]+[!?]|#{2,}|\([\d.,]+\)|[\d.,]+-|\uff0d[\d\uff0e]+|\d*\uff0e\d+")
 _TOTALS = re.compile(r'\W*(totals?|sum|mean|average)[\s",;|:][^a-df-z]*$', re.I)
 _BOTH_MARKS = re.compile(r"(?<![^;\t\n])-?\d{1,3}(\.\d{3})+,\d+(?=[;\t])")
 _SPACED_THOUSANDS = re.compile(r"(?<![\d.,])\d{1,3}[^\S\t]\d{3}\b")
@@ -126,6 +128,8 @@ class Dialect:
         if not given:
             return self.holes and not any(cells) and len(cells) == self.width
         numbers = _count_numbers(given) + sum(c.lower() in MISSING for c in given)
+        if numbers:
+            numbers += sum(bool(_SPOILT.fullmatch(c)) for c in given)
         expected = max(len(given), len(self.filled) - len(self.labels))
         if numbers == len(given) or 2 * numbers + _count_numbers(given[:1]) > expected:
             return True
