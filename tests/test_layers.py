@@ -9,14 +9,14 @@ import vmijax
 
 ROOT = Path(vmijax.__file__).parent
 LAYERS = [
-    {"_errors", "_limits", "_version", "_sources", "_threads"},
+    {"_display", "_errors", "_limits", "_version", "_sources", "_threads"},
     {"_model", "simulate"},
     {"_options", "_data"},
     {"_inference"},
     {"_first_look"},
     {"_fitting"},
     {"_scan", "_parametric"},
-    {"_results", "regularisers"},
+    {"_results", "regularisers", "rotor"},
     {"_io", "plots", "polar"},
     {"_api"},
     {"_cli"},
