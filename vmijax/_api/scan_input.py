@@ -105,6 +105,8 @@ class Images:
     """The place of the first of these frames in the whole scan."""
     lost: dict[int, str] = field(default_factory=dict)
     """By their place, the frames that are not to be read again, and why. Slices share it."""
+    spoilt: dict[int, str] = field(default_factory=dict)
+    """The same for those with stray light."""
 
     @classmethod
     def of(cls, frames: Series | Stack) -> "Images":
@@ -133,10 +135,10 @@ class Images:
         return replace(self, frames=self.frames[key], start=self.start + key.indices(len(self))[0])
 
     def __iter__(self) -> Iterator[Item]:
-        begin = 0
-        for place in sorted(p for p in self.lost if 0 <= p - self.start < len(self)):
+        begin, skipped = 0, self.lost | self.spoilt
+        for place in sorted(p for p in skipped if 0 <= p - self.start < len(self)):
             yield from self[begin : place - self.start]._read()
-            yield self.lost[place]
+            yield skipped[place]
             begin = place - self.start + 1
         yield from self[begin:]._read()
 
@@ -155,6 +157,11 @@ class Images:
                 raise InputError(f"A frame changed during the run: {item}")
             images.append(item)
         return images
+
+    def total(self, indices: Sequence[int] | np.ndarray) -> np.ndarray:
+        """The sum of these frames, read one at a time."""
+        with np.errstate(invalid="ignore"):
+            return sum((self.at([index])[0] for index in indices), np.zeros(self.shape))
 
     def empty(self, camera: Camera) -> Frame:
         """A frame of zeros, with the camera's mask and maps."""

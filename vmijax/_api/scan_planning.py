@@ -17,6 +17,7 @@ from vmijax._data.frame import Frame
 from vmijax._data.noise import Noise
 from vmijax._data.probe import KnownProbe
 from vmijax._data.view import View
+from vmijax._errors import InputError
 from vmijax._first_look.camera_faults import find_saturation
 from vmijax._first_look.detail import angular_detail, highest_order
 from vmijax._first_look.extent import well_seen
@@ -30,15 +31,35 @@ from vmijax._fitting.start import starting_point
 from vmijax._fitting.unevenness import allow_for_efficiency
 from vmijax._inference.estimate import Estimate
 from vmijax._model.basis import Basis
+from vmijax._model.harmonics import Harmonics
 from vmijax._model.recoil import Window
 from vmijax._model.terms import TERM_OF
 from vmijax._options.settings import Settings
 from vmijax._scan.plan import Plan
+from vmijax._scan.spoilt import find_spoilt
 from vmijax._scan.survey import Screen, Survey, averaged
 
 _MEAN = "the mean of the frames"
 _NOISE_SAMPLES = 7
 _SAME_NOISE = 1.25
+
+
+def spoilt_frames(images: Images, survey: Survey, request: Request) -> dict[int, str]:
+    """The surveyed frames that stray light has spoilt, with the reason for each."""
+    screen, settings = Screen(images.empty(request.sample)), request.settings
+    odd = settings.odd or settings.probe_odd
+
+    def look(indices: list[int]) -> View | None:
+        if odd and Harmonics.of((0,), (0, 1, 2), *request.angles).sines:
+            return None  # the images have no symmetry
+        frame = replace(screen.masked(images.total(indices)), background=None, variance=None)
+        try:
+            return request.views([(frame, request.angles, "")], None)[0][0][0]
+        except InputError:
+            return None
+
+    thumbnails = dict(zip(survey.usable.tolist(), survey.thumbnails, strict=True))
+    return find_spoilt(thumbnails, screen.thumbnail, look, odd)
 
 
 def make_plan(

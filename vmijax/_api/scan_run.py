@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,7 +13,7 @@ from vmijax._api import scan_resume
 from vmijax._api.request import Request
 from vmijax._api.scan import Scan
 from vmijax._api.scan_input import Images, labelled
-from vmijax._api.scan_planning import make_plan
+from vmijax._api.scan_planning import make_plan, spoilt_frames
 from vmijax._api.scan_workers import connected, in_batches
 from vmijax._errors import InputError
 from vmijax._io.scan_file import ScanRecord
@@ -46,6 +47,9 @@ def fit_scan(data: Any, probe: Any, request: Request, keywords: dict[str, Any]) 
         images = Images.of(frames)
         size = min(_BATCH_FRAMES, max(_BATCH_PIXELS // max(math.prod(images.shape), 1), 1))
         survey = _survey(images, request, output is not None, size, client, bar)
+        if spoilt := spoilt_frames(images, survey, request):
+            images = replace(images, spoilt=spoilt)
+            survey = _survey(images, request, output is not None, size, client, bar)
         if earlier is not None:
             scan_resume.require_same_frames(output, earlier, survey.checksums)
             record, record.sources = earlier, sources
@@ -89,6 +93,7 @@ def _survey(
 ) -> Survey:
     screen, settings = Screen(images.empty(request.sample)), request.settings
     survey = Survey.of(screen, False, [])
+    bar.reset()
     fixed = settings.l_max is not None and settings.r_max is not None
     if fixed and len(images) > 2 * _SAMPLED_RUNS * size:
         # No rare frame can change the basis, so a sample serves and the rest are read only once.

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -11,6 +11,7 @@ from vmijax._data.frame import Frame
 from vmijax._errors import InputError
 from vmijax._first_look.first_view import require_signal
 from vmijax._model.detector import Detector
+from vmijax._scan.spoilt import Thumbnailer
 
 Item: TypeAlias = np.ndarray | str
 """A frame's values, or the reason why there are none."""
@@ -31,6 +32,7 @@ class Screen:
         pixels = np.flatnonzero(self._used)
         runs = np.arange(len(pixels)) // _RUN
         self._glance = pixels[runs % (len(pixels) // _GLANCE + 1) == 0]
+        self.thumbnail = Thumbnailer(frame)
 
     def masked(self, values: np.ndarray) -> Frame:
         usable = self._used & np.isfinite(values)
@@ -57,6 +59,8 @@ class Survey:
     """Of each frame, the sums of value x row^i x column^j for i, j < 3; NaN if it is unusable."""
     reasons: list[str]
     checksums: list[int]
+    thumbnails: list[np.ndarray] = field(default_factory=list)
+    """Of the usable frames."""
 
     @classmethod
     def of(cls, screen: Screen, checksums: bool, items: Sequence[Item]) -> "Survey":
@@ -69,6 +73,7 @@ class Survey:
         screened = [screen(item) for item in items]
         survey.reasons = [item if isinstance(item, str) else "" for item in screened]
         images = [item for item in screened if not isinstance(item, str)]
+        survey.thumbnails = [*map(screen.thumbnail, images)]
         with np.errstate(invalid="ignore"):
             for image in images:
                 survey.total += image
@@ -89,6 +94,7 @@ class Survey:
         self.moments += other.moments
         self.reasons += other.reasons
         self.checksums += other.checksums
+        self.thumbnails += other.thumbnails
 
     def skip_to(self, index: int) -> None:
         """Pass over the frames before this one."""

@@ -1,0 +1,111 @@
+"""Frames with light that is not the sample's, found on thumbnails before anything is planned.
+
+A frame may differ from the others in any way that ions can: a revival, a new channel, a hundred
+times the signal. So it is spoilt only by a glare over the whole camera, or by light that the other
+frames lack and that has no mirror image.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import ndimage
+
+from vmijax._data.frame import Frame
+from vmijax._data.view import View
+from vmijax._model.detector import Detector
+
+_SIDE = 16
+_DARK, _USUAL = 0.1, 0.75
+"""Quantiles: of a frame's blocks for its floor, and of the frames for the light that they share."""
+_CONTRAST = 3.0
+"""So many times a block's usual light, or its mirror image's, is not explained by them."""
+_HARMFUL = 0.1
+"""The part of a usual frame's signal from which stray light counts."""
+_SURE = 8.0
+"""Standard deviations."""
+_ORDINARY = 24
+"""Frames from which the centre is found."""
+
+
+class Thumbnailer:
+    """Takes the mean of an image in each of a few hundred blocks, over the `frame`'s own pixels."""
+
+    def __init__(self, frame: Frame) -> None:
+        self._used = None if frame.used.all() else frame.used
+        steps = [math.ceil(side / _SIDE) for side in frame.values.shape]
+        self._starts = [
+            np.arange(0, n, step) for n, step in zip(frame.values.shape, steps, strict=True)
+        ]
+        self.pixels = self._sums(frame.used)
+        self.origin = np.array(frame.origin) + frame.pitch * (np.array(steps) - 1) / 2
+        self.pitch = frame.pitch * np.array(steps)
+
+    def __call__(self, image: np.ndarray) -> np.ndarray:
+        """NaN in a block that is masked, or in which this image has a hole."""
+        sums = self._sums(image if self._used is None else np.where(self._used, image, 0))
+        return sums / np.where(np.isfinite(sums) & (self.pixels > 0), self.pixels, np.nan)
+
+    def _sums(self, image: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore", over="ignore"):
+            bands = np.split(image, self._starts[0][1:])
+            rows = np.array([band.sum(axis=0, dtype=np.float32) for band in bands])
+            return np.add.reduceat(rows, self._starts[1], axis=1)
+
+
+def find_spoilt(
+    thumbnails: dict[int, np.ndarray],
+    blocks: Thumbnailer,
+    look: Callable[[list[int]], View | None],
+    odd: bool,
+) -> dict[int, str]:
+    """Why each spoilt frame is so. `look` gives the view of the sum of some frames, if it can."""
+    thumbnails = {i: each for i, each in thumbnails.items() if np.isfinite(each).any()}
+    if len(thumbnails) < 3:
+        return {}
+    indices, light = np.array([*thumbnails]), np.array([*thumbnails.values()])
+    floors = np.array([np.quantile(each[np.isfinite(each)], _DARK) for each in light])
+    light -= floors[:, None, None]
+    known, light = np.isfinite(light), np.nan_to_num(np.maximum(light, 0.0))
+    signals = np.tensordot(light, blocks.pixels, 2)
+    signal, floor = np.median(signals), np.median(floors)
+    glare = (floors - floor) * blocks.pixels.sum() > np.maximum(signals, signal)
+    glare &= floors - floor > _SURE * np.median(np.abs(floors - floor))
+    reasons = dict.fromkeys(
+        indices[glare].tolist(),
+        "It is lit all over, far more than the other frames, as by room light. Take it again, or "
+        "fit it alone.",
+    )
+
+    usual = np.quantile(light, _USUAL, axis=0, method="lower")
+    unusual = np.tensordot(np.maximum(light - _CONTRAST * usual, 0.0), blocks.pixels, 2)
+    suspects = ~glare & (unusual > _HARMFUL * signal)
+    ranked = np.argsort(np.where(glare, np.inf, unusual), kind="stable")
+    ordinary = indices[ranked[: min(_ORDINARY, (len(ranked) + 1) // 2)]].tolist()
+    if not suspects.any() or (view := look(ordinary)) is None or (odd and "axis" in view.free):
+        return reasons
+    mirror = _mirror(view.detector, blocks, odd)
+    for index in np.flatnonzero(suspects):
+        # A neighbour of the mirror image may stand in for it, so the centre need not be exact.
+        around = ndimage.maximum_filter(np.where(known[index], light[index], np.inf), 3)
+        explained = np.maximum(usual, ndimage.map_coordinates(around, mirror, order=0, cval=np.inf))
+        stray = np.maximum(light[index] - _CONTRAST * explained, 0.0) * blocks.pixels
+        variance = view.noise.variance(light[index] + floors[index]) * blocks.pixels
+        if stray[stray > _SURE * np.sqrt(variance)].sum() > _HARMFUL * signal:
+            row, column = blocks.origin + blocks.pitch * np.argwhere(stray == stray.max())[0]
+            reasons[int(indices[index])] = (
+                f"It has light near row {row:.0f}, column {column:.0f} that has no mirror image "
+                "and that the other frames lack, as from a discharge. Take it again, or set those "
+                "pixels to NaN." + " If the sample is oriented, fit odd orders." * (not odd)
+            )
+    return reasons
+
+
+def _mirror(detector: Detector, blocks: Thumbnailer, odd: bool) -> np.ndarray:
+    """The index of each block's image through the centre, or with `odd` orders in the axis."""
+    angle = math.radians(detector.axis)
+    along = np.array([-math.cos(angle), math.sin(angle)])
+    reflection = 2 * odd * np.outer(along, along) - np.eye(2)
+    centre = np.array([detector.row, detector.column]) - blocks.origin
+    offsets = np.moveaxis(np.indices(blocks.pixels.shape), 0, -1) * blocks.pitch - centre
+    return np.moveaxis(np.round((centre + offsets @ reflection) / blocks.pitch), -1, 0)
