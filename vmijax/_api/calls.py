@@ -11,6 +11,7 @@ from vmijax._api.geometries import by_geometry, require_determined
 from vmijax._api.request import Request, probe_angles
 from vmijax._api.scan import Scan
 from vmijax._api.scan_input import is_scan
+from vmijax._api.scan_probe import require_own_probe
 from vmijax._api.scan_run import fit_scan
 from vmijax._api.single import fit_images
 from vmijax._data.probe import KnownProbe, UnknownProbe
@@ -138,6 +139,7 @@ def align(
     geometry: str | None = None,
     omega: float | None = None,
     alpha: float | None = None,
+    isotropic: tuple[float, float] | None = None,
     joint: bool = True,
     recoil: Recoil | Callable[[float], float] | Auto | None = None,
     probe_centre: tuple[float, float] | Auto | None = None,
@@ -191,10 +193,13 @@ def align(
             a name or (omega, alpha).
         probe: The image or hits of an isotropic sample, taken with the probe's axis in the
             detector's plane. Or an earlier fit or its `probe`, or an exactly known `Detection`.
-            With two different geometries it may be left out.
+            It may be left out with two different geometries, for a perpendicular scan, and for a
+            scan with `isotropic` delays.
         geometry: "parallel", "perpendicular" or "circular": the probe's axis for `image`.
         omega, alpha: In place of a geometry, that axis's polar angle and azimuth. A `Detection`
             brings its own.
+        isotropic: For a scan with no probe: the lowest and highest delay at which the sample is
+            unaligned.
         joint: Fit both images at once. False is the paper's two steps, as the linear methods and
             scans always are.
         recoil: Non-axial recoil to take out: degrees, {(low, high): degrees} by channel, or "auto"
@@ -233,7 +238,14 @@ def align(
         _refuse(keywords, _OF_A_PROBE_IMAGE + _OF_A_FITTED_PROBE, "this probe is already known")
         keywords["probe_odd"] = any(l % 2 for l in known.orders)
     request = Request.of(keywords, images[0][1])
-    require_determined([angles for _, angles in images], known, request.settings)
+    scanned = is_scan(images[0][0])
+    if isotropic is not None and not (scanned and known is None):
+        raise InputError("isotropic is for a scan with no probe. Leave it out.")
+    if scanned and known is None:
+        require_own_probe(request, isotropic)
+        _refuse(keywords, ["probe_smoothness"], "there is none")
+    else:
+        require_determined([angles for _, angles in images], known, request.settings)
     if known is None:
         _refuse(keywords, _OF_A_PROBE_IMAGE, "there is none")
         l_max = _UNSEEN_ORDER if probe_l_max is None else probe_l_max

@@ -32,7 +32,6 @@ from vmijax._fitting.unevenness import allow_for_efficiency
 from vmijax._inference.estimate import Estimate
 from vmijax._model.basis import Basis
 from vmijax._model.harmonics import Harmonics
-from vmijax._model.recoil import Window
 from vmijax._model.terms import TERM_OF
 from vmijax._options.settings import Settings
 from vmijax._scan.plan import Plan
@@ -65,10 +64,9 @@ def spoilt_frames(images: Images, survey: Survey, request: Request) -> dict[int,
 def make_plan(
     images: Images,
     survey: Survey,
-    probe: Any,
     request: Request,
-    windows: Sequence[Window] | None,
     report: Callable[[str], None],
+    probe: Any,
 ) -> Plan:
     settings, empty = request.settings, images.empty(request.sample)
     mean, patchy = survey.mean(empty), survey.patchy(empty)
@@ -102,7 +100,7 @@ def make_plan(
         reference._covariance.total[np.ix_(places, places)],
         shared_noise=False,
         settings=settings,
-        windows=tuple(windows or reference._ranges),
+        windows=tuple(reference._ranges),
         warnings=tuple(map(_about_the_mean, reference.warnings)),
         in_cells=settings.is_default_fit,
         saturation=_saturation(frame, groups, request.sample.placement),

@@ -14,7 +14,9 @@ from vmijax._api.request import Request
 from vmijax._api.scan import Scan
 from vmijax._api.scan_input import Images, labelled
 from vmijax._api.scan_planning import make_plan, spoilt_frames
+from vmijax._api.scan_probe import plan_with_own_probe, unaligned_frames
 from vmijax._api.scan_workers import connected, in_batches
+from vmijax._data.probe import UnknownProbe
 from vmijax._errors import InputError
 from vmijax._io.scan_file import ScanRecord
 from vmijax._model.arrays import with_64_bits
@@ -30,11 +32,12 @@ _SAMPLED_RUNS = 12
 
 @with_64_bits
 def fit_scan(data: Any, probe: Any, request: Request, keywords: dict[str, Any]) -> Scan:
-    """`probe` is an image, hits, a `KnownProbe`, or None for uniform detection."""
+    """`probe` is an image, hits, a `KnownProbe`, an `UnknownProbe`, or None if it is uniform."""
     frames, delays, sources = labelled(data, keywords["delays"], keywords["sources"])
     windows = None if keywords["channels"] is None else windows_of(keywords["channels"])
-    output = keywords["output"]
-    options = keywords | {"probe": probe, "delays": delays, "channels": windows}
+    output, own_probe = keywords["output"], isinstance(probe, UnknownProbe)
+    unaligned = unaligned_frames(keywords.get("isotropic"), delays, len(frames))
+    options = keywords | {"probe": "own" if own_probe else probe, "delays": delays, "channels": windows}
     if probe is not None:
         options |= dict(zip(("omega", "alpha"), request.angles, strict=True))
     earlier = scan_resume.earlier_run(output, request.settings, options)
@@ -46,15 +49,23 @@ def fit_scan(data: Any, probe: Any, request: Request, keywords: dict[str, Any]) 
         bar.set_description("reading")
         images = Images.of(frames)
         size = min(_BATCH_FRAMES, max(_BATCH_PIXELS // max(math.prod(images.shape), 1), 1))
-        survey = _survey(images, request, output is not None, size, client, bar)
+        how = request, output is not None, own_probe, size, client, bar
+        survey = _survey(images, *how)
         if spoilt := spoilt_frames(images, survey, request):
             images = replace(images, spoilt=spoilt)
-            survey = _survey(images, request, output is not None, size, client, bar)
+            survey = _survey(images, *how)
         if earlier is not None:
             scan_resume.require_same_frames(output, earlier, survey.checksums)
             record, record.sources = earlier, sources
         else:
-            plan = make_plan(images, survey, probe, request, windows, bar.set_description)
+            plan_for = functools.partial(
+                make_plan, images, survey, request, bar.set_description
+            )
+            if own_probe:
+                plan = plan_with_own_probe(plan_for, probe, images, survey, unaligned)
+            else:
+                plan = plan_for(probe)
+            plan = replace(plan, windows=tuple(windows or plan.windows))
             record = ScanRecord(plan, sources, delays, request.calibration)
             if output is not None:
                 record.fingerprint = scan_resume.fingerprint(options, plan, survey.checksums)
@@ -89,13 +100,14 @@ def _spread(
 
 
 def _survey(
-    images: Images, request: Request, checksums: bool, size: int, client: Any, bar: tqdm
+    images: Images, request: Request, checksums: bool, whole: bool, size: int, client: Any, bar: tqdm
 ) -> Survey:
+    """Of the `whole` scan, or of a sample if that will do."""
     screen, settings = Screen(images.empty(request.sample)), request.settings
     survey = Survey.of(screen, False, [])
     bar.reset()
     fixed = settings.l_max is not None and settings.r_max is not None
-    if fixed and len(images) > 2 * _SAMPLED_RUNS * size:
+    if fixed and not whole and len(images) > 2 * _SAMPLED_RUNS * size:
         # No rare frame can change the basis, so a sample serves and the rest are read only once.
         for start in np.linspace(0, len(images) - size, _SAMPLED_RUNS, dtype=int).tolist():
             survey.skip_to(start)

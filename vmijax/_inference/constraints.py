@@ -97,6 +97,11 @@ class Inequalities:
             bound("probe_beta", each, _at_angles(orders)[:, 1:], 1 - _LEAST_DETECTION)
         return cls(tuple(bounds))
 
+    @classmethod
+    def of_detection(cls, radial: np.ndarray, orders: tuple[int, ...]) -> "Inequalities":
+        """D alone, where beta'[:, 1:] is `radial` @ the block with which x begins."""
+        return cls((Bound(0, radial, _at_angles(orders)[:, 1:], 1 - _LEAST_DETECTION),))
+
     def rows(self, x: Array) -> Array:
         """A @ x."""
         return namespace(x).concatenate([x[:0], *(bound.rows(x) for bound in self.bounds)])

@@ -56,11 +56,9 @@ def _table(rows: Sequence[dict[str, str]]) -> list[list[str]]:
 
 
 def _aligned(rows: Sequence[dict[str, str]]) -> list[str]:
-    columns = [
-        [cell.rjust(max(map(len, column))) for cell in column]
-        for column in zip(*_table(rows), strict=True)
-    ]
-    return ["  ".join(line) for line in zip(*columns, strict=True)]
+    table = _table(rows)
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  ".join(map(str.rjust, line, widths)) for line in table if line]
 
 
 def summarise(fit: Analysis, channels: Sequence[Channel]) -> Summary:

@@ -18,7 +18,8 @@ Item: TypeAlias = np.ndarray | str
 
 _GLANCE, _RUN, _PLAINLY_LIT = 4096, 32, 64
 """A glance at so many pixels, in runs of neighbours, settles most frames if so many are lit."""
-_ROW_STEP = 4
+RANKING_ROWS = slice(None, None, 4)
+"""A part of the rows is enough to rank the frames."""
 _GROUP = 3
 _MOST_PATCHY = 0.3
 _UNKNOWN = np.full((3, 3), np.nan)
@@ -65,8 +66,7 @@ class Survey:
     @classmethod
     def of(cls, screen: Screen, checksums: bool, items: Sequence[Item]) -> "Survey":
         rows, columns = screen.frame.grid
-        # A part of the rows is enough to rank the frames.
-        left, right = (np.vander(a.ravel(), 3, True) for a in (rows[::_ROW_STEP], columns))
+        left, right = (np.vander(a.ravel(), 3, True) for a in (rows[RANKING_ROWS], columns))
         survey = cls(np.zeros(screen.frame.values.shape), 0, [], [], [])
         if checksums:
             survey.checksums = checksums_of(items)
@@ -83,7 +83,7 @@ class Survey:
             images = list(np.where(finite, images, 0.0))
             survey.total, survey.seen = np.sum(images, axis=0, dtype=float), finite.sum(axis=0)
         moments = (
-            left.T @ image[::_ROW_STEP].astype(float, copy=False) @ right for image in images
+            left.T @ image[RANKING_ROWS].astype(float, copy=False) @ right for image in images
         )
         survey.moments = [_UNKNOWN if reason else next(moments) for reason in survey.reasons]
         return survey
@@ -122,6 +122,12 @@ class Survey:
 
     def extremes(self, detector: Detector) -> list[np.ndarray]:
         """The few frames most drawn out along the axis, the few most across, and the brightest."""
+        ranked = self.usable[np.argsort(self.stretches(detector), kind="stable")]
+        count = min(_GROUP, len(ranked) // 8 + 1)
+        return [ranked[-count:], ranked[:count], self.by_brightness()[:1]]
+
+    def stretches(self, detector: Detector) -> np.ndarray:
+        """How far each usable frame is drawn out along the axis, judged on its `RANKING_ROWS`."""
         corners = np.array([0.0, 1.0, 0.0]), np.array([0.0, 0.0, 1.0])
         squares = []
         for at in detector.coordinates(*corners):
@@ -135,10 +141,7 @@ class Survey:
         across, along = squares
         # A faint frame is ranked by significance, or its noise would make it the most extreme.
         size = np.abs(along + across) + 1e-300
-        stretch = (along - across) / size * np.sqrt(np.minimum(size / np.median(size), 1.0))
-        ranked = self.usable[np.argsort(stretch, kind="stable")]
-        count = min(_GROUP, len(ranked) // 8 + 1)
-        return [ranked[-count:], ranked[:count], self.by_brightness()[:1]]
+        return (along - across) / size * np.sqrt(np.minimum(size / np.median(size), 1.0))
 
 
 def averaged(frame: Frame, mean: np.ndarray, count: int) -> Frame:
