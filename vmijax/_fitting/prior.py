@@ -34,7 +34,7 @@ _PRIOR_WIDTH = 1.5
 """The prior's standard deviation of C[k, 0], over the envelope."""
 _ROUGHNESS = 30.0
 """The weight of the second differences of C[k, 0] over the envelope, beside its size."""
-_LENIENT_ROUGHNESS = 1.0
+_LENIENT_ROUGHNESS = 10.0
 """The same for the error bars, which must allow for a line that is sharper than its envelope."""
 _MISSED = 3.0
 """Error bars of a lone Gaussian, within which a line can hide."""

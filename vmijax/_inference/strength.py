@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vmijax._display import short_repr
+
 MALLOWS = "Mallows' Cp"
 IDLE = "fixed, on nothing that is fitted"
 
@@ -16,6 +18,8 @@ class StrengthCurve:
     strengths: np.ndarray
     costs: np.ndarray
     chosen: float
+
+    __repr__ = short_repr
 
     @classmethod
     def fixed(cls, strength: float, criterion: str = "fixed") -> "StrengthCurve":

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
+from vmijax._display import short_repr
 from vmijax._errors import InputError
 from vmijax._model.arrays import Array, namespace
 from vmijax._model.basis import REACH, Basis
@@ -33,6 +34,8 @@ class Detection:
     omega: Array = 0.0
     alpha: Array = 0.0
     basis: Basis | None = field(default=None, metadata={"static": True})
+
+    __repr__ = short_repr
 
     def __post_init__(self) -> None:
         # JAX also builds pytrees from placeholders, so nothing else may be assumed here.

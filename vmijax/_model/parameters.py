@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
+from vmijax._display import short_repr
 from vmijax._errors import InputError
 from vmijax._model import observables
 from vmijax._model.arrays import Array, namespace
@@ -46,6 +47,9 @@ class Parameters:
     brightness: Array | None = None
     recoil_squared: Array | None = None
     _energy_scale: float | None = field(default=None, repr=False, metadata=_STATIC)
+
+    def __repr__(self) -> str:
+        return short_repr(self, "coefficients", "probe_beta", "basis")
 
     @property
     def detection(self) -> Detection:

@@ -13,6 +13,7 @@ from tqdm import tqdm
 from vmijax._data.likelihood import Likelihood
 from vmijax._data.measurement import Measurement
 from vmijax._data.probe import KnownProbe
+from vmijax._display import short_repr
 from vmijax._errors import InputError
 from vmijax._fitting.bootstrap import refits
 from vmijax._inference.sensitivity import image_derivative
@@ -41,6 +42,9 @@ class Propagated:
     probe_err: Any
     covariance: np.ndarray
     detector_err: Any = 0.0
+
+    def __repr__(self) -> str:
+        return short_repr(self, "value", "err")
 
     @property
     def budget(self) -> dict[str, Any]:
