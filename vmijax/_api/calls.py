@@ -18,6 +18,8 @@ from vmijax._errors import InputError
 from vmijax._fitting.preparation import Angles
 from vmijax._io.result_file import FilePath
 from vmijax._io.series import Series
+from vmijax._model.arrays import refuse_tracers
+from vmijax._model.basis import Basis
 from vmijax._model.detection import Detection
 from vmijax._model.parameters import Parameters
 from vmijax._model.recoil import Recoil
@@ -58,7 +60,9 @@ def invert(
     r_max: float | None = None,
     k_max: int | None = None,
     sigma: float | None = None,
+    basis: Basis | None = None,
     method: str = "gradient",
+    plain: bool = False,
     positivity: str = "auto",
     likelihood: str = "auto",
     variance: ArrayLike | None = None,
@@ -100,8 +104,10 @@ def invert(
             are left out. "auto" finds each, and None turns it off.
         keep_blemishes: Keep hot and dead patches, rows and columns, which are otherwise left out
             with a warning.
-        l_max, odd, r_max, k_max, sigma: The `Basis`.
+        l_max, odd, r_max, k_max, sigma: The fields of the `Basis`.
+        basis: All of those at once.
         method: "gradient", "svd" or "landweber".
+        plain: With "svd", pBasex and nothing else: least squares on every pixel that is not masked.
         positivity: "projected", "softplus" or "none". "auto" is projected on the gradient path,
             and none on the others. With "landweber", "projected" is the paper's projection.
         likelihood: "poisson", "gaussian", or "auto" to decide from the image's scatter.
@@ -126,6 +132,7 @@ def invert(
         InputError: With the cause and the remedy.
     """
     keywords = dict(locals())
+    refuse_tracers([*keywords.values()])
     if isinstance(image, Mapping):
         raise InputError("Images in several geometries are for align. Give invert one, or a list.")
     return _run([(image, (0.0, 0.0))], None, Request.of(keywords), keywords)
@@ -166,7 +173,9 @@ def align(
     r_max: float | None = None,
     k_max: int | None = None,
     sigma: float | None = None,
+    basis: Basis | None = None,
     method: str = "gradient",
+    plain: bool = False,
     positivity: str = "auto",
     likelihood: str = "auto",
     variance: ArrayLike | None = None,
@@ -206,6 +215,7 @@ def align(
         probe_smoothness: The strength with which beta'_l(r) is smoothed.
     """
     keywords = dict(locals())
+    refuse_tracers([*keywords.values()])
     angles = probe_angles(geometry, omega, alpha)
     if isinstance(probe, Fit | Scan):
         probe = probe.probe
@@ -256,6 +266,8 @@ def _run(
             "sum_frames (--sum-probe), or choose one."
         )
     if is_scan(image := images[0][0]):
+        if request.settings.plain:
+            raise InputError("plain is for one image. Fit the frames one by one.")
         if request.settings.fits_recoil:
             raise InputError(
                 "A scan cannot fit the recoil. Fit it on one bright image, such as the sum of the "

@@ -5,15 +5,19 @@ import copy
 import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import h5py
 
 from vmijax._api.again import Groundwork, with_options
+from vmijax._api.forecast import expected_groundwork
 from vmijax._api.lines import Lines, line_table
 from vmijax._api.refit import Refit
+from vmijax._api.request import as_calibration, probe_angles
 from vmijax._data.probe import KnownProbe
 from vmijax._errors import InputError
+from vmijax._fitting.preparation import Preparation
 from vmijax._io import export, image_file, result_estimate, result_parametric, result_setup
 from vmijax._io.atomic import check_output
 from vmijax._io.dataset import to_dataset
@@ -65,10 +69,10 @@ class Fit(UncertainAnalysis):
             raise InputError("This fit has uniform detection, and so no probe. Use align.")
         return Probe._of(known)
 
-    def calibrated(self, calibration: Calibration) -> "Fit":
+    def calibrated(self, calibration: Calibration | float) -> "Fit":
         """The same fit with an energy scale."""
         other = copy.copy(self)
-        other.calibration = calibration
+        other.calibration = as_calibration(calibration)
         for name in ("_spectrum", "_measured_channels"):
             vars(other).pop(name, None)
         return other
@@ -84,6 +88,32 @@ class Fit(UncertainAnalysis):
         other._groundwork = groundwork
         issue(with_64_bits(lambda: other.warnings)())
         return other
+
+    @with_64_bits
+    def forecast(
+        self,
+        ions: float | None = None,
+        probe_ions: float | None = None,
+        geometry: str | None = None,
+        *,
+        omega: float | None = None,
+        alpha: float | None = None,
+    ) -> "Fit":
+        """The fit of the images that this sample is expected to give, for its error bars.
+
+        `ions` and `probe_ions` are those detected in each image. None keeps this fit's.
+        """
+        angles = probe_angles(geometry, omega, alpha)
+        groundwork = expected_groundwork(self, ions, probe_ions, angles)
+        other = Fit(groundwork.solved(self._settings), self._settings, self.calibration, doubts=())
+        other._groundwork = groundwork
+        return other
+
+    @property
+    def _preparation(self) -> Preparation | None:
+        if self._groundwork is None:
+            return None
+        return replace(self._groundwork.preparation, strength=self._settings.adaptive_strength)
 
     @functools.cached_property
     @with_64_bits

@@ -12,6 +12,7 @@ from vmijax._data.view import View
 from vmijax._errors import InputError, about
 from vmijax._first_look.first_view import Exposure, first_views
 from vmijax._fitting.preparation import Angles
+from vmijax._model.basis import Basis
 from vmijax._model.detection import GEOMETRIES
 from vmijax._model.harmonics import Harmonics
 from vmijax._options.regularisers import as_of_now
@@ -32,6 +33,7 @@ class Request:
     def of(cls, keywords: dict[str, Any], angles: tuple[float, float] = (0.0, 0.0)) -> "Request":
         names = {field.name for field in fields(Settings)}
         keywords = keywords | {"regulariser": as_of_now(keywords["regulariser"])}
+        keywords |= _of_the_basis(keywords) | _plainly(keywords)
         settings = Settings(**{name: value for name, value in keywords.items() if name in names})
         # The probe image takes the sample's options, unless it has its own.
         own = {
@@ -44,11 +46,7 @@ class Request:
             raise InputError(
                 "The Poisson likelihood has its own variance. Leave out one or the other."
             )
-        calibration = keywords["calibration"]
-        if not isinstance(calibration, Calibration | None):
-            check_number("calibration", calibration, 0, math.inf)
-            calibration = Calibration(calibration)
-        return cls(settings, sample, probe, angles, calibration)
+        return cls(settings, sample, probe, angles, as_calibration(keywords["calibration"]))
 
     def views(
         self, samples: Sequence[tuple[Frame, Angles, str]], probe: Any
@@ -66,6 +64,35 @@ class Request:
         views = first_views(exposures, self.settings)
         probe = views.pop(0) if is_image else probe
         return [(view, each[1]) for view, each in zip(views, samples, strict=True)], probe
+
+
+def as_calibration(calibration: Any) -> Calibration | None:
+    if isinstance(calibration, Calibration | None):
+        return calibration
+    check_number("calibration", calibration, 0, math.inf)
+    return Calibration(calibration)
+
+
+def _of_the_basis(keywords: dict[str, Any]) -> dict[str, Any]:
+    if (basis := keywords["basis"]) is None:
+        return {}
+    if not isinstance(basis, Basis):
+        raise InputError(f"basis is {basis!r}; give a vmijax.Basis, or leave it out.")
+    own = {field.name: getattr(basis, field.name) for field in fields(basis)}
+    for name in (name for name in own if keywords[name] not in (None, False, own[name])):
+        raise InputError(f"{name} is not that of the basis. Give one or the other.")
+    return own
+
+
+def _plainly(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Nothing is left out or taken off, unless the user gave it."""
+    if not keywords["plain"]:
+        return {}
+    sought = {
+        name: None for name in ("rim", "saturation", "spot") if isinstance(keywords[name], str)
+    }
+    background = 0.0 if keywords["background"] is None else keywords["background"]
+    return sought | {"background": background, "keep_blemishes": True, "efficiency": "uniform"}
 
 
 def probe_angles(

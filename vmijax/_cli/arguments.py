@@ -170,6 +170,7 @@ def _fit(add: _Add) -> None:
     add("--k-max", type=int, metavar="K", help="the number of Gaussians, less one")
     add("--sigma", type=float, metavar="WIDTH", help="the Gaussians' width")
     add("--method", metavar="NAME", help="gradient (default), svd or landweber")
+    add("--plain", action="store_true", help="with svd: pBasex and nothing else")
     add("--positivity", metavar="NAME", help="auto, none, projected or softplus")
     add("--likelihood", metavar="NAME", help="auto (default), poisson or gaussian")
     add("--variance", **_VARIANCE, help="of each pixel, for the Gaussian likelihood")

@@ -58,8 +58,9 @@ class Poisson:
         return self.weight * (1 - ratio + np.minimum(mean, 0.0) / self.floor)
 
     def curvature(self, mean: np.ndarray) -> np.ndarray:
-        observed = self.data / np.maximum(mean, _NEXT_TO_NOTHING * self.floor) ** 2
-        return self.weight * ((1 - _EXPECTED) * observed + _EXPECTED / np.maximum(mean, self.floor))
+        xp = namespace(mean)
+        observed = self.data / xp.maximum(mean, _NEXT_TO_NOTHING * self.floor) ** 2
+        return self.weight * ((1 - _EXPECTED) * observed + _EXPECTED / xp.maximum(mean, self.floor))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +83,9 @@ class QuasiPoisson(Poisson):
         return self.weight / np.maximum(mean, self.floor) * (mean - self.data)
 
     def curvature(self, mean: np.ndarray) -> np.ndarray:
-        above = np.maximum(mean, self.floor)
-        ratio = np.where(mean > self.floor, self.data / above, 1.0)
+        xp = namespace(mean)
+        above = xp.maximum(mean, self.floor)
+        ratio = xp.where(mean > self.floor, self.data / above, 1.0)
         return self.weight / above * ((1 - _EXPECTED) * ratio + _EXPECTED)
 
 

@@ -59,6 +59,20 @@ class Measurement:
                 renderer = replace(renderer, annuli=annuli, gain=renderer.gain * ~missing)
         return Measurement(renderer, _background(view, annuli), self.arrangement, view)
 
+    def turned(self, omega: Array, alpha: Array) -> Renderer:
+        """With the probe at other angles, which may be traced. They break the mirror symmetry."""
+        renderer = self._with_sines
+        table = renderer.probing.table_at(
+            renderer.basis.orders, omega, alpha, renderer.annuli.harmonics
+        )
+        return replace(renderer, table=table)
+
+    @functools.cached_property
+    def _with_sines(self) -> Renderer:
+        harmonics = replace(self.annuli.harmonics, sines=True)
+        waves = harmonics.at(*self.coordinates)
+        return replace(self.renderer, annuli=replace(self.annuli, waves=waves, harmonics=harmonics))
+
     def mean(self, cloud: Cloud) -> Array:
         """What each pixel is expected to hold, in tiles."""
         return self.renderer.signal(cloud) + self.background

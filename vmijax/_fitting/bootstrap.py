@@ -25,16 +25,21 @@ def refits(
     angles = [(a.probing.omega, a.probing.alpha) for a in layout.arrangements if not a.isotropic]
     for _ in range(replicas):
         views = [_redrawn(each, estimate.mean(each), rng) for each in estimate.measurements]
-        probe: View | KnownProbe | UnknownProbe | None
-        if layout.has_probe_image:
-            probe = views.pop()
-        elif "probe_beta" in estimate.stages[0].blocks:
-            probe = UnknownProbe.up_to(max(layout.probing.orders), settings.probe_odd)
-        else:
-            probe = known and _redrawn_probe(known, rng)
+        probe = probe_of(estimate, views, known and _redrawn_probe(known, rng), settings)
         samples = list(zip(views, angles, strict=True))
         preparation = prepare(samples, probe, settings, search=False)
         yield solve(approached(preparation, settings, lambda: layout.recoil_channels), settings)
+
+
+def probe_of(
+    estimate: Estimate, views: list[View], known: KnownProbe | None, settings: Settings
+) -> View | KnownProbe | UnknownProbe | None:
+    """For a fit like this one of other `views`. A probe image is taken from their end."""
+    if estimate.layout.has_probe_image:
+        return views.pop()
+    if "probe_beta" in estimate.stages[0].blocks:
+        return UnknownProbe.up_to(max(estimate.layout.probing.orders), settings.probe_odd)
+    return known
 
 
 def _redrawn(measurement: Measurement, mean: np.ndarray, rng: np.random.Generator) -> View:

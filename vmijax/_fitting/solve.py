@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from vmijax._fitting.plain import plain_coefficients
 from vmijax._fitting.preparation import Preparation
 from vmijax._fitting.start import starting_point
 from vmijax._inference.estimate import Estimate
@@ -63,7 +64,10 @@ def _solve_linearly(estimate: Estimate, settings: Settings) -> Estimate:
     normal, places = jacobian.normal(weights), jacobian.places
     (score,) = jacobian.pull_back((weights * (measurement.data - measurement.background))[None])
     vector, converged, steps = estimate.vector.copy(), True, 0
-    if settings.method == "svd":
+    if settings.plain:
+        model = estimate.layout.basis, estimate.parameters.detection, estimate.cutoff
+        vector[places] = plain_coefficients(measurement.view, *model).ravel()
+    elif settings.method == "svd":
         vector[places] = pseudo_inverse(normal, estimate.cutoff) @ score
     else:
         scale, orders = column_norms(normal), estimate.layout.basis.shape[1]

@@ -10,6 +10,7 @@ from vmijax._data.probe import KnownProbe
 from vmijax._fitting.pilot import Pilot
 from vmijax._fitting.preparation import Preparation
 from vmijax._inference.estimate import Estimate
+from vmijax._inference.problem import selection
 from vmijax._model.layout import Arrangement, Layout
 from vmijax._model.recoil import LARGEST
 from vmijax._options.settings import Settings
@@ -80,3 +81,21 @@ def starting_point(preparation: Preparation, settings: Settings) -> Estimate:
         strengths=strengths,
         kept=tuple(measurements),
     )
+
+
+def prior_at(
+    preparation: Preparation, layout: Layout, name: str
+) -> tuple[list[float], list[sparse.sparray]]:
+    """Three strengths of the learnt prior of this name, and its precision over the vector at each.
+
+    It is linear in the strength on either side of the second.
+    """
+    probe, block = preparation.probe, "coefficients" if name == "adaptive" else "probe_beta"
+    prior = (probe if name == "probe" and isinstance(probe, Pilot) else preparation.pooled[0]).prior
+    strengths, places = [0.0, prior.loosest, 1.0], selection(layout.places(block), layout.size)
+    priors = (replace(prior, strength=strength) for strength in strengths)
+    if name == "adaptive":
+        precisions = [each.precision(layout.basis) for each in priors]
+    else:
+        precisions = [each.beta_precision(layout.probing.orders) for each in priors]
+    return strengths, [places @ precision @ places.T for precision in precisions]

@@ -13,7 +13,7 @@ from vmijax._inference.covariance import Covariance
 from vmijax._inference.linear import LinearMethod
 from vmijax._inference.posterior import OF_THE_PROBE, Held, Posterior
 from vmijax._inference.problem import Problem
-from vmijax._inference.strength import StrengthCurve
+from vmijax._inference.strength import LEARNT, StrengthCurve
 from vmijax._inference.systematics import Systematics
 from vmijax._model.efficiency import Efficiency
 from vmijax._model.layout import Layout
@@ -38,7 +38,7 @@ class Estimate:
     method: str
     joint: bool
     prior: sparse.csr_array
-    """The precision of the Gaussian prior under which it was fitted."""
+    """The precision of the Gaussian prior under which it was fitted; empty if a file lacks it."""
     penalty: sparse.csr_array
     """The curvature that the error bars count on: a more lenient prior's, and the regularisers'."""
     held: np.ndarray
@@ -68,7 +68,7 @@ class Estimate:
     @property
     def is_shrunk(self) -> bool:
         """The adaptive regulariser follows the signal's own size, and so hardly shrinks it."""
-        return bool(set(self.strengths) - {"adaptive", "probe"})
+        return bool(set(self.strengths) - set(LEARNT))
 
     @functools.cached_property
     def measurements(self) -> tuple[Measurement, ...]:
@@ -94,13 +94,13 @@ class Estimate:
         precision = self.penalty if lenient else self.prior
         return Problem.over(stage.blocks, self.layout, measurements, self.vector, precision)
 
-    def posterior(self, flashes: bool = False) -> Posterior:
+    def posterior(self, flashes: bool = False, plain: bool = False) -> Posterior:
         """With `flashes`, the blur of a camera counts as a fault of the detector."""
         flashes = flashes and any(view.noise.spot for view in self.views)
         systematics, regular = Systematics(self.efficiency, flashes), "adaptive" in self.strengths
         held: Held | Posterior = self.as_held()
         for stage in self.stages:
-            linear = LinearMethod(stage.method, self.cutoff, self.steps)
+            linear = LinearMethod("plain" if plain else stage.method, self.cutoff, self.steps)
             method = None if stage.method == "gradient" else linear
             problem = self.problem(stage, lenient=True)
             held = last = Posterior(problem, held, systematics, method, regular, self.restraint)

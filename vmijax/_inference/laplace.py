@@ -9,7 +9,7 @@ from scipy import linalg
 
 from vmijax._threads import blas_threads_for
 
-_RIDGE = 1e-11
+RIDGE = 1e-11
 """The part of a curvature that its sums may have lost to rounding."""
 
 
@@ -21,7 +21,7 @@ class Laplace:
 
     def __init__(self, curvature: np.ndarray, score: np.ndarray | None = None) -> None:
         diagonal = np.einsum("ii->i", curvature)
-        diagonal += _RIDGE * np.where(diagonal > 0, diagonal, 1.0)
+        diagonal += RIDGE * np.where(diagonal > 0, diagonal, 1.0)
         with blas_threads_for(len(curvature)):
             self._root, _ = linalg.cho_factor(
                 curvature.T, lower=True, overwrite_a=True, check_finite=False

@@ -21,6 +21,8 @@ class LinearMethod(NamedTuple):
 
     def inverse(self, normal: np.ndarray, kept: np.ndarray | None = None) -> np.ndarray:
         """What it makes of the inverse of A^T A. The iteration holds what is not `kept` at zero."""
+        if self.name == "plain":  # whose cut-off acts on the columns as they are
+            return np.linalg.pinv(normal, self.cutoff**2, hermitian=True)
         if self.name == "svd":
             return pseudo_inverse(normal, self.cutoff)
         scale = np.outer(*[column_norms(normal)] * 2)

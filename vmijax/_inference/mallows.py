@@ -16,7 +16,7 @@ from vmijax._inference.laplace import NormalEquations
 from vmijax._inference.optimise import minimise
 from vmijax._inference.penalty import Penalty
 from vmijax._inference.problem import Problem
-from vmijax._inference.strength import IDLE, MALLOWS, StrengthCurve
+from vmijax._inference.strength import IDLE, LEARNT, MALLOWS, StrengthCurve
 from vmijax._options.regularisers import Summand
 
 _RELATIVE_STRENGTHS = np.logspace(-6, 3, 13)
@@ -32,6 +32,9 @@ def choose_strengths(
     images, so the trials need no pixels.
     """
     layout, start = estimate.layout, estimate.vector
+    for term in terms:
+        if np.ndim(jax.eval_shape(term.function, estimate.parameters)):
+            raise InputError(f"The regulariser {term.name} returns an array. Sum it to one number.")
     strengths = np.array([term.strength or 0.0 for term in terms])
     penalty = Penalty(layout, estimate.scale, strengths, tuple(term.function for term in terms))
     problem = Problem.over(("coefficients",), layout, (), start, estimate.prior)
@@ -39,7 +42,7 @@ def choose_strengths(
     free = np.setdiff1d(np.arange(layout.size), estimate.held)
     curves, trials = {}, {}
     for index, term in enumerate(terms):
-        alone = replace(penalty, strengths=np.eye(len(terms))[index])
+        alone = Penalty(layout, estimate.scale, np.ones(1), (term.function,))
         _check(alone, term, start)
         diagonal = np.diag(alone.curvature(start))
         stiffness = diagonal[: len(equations.score)].sum()
@@ -62,9 +65,9 @@ def choose_strengths(
 
 
 def names_of(terms: Sequence[Summand]) -> list[str]:
-    """As `fit.strengths` has them: a name that recurs gets its place in the sum."""
+    """As `fit.strengths` has them: a name that is taken gets its place in the sum."""
     names = [term.name for term in terms]
-    return [f"{name} {i + 1}" if name in names[:i] else name for i, name in enumerate(names)]
+    return [f"{n} {i + 1}" if n in (*LEARNT, *names[:i]) else n for i, n in enumerate(names)]
 
 
 def _curve(problem: Problem, index: int, trials: np.ndarray) -> StrengthCurve:
@@ -81,14 +84,10 @@ def _curve(problem: Problem, index: int, trials: np.ndarray) -> StrengthCurve:
 
 
 def _check(penalty: Penalty, term: Summand, vector: np.ndarray) -> None:
-    parameters = penalty.layout.unravel(vector, penalty.scale)
-    value, slope = jax.jit(jax.value_and_grad(lambda p: term.function(p).sum()))(parameters)
-    if np.ndim(jax.eval_shape(term.function, parameters)):
-        raise InputError(f"The regulariser {term.name} returns an array. Sum it to one number.")
-    if not (
-        np.isfinite(value)
-        and all(np.isfinite(a).all() for a in (slope.coefficients, slope.probe_beta))
-    ):
+    value, slope = penalty.value_and_gradient(vector)
+    if not np.isfinite(
+        np.append(slope[penalty.layout.places("coefficients", "probe_beta")], value)
+    ).all():
         raise InputError(
             f"The regulariser {term.name} or its gradient is not finite at the first estimate. "
             "Coefficients can be zero or negative: guard logarithms and roots."

@@ -3,14 +3,17 @@
 Thousands of bounds are active in the dark parts of an image, and active-set methods cycle on those.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from vmijax._inference.constraints import Inequalities
-from vmijax._inference.laplace import Laplace
-from vmijax._model.arrays import Array, namespace
+from vmijax._inference.laplace import RIDGE, Laplace
+from vmijax._model.arrays import Array, namespace, repeat
 
 _MOST_ITERATIONS = 60
 _FIRST_GAP = 0.03
@@ -47,15 +50,48 @@ def newton_step(
             return NewtonStep(free, -gradient @ free / 2)
         step, slack = free, np.maximum(np.abs(slack), inequalities.errors(curvature))
         multipliers = _FIRST_GAP / slack
-    for _ in range(_MOST_ITERATIONS):
-        system = Laplace(inequalities.added_to(curvature, multipliers / slack))
+    start = step, slack, multipliers
+    return interior_point(curvature, inequalities, x, gradient, tolerance, start)
+
+
+def interior_point(
+    curvature: Array,
+    inequalities: Inequalities,
+    x: Array,
+    gradient: Array,
+    tolerance: Array,
+    start: tuple[Array, Array, Array],
+) -> NewtonStep:
+    """From a first step, slack and multipliers; on NumPy or JAX arrays."""
+    xp = namespace(x, gradient)
+
+    def fall(step: Array) -> Array:
+        return -step @ (gradient + curvature @ step / 2)
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        step, _, _, left, count = state
+        wanted = xp.maximum(_PRECISION * fall(step), tolerance / 2)
+        outside = inequalities.slack(x + step).min() <= 0
+        return ((left > wanted) | outside) & (count < _MOST_ITERATIONS)
+
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        step, slack, multipliers, _, count = state
+        solve = solver(inequalities.added_to(curvature, multipliers / slack))
         here = x + step, gradient + curvature @ step, slack, multipliers
-        change, slack, multipliers, left = interior_step(system.solve, inequalities, *here)
-        step = step + change
-        fall, left = -step @ (gradient + curvature @ step / 2), left + slack @ multipliers
-        if left < max(_PRECISION * fall, tolerance / 2) and inequalities.slack(x + step).min() > 0:
-            break
-    return NewtonStep(step, max(fall, 0.0) + left, multipliers)
+        change, slack, multipliers, left = interior_step(solve, inequalities, *here)
+        return step + change, slack, multipliers, left + slack @ multipliers, count + 1
+
+    step, _, multipliers, left, _ = repeat(unfinished, iterate, (*start, xp.inf, 0))
+    return NewtonStep(step, xp.maximum(fall(step), 0.0) + left, multipliers)
+
+
+def solver(curvature: Array) -> Callable[[Array], Array]:
+    """Its inverse, as a function. A NumPy array is overwritten."""
+    if isinstance(curvature, np.ndarray):
+        return Laplace(curvature).solve
+    ridged = curvature * (1 + RIDGE * jnp.eye(len(curvature)))
+    root = jax.lax.linalg.cholesky(ridged, symmetrize_input=False)
+    return functools.partial(jax.scipy.linalg.cho_solve, (root, True))
 
 
 def interior_step(
@@ -65,9 +101,8 @@ def interior_step(
     gradient: Array,
     slack: Array,
     multipliers: Array,
-    least_gap: Array = 0.0,
 ) -> tuple[Array, Array, Array, Array]:
-    """One iteration, on NumPy or JAX arrays.
+    """One iteration.
 
     `solve` inverts the curvature plus A^T diag(multipliers / slack) A. Returns the change of x, the
     new slack and multipliers, and how far the model falls along the rest of the step.
@@ -82,8 +117,7 @@ def interior_step(
         fastest = xp.maximum(xp.max(-dslack / slack), xp.max(-dmultipliers / multipliers))
         length = _TO_THE_WALL / xp.maximum(fastest, _TO_THE_WALL)
         reached = (slack + length * dslack) @ (multipliers + length * dmultipliers)
-        wanted = xp.maximum((reached / gap) ** 3 * gap, least_gap)
-        target = wanted / len(slack) - length**2 * dslack * dmultipliers
+        target = (reached / gap) ** 3 * gap / len(slack) - length**2 * dslack * dmultipliers
     residual = inequalities.pull_back(multipliers, len(x)) - gradient
     left = (1 - length) ** 2 * xp.abs(residual @ solve(residual)) / 2
     return length * change, slack + length * dslack, multipliers + length * dmultipliers, left

@@ -77,7 +77,13 @@ def minimise(
         optimiser = _LBFGS
     if max_steps is None:
         max_steps = _MOST_ROUNDS * (1 if optimiser is None else STEPS_A_ROUND)
-    local = _within_bounds(problem, fisher)
+    multipliers = None
+    if problem.positivity != "none" or np.any(Inequalities.of(problem).slack(problem.start) <= 0):
+        if fisher is None:
+            fisher = replace(problem, positivity="none").first.misfit_curvature()
+        start, _, multipliers = well_within(problem, fisher)
+        problem = replace(problem, start=start)
+    local = LocalModel(problem, fisher, multipliers)
     advance = _GaussNewton(problem) if optimiser is None else OptaxDriver(optimiser)
     steps, idle = 0, 0
     while steps < max_steps and idle < _MOST_IDLE:
@@ -95,16 +101,15 @@ def minimise(
     return Optimum(local.point, local, converged, steps, idle == _MOST_IDLE and not converged)
 
 
-def _within_bounds(problem: Problem, fisher: np.ndarray | None) -> LocalModel:
-    """From the linear solution, well within the bounds. Beyond them Poisson's law is no guide."""
-    inequalities, multipliers = Inequalities.of(problem), None
-    if np.any(inequalities.slack(problem.start) <= 0):
-        point = replace(problem, positivity="none").first
-        fisher = point.misfit_curvature() if fisher is None else fisher
-        curvature = fisher + point.prior_curvature()
-        step, _, multipliers = newton_step(curvature, inequalities, point.x, point.gradient, _WELL)
-        problem = replace(problem, start=point.x + step)
-    return LocalModel(problem, fisher, multipliers)
+def well_within(problem: Problem, fisher: np.ndarray) -> NewtonStep:
+    """The linear solution, well within the bounds, as a step from zero.
+
+    Beyond them Poisson's law is no guide.
+    """
+    point = replace(problem, positivity="none").first
+    curvature = fisher + point.prior_curvature()
+    newton = newton_step(curvature, Inequalities.of(problem), point.x, point.gradient, _WELL)
+    return newton._replace(step=point.x + newton.step)
 
 
 class _GaussNewton:

@@ -1,7 +1,9 @@
 """A sum of regularisers, each any JAX function of the parameters, with derivatives by autodiff."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,28 +12,29 @@ from vmijax._model.arrays import Array
 from vmijax._model.layout import Layout
 from vmijax._model.parameters import Parameters
 
+_Functions = tuple[Callable[[Parameters], Array], ...]
+_KEPT = 8
+"""Compiled penalties. Each holds a hundred of the memory maps that a process may have."""
 _TOWARDS_ZERO = np.append(0.3 ** np.arange(6), 0.0)
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Penalty:
     layout: Layout
     scale: Array
     strengths: Array
-    functions: tuple[Callable[[Parameters], Array], ...] = field(metadata={"static": True})
+    functions: _Functions
 
     def __call__(self, vector: Array) -> Array:
-        parameters = self.layout.unravel(vector, self.scale)
-        return sum(self.strengths[i] * f(parameters) for i, f in enumerate(self.functions))
+        return _weighted(self.layout, self.functions, vector, self.scale, self.strengths)
 
     def value_and_gradient(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = _value_and_gradient(self, vector)
+        value, gradient = self._programs[0](vector, self.scale, self.strengths)
         return float(value), np.asarray(gradient)
 
     def curvature(self, vector: np.ndarray) -> np.ndarray:
         """The Hessian, without any negative curvature."""
-        return _convex(np.array(_hessian(self, vector)))
+        return _convex(self._hessian(vector))
 
     def mean_curvature(self, vector: np.ndarray) -> np.ndarray:
         """That between zero and `vector`.
@@ -41,12 +44,44 @@ class Penalty:
         """
         spans = -np.diff(_TOWARDS_ZERO)
         middles = _TOWARDS_ZERO[1:] + 0.35 * spans
-        hessians = (np.nan_to_num(_hessian(self, t * vector), posinf=0, neginf=0) for t in middles)
+        hessians = (np.nan_to_num(self._hessian(t * vector), posinf=0, neginf=0) for t in middles)
         return _convex(sum(span * each for span, each in zip(spans, hessians, strict=True)))
 
+    @property
+    def _programs(self) -> tuple[Any, Any]:
+        return _programs_of(self.layout, self.functions)
 
-_value_and_gradient = jax.jit(jax.value_and_grad(Penalty.__call__, 1))
-_hessian = jax.jit(jax.hessian(Penalty.__call__, 1))
+    def _hessian(self, vector: np.ndarray) -> np.ndarray:
+        return np.array(self._programs[1](vector, self.scale, self.strengths))
+
+
+def _weighted(
+    layout: Layout, functions: _Functions, vector: Array, scale: Array, strengths: Array
+) -> Array:
+    parameters = layout.unravel(vector, scale)
+    return sum(strengths[i] * function(parameters) for i, function in enumerate(functions))
+
+
+@dataclass(frozen=True)
+class _Program:
+    """A function, known by the text of what it computes."""
+
+    text: str
+    function: Callable[..., Array] = field(compare=False)
+
+
+@functools.lru_cache(maxsize=_KEPT)
+def _derivatives(program: _Program) -> tuple[Any, Any]:
+    """JAX frees what it compiled when these are dropped."""
+    return jax.jit(jax.value_and_grad(program.function)), jax.jit(jax.hessian(program.function))
+
+
+@functools.lru_cache(maxsize=_KEPT)
+def _programs_of(layout: Layout, functions: _Functions) -> tuple[Any, Any]:
+    """A loop of fits makes new functions that do the same, and must not compile each."""
+    function = functools.partial(_weighted, layout, functions)
+    lowered = jax.jit(function).lower(np.zeros(layout.size), 1.0, np.zeros(len(functions)))
+    return _derivatives(_Program(lowered.as_text(), function))
 
 
 def _convex(hessian: Array) -> np.ndarray:

@@ -3,8 +3,6 @@
 To the fit, raising the model is lowering the data, so `Posterior.influences` saves a refit.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from vmijax._data.measurement import Measurement
@@ -18,23 +16,23 @@ _DETECTOR_FIELDS = {
     "background": "background",
 }
 SETTINGS = ("omega", "alpha", *_DETECTOR_FIELDS)
+_STEP = 1e-3
 
 
 def image_derivative(measurement: Measurement, parameters: Parameters, setting: str) -> np.ndarray:
     """d model / d setting, in tiles."""
-    arrangement, basis = measurement.arrangement, parameters.basis
+    arrangement = measurement.arrangement
     cloud = arrangement.cloud(parameters)
     if setting in _DETECTOR_FIELDS:
         return measurement.detector_slopes((_DETECTOR_FIELDS[setting],), cloud)[0]
     if setting not in SETTINGS:
         raise InputError(
-            f"There is no derivative for {setting!r}; choose from {', '.join(SETTINGS)}."
+            f"There is no derivative for {setting!r}; choose from {', '.join(SETTINGS)}, or on "
+            "the gradient path recoil or the name of a strength."
         )
-    # Turning the probe breaks the image's mirror symmetry.
-    harmonics, probing = replace(measurement.annuli.harmonics, sines=True), arrangement.probing
-    renderer, step = Measurement.of(measurement.view, basis, arrangement, harmonics).renderer, 1e-3
+    angles = {"omega": arrangement.probing.omega, "alpha": arrangement.probing.alpha}
     after, before = (
-        replace(probing, **{setting: getattr(probing, setting) + turn}).table(basis, harmonics)
-        for turn in (step, -step)
+        measurement.turned(**angles | {setting: angles[setting] + turn}).signal(cloud)
+        for turn in (_STEP, -_STEP)
     )
-    return replace(renderer, table=(after - before) / (2 * step)).signal(cloud)
+    return (after - before) / (2 * _STEP)

@@ -6,6 +6,8 @@ import numpy as np
 
 from vmijax._display import short_repr
 
+LEARNT = ("adaptive", "probe")
+"""The names of the priors that a fit learns for itself."""
 MALLOWS = "Mallows' Cp"
 IDLE = "fixed, on nothing that is fitted"
 

@@ -40,7 +40,8 @@ def write_estimate(parent: h5py.Group, estimate: Estimate) -> None:
         restraint=estimate.restraint,
     )
     for name, matrix in (("penalty", estimate.penalty), ("prior", estimate.prior)):
-        write_arrays(solver, compress=True, **{f"{name}_{p}": getattr(matrix, p) for p in _SPARSE})
+        parts = {f"{name}_{part}": getattr(matrix, part) for part in _SPARSE if matrix.shape[0]}
+        write_arrays(solver, compress=True, **parts)
 
 
 def read_estimate(parent: h5py.Group) -> Estimate:
@@ -51,8 +52,7 @@ def read_estimate(parent: h5py.Group) -> Estimate:
         vector=_read_vector(parent["parameters"], layout),
         scale=read_attributes(parent["parameters"])["scale"],
         views=tuple(read_view(parent[each.name]) for each in layout.arrangements),
-        # Before version 3, the prior was stored only as a part of the penalty.
-        prior=_read_sparse(solver, "prior" if "prior_data" in solver else "penalty", layout.size),
+        prior=_read_sparse(solver, "prior", layout.size if "prior_data" in solver else 0),
         penalty=_read_sparse(solver, "penalty", layout.size),
         restraint=read_optional(solver, "restraint", (layout.size,)),
         held=held,
@@ -108,6 +108,8 @@ def _read_vector(group: h5py.Group, layout: Layout) -> np.ndarray:
 
 
 def _read_sparse(solver: h5py.Group, name: str, size: int) -> sparse.csr_array:
+    if not size:
+        return sparse.csr_array((0, 0))
     parts = tuple(read_array(solver, f"{name}_{part}") for part in _SPARSE)
     matrix = sparse.csr_array(parts, shape=(size, size))
     matrix.check_format()

@@ -16,8 +16,8 @@ from vmijax._limits import require_memory
 from vmijax._sources import FilePath, absolute, reading
 from vmijax._version import __version__
 
-FORMAT_VERSION = 2
-_VERSIONS_READ = (1, 2)
+FORMAT_VERSION = 3
+_VERSIONS_READ = (1, 2, 3)
 KINDS = ("fit", "probe", "scan")
 
 

@@ -4,14 +4,12 @@ The file's layout must outlive the classes that it is read into. Stored files in
 """
 
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any
 
 import h5py
 import numpy as np
-import optax
 
 from vmijax._data.probe import KnownProbe
-from vmijax._errors import InputError
 from vmijax._io.result_file import (
     read_array,
     read_attributes,
@@ -24,6 +22,7 @@ from vmijax._model.basis import Basis
 from vmijax._model.layout import Arrangement, Layout
 from vmijax._model.probing import Probing
 from vmijax._model.recoil import Measured
+from vmijax._options.own_code import NO_OPTIMISER, Missing
 from vmijax._options.regularisers import NAMED, Regulariser, Summand, terms_of
 from vmijax._options.settings import Settings
 from vmijax._results.calibration import Calibration
@@ -39,7 +38,7 @@ _SETTINGS = (
     "probe_odd",
 )
 _LEFT_TO_THE_DATA = ("l_max", "r_max", "k_max", "sigma", "probe_l_max", "probe_smoothness")
-_OPTIONAL_SETTINGS = (*_LEFT_TO_THE_DATA, "max_steps", "cutoff", "distortion")
+_OPTIONAL_SETTINGS = (*_LEFT_TO_THE_DATA, "max_steps", "cutoff", "distortion", "plain")
 _BASIS = ("r_max", "k_max", "l_max", "sigma", "odd")
 _STEPWISE = {"stepwise": True}
 
@@ -71,12 +70,12 @@ def read_settings(parent: h5py.Group) -> Settings:
     group = parent["settings"]
     optional = (*_OPTIONAL_SETTINGS, "recoil", "optimiser")
     values = read_keys(group, _SETTINGS, optional, version_1={"efficiency": "uniform"})
+    values["plain"] = bool(values["plain"])
     if "recoil" in group:
         values["recoil"] = {(low, high): angle for low, high, angle in read_array(group, "recoil")}
     values["recoil"] = _read_measured(group) or values["recoil"]
     if values["optimiser"]:
-        missing = _missing("a custom optimiser")
-        values["optimiser"] = optax.GradientTransformation(missing, missing)
+        values["optimiser"] = NO_OPTIMISER
     if "regulariser" in group:
         terms = [_regulariser(read_attributes(term)) for term in numbered(group["regulariser"])]
         values["regulariser"] = sum(terms) if terms else None
@@ -101,18 +100,8 @@ def _regulariser(stored: dict[str, Any]) -> Regulariser:
     if stored.get("built_in") in NAMED:
         regulariser = NAMED[stored["built_in"]]()
     else:
-        regulariser = Regulariser(_missing(f"the regulariser {stored['name']!r}"), stored["name"])
+        regulariser = Regulariser(Missing(f"the regulariser {stored['name']!r}"), stored["name"])
     return stored["strength"] * regulariser if "strength" in stored else regulariser
-
-
-def _missing(what: str) -> Any:
-    def refuse(*args: Any, **kwargs: Any) -> NoReturn:
-        raise InputError(
-            f"This fit was made with {what}, whose code a result file does not keep, so it cannot "
-            "be refitted. Fit the image again, and use that fit."
-        )
-
-    return refuse
 
 
 def write_calibration(parent: h5py.Group, calibration: Calibration | None) -> None:

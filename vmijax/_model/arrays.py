@@ -37,6 +37,26 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def repeat(unfinished: Callable[[_T], Array], iterate: Callable[[_T], _T], state: _T) -> _T:
+    """A while loop that JAX can trace, and that needs no compiling on NumPy arrays."""
+    if namespace(*jax.tree.leaves(state)) is jnp:
+        return jax.lax.while_loop(unfinished, iterate, state)
+    while unfinished(state):
+        state = iterate(state)
+    return state
+
+
+def refuse_tracers(value: Any) -> None:
+    if isinstance(value, list | tuple | dict):  # the keys of geometries cannot be sorted
+        for item in value.values() if isinstance(value, dict) else value:
+            refuse_tracers(item)
+    elif is_traced(value):
+        raise InputError(
+            "A fit chooses its own sizes, so JAX cannot trace it. Fit once, and then use "
+            "fit.solve under jit, grad or vmap."
+        )
+
+
 def in_64_bits(function: Callable[_P, Array]) -> Callable[_P, Array]:
     """In 32-bit mode, run a plain call in 64 bits and return NumPy; refuse to be traced."""
 
@@ -61,7 +81,12 @@ def quick_jit(function: Callable[_P, _T], **options: Any) -> Callable[_P, _T]:
     def compiled() -> Any:
         return jax.jit(function, compiler_options=_hasty_options(), **options)
 
-    return functools.wraps(function)(lambda *args, **kwargs: compiled()(*args, **kwargs))
+    @functools.wraps(function)
+    def run(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        with jax.ensure_compile_time_eval():  # a user's observable may call it, while traced
+            return compiled()(*args, **kwargs)
+
+    return run
 
 
 @functools.cache
@@ -77,11 +102,12 @@ def _hasty_options() -> dict[str, Any]:
 
 
 def with_64_bits(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """For calls that are never traced: for their length, JAX has 64 bits and BLAS one thread."""
+    """For calls that are never traced: for their length, JAX has 64 bits, BLAS one thread, and
+    NumPy its usual answer to an underflow."""
 
     @functools.wraps(function)
     def switched(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        with jax.enable_x64(True), one_blas_thread():
+        with jax.enable_x64(True), one_blas_thread(), np.errstate(under="ignore"):
             return function(*args, **kwargs)
 
     return switched

@@ -12,7 +12,7 @@ from vmijax._model.arrays import Array, namespace
 from vmijax._model.basis import Basis
 from vmijax._model.parameters import Parameters
 from vmijax._model.probing import Probing
-from vmijax._model.recoil import ByChannel, Window
+from vmijax._model.recoil import ByChannel, Window, nearest_channel
 from vmijax._model.renderer import Cloud
 from vmijax._model.terms import TERM_OF, is_shared
 
@@ -116,6 +116,20 @@ class Layout:
 
     def split(self, vector: Array) -> dict[str, Array]:
         return {name: vector[at].reshape(self.shapes[name]) for name, at in self._slices.items()}
+
+    def ravel(self, parameters: Parameters) -> Array:
+        """The inverse of `unravel`. Each channel's recoil is read at one of its Gaussians."""
+        channels = nearest_channel(self.recoil_channels, self.basis.radii)
+        first = np.minimum(
+            np.searchsorted(channels, range(len(self.recoil_channels))), len(channels) - 1
+        )
+        detector, squares = parameters.detector, parameters.recoil_squared
+        own = {
+            "probe_beta": parameters.probe_beta[:, 1:],
+            "detector": [detector[name] for name in self.detector_names],
+            "recoil_squared": None if squares is None else squares[first],
+        }
+        return self.join(vars(parameters) | own)
 
     def unravel(self, vector: Array, scale: Array = 1.0) -> Parameters:
         blocks, probing = self.split(vector), self.probing

@@ -112,7 +112,7 @@ def azimuthal_mean(
     probe_beta: Array, probe_orders: Sequence[int], orders: Sequence[int], omega: float
 ) -> Array:
     """The coefficients of P_l(cos theta), for `orders`, in D averaged over phi."""
-    turned = legendre(np.cos(np.radians(omega)), probe_orders)
+    turned = legendre(namespace(omega).cos(omega * (np.pi / 180)), probe_orders)
     return probe_beta @ (np.equal.outer(probe_orders, orders) * turned[:, None])
 
 

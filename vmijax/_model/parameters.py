@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,10 +15,11 @@ from vmijax._model.arrays import Array, namespace
 from vmijax._model.basis import Basis, radial_functions
 from vmijax._model.detection import Detection
 
-_STATIC = {"static": True}
+_LEAVES = ("coefficients", "probe_beta", "probe_profile", "detector", "scale", "basis")
+_FURTHER_LEAVES = ("brightness", "recoil_squared")
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False)
 class Parameters:
     """What a regulariser, an observable or a sampler is a function of. A pytree.
@@ -29,7 +32,8 @@ class Parameters:
         detector: The fitted fields of the detector, by name.
         scale: The largest C[k, 0] of a first fit. It is a constant, not a parameter: dividing by
             it makes a regulariser independent of the image's units.
-        omega, alpha: The probe's direction in the first image.
+        omega, alpha: The probe's direction in the first image. Plain numbers are constants, and
+            arrays are leaves.
         brightness: The molecules behind each further image of the sample, over the first's; None
             if there is one image.
         recoil_squared: The square of the recoil at each Gaussian, in degrees; None if axial.
@@ -41,15 +45,25 @@ class Parameters:
     detector: dict[str, Array]
     scale: Array
     basis: Basis
-    probe_orders: tuple[int, ...] = field(metadata=_STATIC)
-    omega: float = field(metadata=_STATIC)
-    alpha: float = field(metadata=_STATIC)
+    probe_orders: tuple[int, ...]
+    omega: Array
+    alpha: Array
     brightness: Array | None = None
     recoil_squared: Array | None = None
-    _energy_scale: float | None = field(default=None, repr=False, metadata=_STATIC)
+    _energy_scale: float | None = field(default=None, repr=False)
 
     def __repr__(self) -> str:
         return short_repr(self, "coefficients", "probe_beta", "basis")
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        angles = [name for name in ("omega", "alpha") if not isinstance(vars(self)[name], Real)]
+        names = (*_LEAVES, *_FURTHER_LEAVES, *angles)
+        fixed = tuple(item for item in vars(self).items() if item[0] not in names)
+        return [(jax.tree_util.GetAttrKey(n), vars(self)[n]) for n in names], (names, fixed)
+
+    @classmethod
+    def tree_unflatten(cls, fixed: tuple[Any, ...], leaves: Any) -> "Parameters":
+        return cls(**dict(zip(fixed[0], leaves, strict=True)), **dict(fixed[1]))
 
     @property
     def detection(self) -> Detection:

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from vmijax._errors import InputError
-from vmijax._model.arrays import Array
+from vmijax._model.arrays import Array, refuse_tracers
 from vmijax._model.parameters import Parameters
+from vmijax._options.own_code import Missing, Portable
 
 Penalty = Callable[[Parameters], Array]
 
@@ -47,6 +48,7 @@ class Regulariser:
         return self if other == 0 else self + other  # sum() starts from 0
 
     def __mul__(self, factor: float) -> "Regulariser":
+        refuse_tracers(factor)
         if not 0 <= factor < math.inf:
             raise InputError(f"A regulariser's strength is {factor}; give a number from 0.")
         scaled = [t._replace(strength=float(factor) * _or_one(t.strength)) for t in self._terms]
@@ -159,6 +161,19 @@ def terms_of(regulariser: Any) -> tuple[Summand, ...]:
     return Regulariser(regulariser)._terms
 
 
+class _Tied:
+    """A function that is traced once, and can be pickled."""
+
+    def __init__(self, function: Penalty) -> None:
+        self._function, self._traced = function, jax.jit(functools.partial(function))
+
+    def __call__(self, parameters: Parameters) -> Array:
+        return self._traced(parameters)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Tied, (Portable(self._function, Missing("a custom regulariser")),)
+
+
 def as_of_now(regulariser: Any) -> Any:
     """With a user's functions tied to the values that they read when a fit first calls them.
 
@@ -169,7 +184,7 @@ def as_of_now(regulariser: Any) -> Any:
         return regulariser
 
     def tied(function: Penalty) -> Penalty:
-        return function if function in built_in else jax.jit(functools.partial(function))
+        return function if function in built_in else _Tied(function)
 
     return Regulariser(regulariser)._with(
         tuple(t._replace(function=tied(t.function)) for t in terms)

@@ -10,6 +10,7 @@ import numpy as np
 from vmijax._errors import InputError
 from vmijax._limits import MAX_ORDER
 from vmijax._model.recoil import ByChannel, by_channel
+from vmijax._options.own_code import NO_OPTIMISER, Portable
 from vmijax._options.regularisers import Summand, is_adaptive, terms_of
 
 METHODS = ("gradient", "svd", "landweber")
@@ -42,6 +43,7 @@ class Settings:
     probe_odd: bool = False
     probe_smoothness: float | None = None
     recoil: Any = None
+    plain: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in (
@@ -77,8 +79,14 @@ class Settings:
                 "The adaptive regulariser appears twice. Give it once, with a strength."
             )
         self._refuse_what_the_method_ignores()
+        if self.plain and (self.recoil is not None or self.distortion):
+            raise InputError("plain is pBasex alone, with no recoil or distortion. Leave one out.")
         if measured := self.given_recoil.measured:  # the function itself may not pickle
             object.__setattr__(self, "recoil", measured)
+
+    def __getstate__(self) -> dict[str, Any]:
+        optimiser = None if self.optimiser is None else Portable(self.optimiser, NO_OPTIMISER)
+        return vars(self) | {"optimiser": optimiser}
 
     def _refuse_what_the_method_ignores(self) -> None:
         linear = self.method != "gradient"
@@ -89,6 +97,7 @@ class Settings:
             "softplus positivity": (linear and self.positivity == "softplus", "gradient"),
             "positivity": (self.method == "svd" and self.bound != "none", "gradient"),
             "max_steps": (self.method == "svd" and self.max_steps is not None, "landweber"),
+            "plain": (self.method != "svd" and self.plain, "svd"),
             "a cutoff": (self.method != "svd" and self.cutoff is not None, "svd"),
         }
         for option, (given, method) in ignored.items():
@@ -149,7 +158,7 @@ class Settings:
 
     @property
     def least_singular_value(self) -> float:
-        return (self.cutoff or 1e-5) * (self.method == "svd")
+        return (self.cutoff or (1e-7 if self.plain else 1e-5)) * (self.method == "svd")
 
 
 def check_number(name: str, value: Any, low: float, high: float, whole: bool = False) -> None:

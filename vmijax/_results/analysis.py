@@ -1,5 +1,6 @@
 """The numbers of one fitted image."""
 
+import copy
 import functools
 import math
 import warnings
@@ -216,7 +217,7 @@ class Analysis:
     def spectrum(self, r: Array | None = None) -> Spectrum:
         """Everything that depends on the radius: at `r`, or on a grid that resolves the basis."""
         if r is None:
-            return self._spectrum
+            return copy.deepcopy(self._spectrum)
         r = np.atleast_1d(np.asarray(r, dtype=float))
         if r.ndim != 1 or not len(r) or not np.all(np.isfinite(r) & (r >= 0)):
             raise InputError("Give the radii as a list of finite numbers from 0.")
@@ -262,7 +263,7 @@ class Analysis:
 
     @functools.cached_property
     def _posterior(self) -> Posterior:
-        return self._estimate.posterior(flashes=self._settings.efficiency == "auto")
+        return self._estimate.posterior(self._settings.efficiency == "auto", self._settings.plain)
 
     @property
     def _covariance(self) -> Covariance:
@@ -299,7 +300,7 @@ class Analysis:
         check_range(low, high)
         if (low, high) not in self._measured_channels:
             self._measured_channels[low, high] = self._measure(low, high)
-        return self._measured_channels[low, high]
+        return copy.deepcopy(self._measured_channels[low, high])
 
     @functools.cached_property
     def _measured_channels(self) -> dict[tuple[float, float], Channel]:

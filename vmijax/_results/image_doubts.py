@@ -39,7 +39,7 @@ class ImageDoubts:
             )
 
     def of_the_camera(self) -> Iterator[str]:
-        return self._named([*self._left_out(), *self._loose_centre()])
+        return self._named([*self._left_out(), *self._loose_centre(), *self._not_counts()])
 
     def causes(self, posterior: Posterior, settings: Settings) -> Iterator[str]:
         """Each explains a misfit of any image, and whatever follows from one."""
@@ -85,6 +85,15 @@ class ImageDoubts:
             yield (
                 f"The camera seems faulty along {flaws.lines} of {{image}}, and those pixels were "
                 "left out. Check them in the report; if they are sound, set keep_blemishes."
+            )
+
+    def _not_counts(self) -> Iterator[str]:
+        noise = self._measurement.view.noise
+        if noise.likelihood == "poisson" and not noise.unit and noise.slope < 0.5:
+            yield (
+                f"{{Image}} was declared Poisson, but has {noise.slope:.1g} of the variance of "
+                "counts, and the error bars are narrowed to match. If it is an expected image, "
+                "use fit.forecast."
             )
 
     def _loose_centre(self) -> Iterator[str]:
