@@ -32,11 +32,13 @@ _GAP = 0.5
 """The part of its variance that a Gaussian without signal keeps as its envelope."""
 _PRIOR_WIDTH = 1.5
 """The prior's standard deviation of C[k, 0], over the envelope."""
-_ROUGHNESS = 30.0
+_ROUGHNESS = 2.5
 """The weight of the second differences of C[k, 0] over the envelope, beside its size."""
-_LENIENT_ROUGHNESS = 10.0
+_LENIENT_ROUGHNESS = 1.3
 """The same for the error bars, which must allow for a line that is sharper than its envelope."""
-_MISSED = 3.0
+_LENIENT_STRENGTH = 1.0
+"""The most that the error bars count on. A few ions cannot show that beta_l is any steadier."""
+_MISSED = 2.0
 """Error bars of a lone Gaussian, within which a line can hide."""
 
 
@@ -111,7 +113,7 @@ class AdaptivePrior:
     def lenient(self) -> "AdaptivePrior":
         """For the error bars. This prior was learnt from the counts that it judges, so it takes a
         gap that they cannot see into for an empty one. The lenient one does not."""
-        return replace(self, is_lenient=True)
+        return replace(self, is_lenient=True, strength=min(self.strength, _LENIENT_STRENGTH))
 
     @property
     def _size(self) -> np.ndarray:

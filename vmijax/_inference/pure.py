@@ -24,7 +24,7 @@ from vmijax._model.recoil import ByChannel, Window
 from vmijax._model.renderer import Renderer
 
 _TOLERANCE = 0.02
-_STEPS_A_ROUND, _MOST_ROUNDS = 12, 12
+_STEPS_A_ROUND, _MOST_STEPS = 12, 150
 _SHORTEST = 1e-6
 """Of a step. If the objective does not fall even then, the curvature is to blame."""
 
@@ -109,13 +109,22 @@ class PureProblem:
             last = state.count + _STEPS_A_ROUND
             return repeat(lambda s: (s.gain > _TOLERANCE) & (s.count < last), step, state)
 
+        def one_round(carried: tuple[_State, Array]) -> tuple[_State, Array]:
+            state, curvature = carried
+            # Unlike a branch, a loop is skipped under vmap if no member needs it.
+            _, curvature = repeat(
+                lambda pair: pair[0],
+                lambda _: (jnp.array(False), self._curvature(state.x, origin, changes, True)),
+                (state.count > 0, curvature),
+            )
+            return steps(state, curvature), curvature
+
+        def unfinished(carried: tuple[_State, Array]) -> Array:
+            return (carried[0].gain > _TOLERANCE) & (carried[0].count < _MOST_STEPS)
+
         x, multipliers = self._start
         state = _State(jnp.asarray(x), jnp.asarray(multipliers), jnp.array(np.inf), jnp.array(0))
-        return repeat(
-            lambda state: (state.gain > _TOLERANCE) & (state.count < _STEPS_A_ROUND * _MOST_ROUNDS),
-            lambda state: steps(state, self._curvature(state.x, origin, changes, afresh=True)),
-            steps(state, self._curvature(state.x, origin, changes)),
-        )
+        return repeat(unfinished, one_round, (state, self._curvature(state.x, origin, changes)))[0]
 
     @functools.cached_property
     def _start(self) -> tuple[np.ndarray, np.ndarray]:
