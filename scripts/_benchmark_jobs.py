@@ -244,3 +244,28 @@ def narrow_rings(folder: Path, radii: list[float]) -> dict:
         "width": float(np.max(widths)),
         "memory": megabytes(),
     }
+
+
+def replicas_by_solve(folder: Path, count: int) -> dict:
+    """The seconds for so many replicas of one image: by `solve`, compiling too, and by fits."""
+    import jax
+
+    import vmijax
+    from vmijax import simulate
+
+    jax.config.update("jax_enable_x64", True)
+    rings = [simulate.Ring(r, 2.5, axes=simulate.aligned(0.6)) for r in (25, 45)]
+    images = np.array(
+        [
+            simulate.image(simulate.ions(rings, 1e5, seed=seed), (128, 128), (63.3, 64.6))
+            for seed in range(count)
+        ],
+        dtype=float,
+    )
+    fit = vmijax.invert(images[0])
+    fit.channel(35, 55)
+    solve = jax.vmap(lambda image: fit.solve(image).channel(35, 55).cos2)
+    return {
+        "solve": timed(lambda: solve(images).block_until_ready())[0],
+        "fits": timed(lambda: [vmijax.invert(image).channel(35, 55) for image in images])[0],
+    }

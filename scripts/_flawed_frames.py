@@ -36,6 +36,7 @@ def random_scene(seed: int, sides: tuple[int, int] = (80, 160)) -> Scene:
     outermost = half * rng.uniform(0.4, 0.72)
     radii = outermost * np.append(1.0, rng.uniform(0.3, 0.9, rng.integers(3)))
     rings = [_ring(rng, radius, geometry is not None) for radius in radii]
+    rings = _as_an_explosion(rings, np.random.default_rng([seed, 2]))
     axis = (0.0, 90.0, rng.uniform(-90, 90))[rng.integers(3)]
     return flawed_scene(
         rings, 10 ** rng.uniform(4, 5.5), shape, centre, axis, geometry, flaws, seed
@@ -50,6 +51,21 @@ def _ring(rng: np.random.Generator, radius: float, probed: bool) -> simulate.Rin
         axes = simulate.anisotropy({2: rng.uniform(-1, 2)})
     probe = simulate.linear_probe(rng.uniform(0.2, 0.5), 2) if probed else None
     return simulate.Ring(radius, width, radius * rng.uniform(0.3, 1), axes, probe)
+
+
+def _as_an_explosion(rings: list[simulate.Ring], rng: np.random.Generator) -> list[simulate.Ring]:
+    """One in three becomes a broad, well aligned channel: two lobes. One in four gains slow ions."""
+    outer = rings[0]
+    if rng.random() < 1 / 3:
+        width, axes = (
+            outer.radius * rng.uniform(0.1, 0.22),
+            simulate.aligned(rng.uniform(0.7, 0.95)),
+        )
+        rings = [simulate.Ring(0.85 * outer.radius, width, outer.share, axes, outer.probe)]
+    if rng.random() < 1 / 4:
+        width, share = outer.radius * rng.uniform(0.05, 0.15), outer.share * rng.uniform(0.02, 0.2)
+        rings = [*rings, simulate.Ring(0, width, share)]
+    return rings
 
 
 def flawed_scene(

@@ -121,6 +121,12 @@ def pair(bench: Bench) -> Iterator[Row]:
     yield timing("time, warm cache", two["seconds"], "one", one["seconds"])
 
 
+def replicas(bench: Bench) -> Iterator[Row]:
+    found = bench.run(jobs.replicas_by_solve, count := bench.size(200, 2))
+    yield (f"{count} replicas by `vmap` of `fit.solve`, 128²",)
+    yield timing("time, with compiling", found["solve"], "default fits", found["fits"])
+
+
 def revival(count: int) -> list[float]:
     t = np.linspace(-3, 3, count)
     return (0.36 + np.exp(-(t**2)) * (0.17 + 0.37 * np.sin(2.5 * t))).tolist()

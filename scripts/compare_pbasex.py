@@ -23,7 +23,7 @@ RINGS = ((0.3, 0.2, -1.0, 0.0), (0.55, 0.3, 0.5, 0.6), (0.8, 0.5, 2.0, 0.0))
 """The radius as a part of the image's, the share of the ions, beta_2 and beta_4."""
 WIDTH = 2.0
 REACH = 3 * WIDTH
-COLOURS = ("#0072b2", "#56b4e9", "#d55e00", "#009e73")
+COLOURS = ("#0072b2", "#cc79a7", "#56b4e9", "#d55e00", "#009e73")
 
 
 def simulated_image(radius: int, ions: float, seed: int) -> np.ndarray:
@@ -49,9 +49,16 @@ def methods(image: np.ndarray, radius: int) -> dict[str, Callable[[], Moments]]:
     gaussians = np.exp(-0.5 * ((r[:, None] - basis.radii) / basis.sigma) ** 2)
     shells = 4 * np.pi * r[:, None] ** 2 * gaussians / (basis.sigma * np.sqrt(2 * np.pi))
 
+    plainly = {"basis": basis, "centre": centre, "method": "svd", "plain": True}
+
     def on_pixels() -> Moments:
-        sizes = {name: getattr(basis, name) for name in ("r_max", "k_max", "l_max", "sigma")}
-        return r, shells @ vmijax.invert(image, centre=centre, method="svd", **sizes).coefficients
+        return r, shells @ vmijax.invert(image, **plainly).coefficients
+
+    def with_axes_twice() -> Moments:
+        """pbasex folds the image, which gives a pixel on a mirror line twice the weight."""
+        shares = np.where(np.arange(len(image)) == radius, 0.5, 1.0)
+        fit = vmijax.invert(image, variance=np.outer(shares, shares), **plainly)
+        return r, shells @ fit.coefficients
 
     def on_polar_grid() -> Moments:
         binned = vmijax.polar.rebin(image, centre, r_max=radius, shape=(2 * radius, 256))
@@ -62,7 +69,8 @@ def methods(image: np.ndarray, radius: int) -> dict[str, Callable[[], Moments]]:
         return _peers.pbasex(image, centre, own)
 
     return {
-        "vmijax, SVD": on_pixels,
+        "vmijax, plain": on_pixels,
+        "axes twice": with_axes_twice,
         "vmijax.polar": on_polar_grid,
         "pbasex": pbasex,
         "rBasex": lambda: _peers.rbasex(image, centre, radius, basis.l_max),
@@ -84,7 +92,7 @@ def table(results: dict[str, Moments], seconds: dict[str, float], radius: int) -
     lines.append(f"{'method':14}{'from truth':>12}{'from pbasex':>13}{'seconds':>9}")
     for name, taken in seconds.items():
         true, peer = (distance(results[name], results[other]) for other in ("truth", "pbasex"))
-        lines.append(f"{name:14}{true:12.2%}{peer:13.2%}{taken:9.1f}")
+        lines.append(f"{name:14}{true:12.2%}{peer:13.4%}{taken:9.1f}")
     lines.append("Distances are the rms difference of the speed distributions, over the peak.")
     lines.append("Times are of a first call, with imports, the basis and any error bars.")
     return "\n".join(lines)
@@ -106,7 +114,7 @@ def figure(results: dict[str, Moments]) -> Figure:
     styles = [{"color": "black", "linewidth": 0.8}]
     styles += [
         {"color": colour, "marker": marker, "markersize": 4, "fillstyle": "none", "linewidth": 0}
-        for colour, marker in zip(COLOURS, "os+x", strict=True)
+        for colour, marker in zip(COLOURS, "o.s+x", strict=True)
     ]
     for (name, (r, moments)), style in zip(results.items(), styles, strict=True):
         speed.plot(r, moments[:, 0], label=name, **style)

@@ -1,0 +1,197 @@
+"""Automatic choices that a search alone gets wrong. Any warning not asked for is an error here."""
+
+import numpy as np
+import pytest
+from scene import CENTRE, KNOWN, OUTER, PROBES, SHAPE, assert_true, doubted, draw, pair, plain
+
+import vmijax
+from vmijax import simulate
+from vmijax._fitting import resolution
+
+ROWS, COLUMNS = np.indices(SHAPE)
+RADIUS = np.hypot(ROWS - CENTRE[0], COLUMNS - CENTRE[1])
+
+
+def ring(radius, width, beta=0.0, share=1.0):
+    return simulate.Ring(radius, width, share, simulate.anisotropy({2: beta}))
+
+
+def dark(level, seed=0):
+    return np.random.default_rng(seed).poisson(level)
+
+
+def blob(row, column, width):
+    return np.exp(-((ROWS - row) ** 2 + (COLUMNS - column) ** 2) / (2 * width**2))
+
+
+@pytest.mark.parametrize(("count", "axis"), [(4e3, 0), (1e5, 0), (3e4, 90)])
+def test_centre_lies_between_two_lobes(count, axis):
+    image = draw([simulate.Ring(34, 7, axes=simulate.aligned(0.93))], count, axis=axis)
+    fit = vmijax.invert(image, axis=axis)
+    assert fit.centre == pytest.approx(CENTRE, abs=0.7)
+    assert_true(fit, [0.93], windows=[(10, 58)])
+
+
+def test_hot_spot_of_one_image_is_left_out_of_both():
+    aligned, probe = pair(count=1e5)
+    fit = vmijax.align(aligned, probe + dark(300 * blob(40, 100, 1.4)), geometry="parallel")
+    assert np.isnan([fit.image.data[40, 100], fit.probe_image.data[40, 100]]).all()
+    assert "blemishes" in fit.summary()
+
+
+def test_fit_raises_its_own_l_max(monkeypatch):
+    monkeypatch.setattr(resolution, "highest_order", lambda detail: 0)
+    fit = vmijax.invert(draw([simulate.Ring(45, 3, axes=simulate.aligned(0.85))], 1e5))
+    assert fit.basis.l_max > 8
+    assert_true(fit, [0.85], windows=[OUTER])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_two_faint_outer_rings_are_no_rim(seed):
+    sample = [ring(15, 1, 0.7, 2), ring(41, 1.4, -0.3, 0.5), ring(47, 1.3, 0.2)]
+    assert vmijax.invert(draw(sample, 2200, seed)).flaws.rim is None
+
+
+def test_faint_background_inside_a_rim_is_no_signal():
+    image = draw([simulate.Ring(40, 3, axes=simulate.aligned(0.9))], 2e4)
+    fit = vmijax.invert(image + dark(0.08 * (np.hypot(ROWS - 66, COLUMNS - 68) < 68)))
+    assert fit.background == pytest.approx(0.08, rel=0.2)
+    assert_true(fit, [0.9], windows=[(30, 50)])
+
+
+def test_cloud_that_overfills_the_detector_says_so():
+    image = draw([ring(48, 12, 0.3)], 2e5) * (np.hypot(ROWS - 66, COLUMNS - 68) < 59)
+    fit = doubted("run off", vmijax.invert, image)
+    assert fit.centre == pytest.approx(CENTRE, abs=1)
+
+
+def test_weak_broad_cloud_on_its_side_is_found_or_doubted():
+    image = draw([ring(24, 5, 0.3), ring(35, 10, 0.15)], 4e4, axis=90)
+    with np.testing.suppress_warnings() as quiet:
+        quiet.filter(vmijax.FitWarning)
+        fit = vmijax.invert(image, axis="auto")
+    assert abs(abs(fit.axis) - 90) < 10 or "as well as" in fit.warnings[0]
+
+
+def test_stray_light_is_added_and_not_multiplied(tmp_path):
+    sample = [ring(38, 1, -0.6), ring(50, 1, 1.5), ring(25, 12, 0, 2)]
+    fit = vmijax.invert(draw(sample, 1e5) + dark(12 * blob(110, 118, 24)))
+    assert "stray counts" in fit.summary() and not (fit.efficiency and fit.efficiency.depth > 0.05)
+    outer = fit.channel(46, 54)
+    assert outer.beta_err[2] < 0.2 and outer.beta[2] == pytest.approx(1.4, abs=0.2)
+    fit.save(tmp_path / "fit.h5")
+    np.testing.assert_array_equal(vmijax.load(tmp_path / "fit.h5").image.fitted, fit.image.fitted)
+
+
+@pytest.mark.filterwarnings("ignore::vmijax.FitWarning")
+def test_too_much_subtracted_on_one_side_leaves_the_centre():
+    live = np.hypot(ROWS - 66, COLUMNS - 69) < 62
+    image = draw([ring(20, 6, 0.4)], 2e5) / 10 - dark((0.6 + 5 * blob(95, 40, 22)) * live)
+    assert vmijax.invert(image).centre == pytest.approx(CENTRE, abs=0.7)
+
+
+def test_ellipse_along_the_axis_is_named_and_the_advice_helps():
+    image = draw([ring(48, 0.7), ring(54, 0.7)], 6e4, ellipse=(1.03, 90))
+    before = doubted('ellipse="auto"', vmijax.invert, image).channel(45, 51)
+    assert vmijax.invert(image, ellipse="auto").channel(45, 51).width < 0.9 * before.width
+
+
+def test_a_single_shot_has_too_few_ions():
+    fit = doubted("too few ions", vmijax.invert, draw([ring(40, 8)], 60))
+    assert len(fit.warnings) == 1
+
+
+@pytest.mark.parametrize("mark", [2**31 - 1, -(2**31)])
+def test_mark_of_a_bad_pixel_is_left_out(mark):
+    image = plain(3e4)
+    image[90, 30] = mark
+    fit = vmijax.invert(image)
+    assert fit.flaws.blemishes == 1 and fit.likelihood == "poisson"
+
+
+def test_hits_have_the_error_bars_of_their_image():
+    ions = simulate.ions([simulate.Ring(40, 4, axes=simulate.aligned(0.95))], 2e4)
+    hits = vmijax.Hits(CENTRE[1] + ions[:, 1], CENTRE[0] - ions[:, 2])
+    forms = hits, simulate.image(ions, SHAPE, CENTRE)
+    listed, counted = (vmijax.invert(each).channel(25, 55) for each in forms)
+    assert listed.cos2_err < 1.4 * counted.cos2_err
+
+
+@pytest.mark.parametrize("longer", [1, 10])
+def test_noise_of_a_background_image_is_no_bias(longer):
+    gas = 12 * np.exp(-RADIUS / 25)
+    raw = [image + dark(gas, seed) for seed, image in enumerate(pair(count=1e5))]
+    runs = [dark(longer * gas, seed) / longer for seed in (5, 6)]
+    options = KNOWN | {"geometry": "parallel"}
+    fit = vmijax.align(*raw, background=runs[0], probe_background=runs[1], **options)
+    assert_true(fit, largest_error=0.01)
+    exact = vmijax.align(*raw, background=gas, **options)
+    assert (exact.likelihood, fit.likelihood) == ("poisson", "gaussian")
+    assert fit.channel(*OUTER).cos2_err > exact.channel(*OUTER).cos2_err
+
+
+def test_offsets_of_a_camera_are_no_noise():
+    offsets = np.random.default_rng(0).normal(100, 5, SHAPE).round()
+    fit = vmijax.invert(plain(1e5) + offsets, background=offsets, **KNOWN)
+    assert fit._estimate.views[0].frame.background_variance is None
+    assert_true(fit)
+
+
+def test_subtracted_background_leaves_its_noise_and_no_warning():
+    gas = 60 * np.exp(-RADIUS / 12)
+    assert_true(vmijax.invert(plain(1e5) + dark(gas, 1) - dark(gas, 2)), largest_error=0.01)
+
+
+def test_round_probe_image_is_named():
+    sample = [simulate.Ring(45, 3, axes=simulate.aligned(0.6), probe=PROBES[0])]
+    images = [draw(s, 1e5, 0, "perpendicular") for s in (sample, simulate.probe_only(sample))]
+    fit = doubted("probe image is round", vmijax.align, *images, geometry="perpendicular")
+    assert len(fit.warnings) == 1
+
+
+def test_polar_image_is_named():
+    profile = sum(np.exp(-((COLUMNS - at) ** 2) / 120) for at in (40, 95))
+    image = dark(40 * profile * (1 + 0.4 * np.cos(4 * np.pi * ROWS / SHAPE[0])))
+    doubted("polar image", vmijax.invert, image)
+
+
+def scattered(ions, seed):
+    """Three in four by 8 degrees, and the rest by 30."""
+    rng, speed = np.random.default_rng(seed), np.linalg.norm(ions, axis=1, keepdims=True)
+    variance = np.radians(np.where(rng.random(speed.shape) < 0.25, 30, 8)) ** 2
+    cosine = 1 + variance * np.log1p(rng.random(speed.shape) * np.expm1(-2 / variance))
+    across = np.cross(ions, rng.normal(size=ions.shape))
+    across *= speed / np.linalg.norm(across, axis=1, keepdims=True)
+    return simulate.image(cosine * ions + np.sqrt(1 - cosine**2) * across, SHAPE, CENTRE)
+
+
+def droplet(degrees):
+    shares, variances = np.array([0.75, 0.25]), np.radians([8, 30]) ** 2
+    return shares / variances @ np.exp((np.cos(np.radians(degrees)) - 1) / variances)
+
+
+def test_recoil_of_another_shape_is_named_and_can_be_given(tmp_path):
+    sample = [simulate.Ring(45, 3, axes=simulate.aligned(0.8), probe=PROBES[0])]
+    images = {
+        name: scattered(simulate.ions(sample, 2e5, geometry=name, seed=seed), seed)
+        for seed, name in enumerate(("parallel", "perpendicular"))
+    }
+    probe = scattered(simulate.ions(simulate.probe_only(sample), 2e5, seed=2), 2)
+    doubted("another shape", vmijax.align, images, probe, recoil="auto", **KNOWN)
+    fit = vmijax.align(images, probe, recoil=droplet, **KNOWN | {"l_max": 14})
+    assert_true(fit, [0.8], windows=[(33, 57)])
+    fit.save(tmp_path / "fit.h5")
+    np.testing.assert_array_equal(vmijax.load(tmp_path / "fit.h5").image.fitted, fit.image.fitted)
+    saved = vmijax.align(
+        images["parallel"], fit.probe, geometry="parallel", recoil=droplet, **KNOWN
+    )
+    assert_true(saved, [0.8], largest_error=0.01, windows=[(33, 57)])
+
+
+@pytest.mark.parametrize(
+    ("density", "message"),
+    [(lambda a: -1.0, "no density"), (lambda a: np.sin(np.radians(a)) * droplet(a), "sin")],
+)
+def test_recoil_that_is_no_density_is_refused(density, message):
+    with pytest.raises(vmijax.InputError, match=message):
+        vmijax.align(*pair(count=1e4), geometry="parallel", recoil=density)
