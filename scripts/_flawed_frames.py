@@ -54,7 +54,7 @@ def _ring(rng: np.random.Generator, radius: float, probed: bool) -> simulate.Rin
 
 
 def _as_an_explosion(rings: list[simulate.Ring], rng: np.random.Generator) -> list[simulate.Ring]:
-    """One in three becomes a broad, well aligned channel: two lobes. One in four gains slow ions."""
+    """One in three becomes two broad lobes, and one in four gains a blob of slow ions."""
     outer = rings[0]
     if rng.random() < 1 / 3:
         width, axes = (

@@ -223,6 +223,7 @@ CASES = {
     "frames": frames,
     "pixels": pixels,
     "hits": hits,
+    "replicas": replicas,
 }
 QUICK_CASES = ("gradient", "align", "render", "stack")
 
