@@ -108,7 +108,8 @@ def test_axis_is_judged_again_after_the_first_fit(monkeypatch):
 
 def test_flashes_are_found_on_a_small_picture():
     picture = simulate.photograph(draw([RING], 2e4), spot=1.0)[20:110, 70:115]
-    fit = doubted("whole numbers", vmijax.invert, picture, centre=(44.3, 0.6))
+    fit = vmijax.invert(picture, centre=(44.3, 0.6))
+    assert "in flashes of" in fit.summary()
     assert 0.5 < fit.channel(22, 38).counts_err / (200 * np.sqrt(1.49 * 2 * 2e4)) < 2
 
 

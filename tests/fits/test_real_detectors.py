@@ -83,7 +83,6 @@ def test_distortion_is_warned_of_and_then_fitted():
     assert fit.distortion[4][0] == pytest.approx(0.015, abs=3.5 * fit.distortion_err[4][0])
 
 
-@pytest.mark.filterwarnings("ignore:.*whole numbers")
 def test_error_bars_cover_a_cameras_flashes(tmp_path):
     images = [simulate.photograph(plain(5e4, seed), spot=1.5) for seed in range(8)]
     fits = [vmijax.invert(image, **KNOWN) for image in images]
@@ -93,7 +92,6 @@ def test_error_bars_cover_a_cameras_flashes(tmp_path):
     assert vmijax.load(tmp_path / "fit.h5").summary() == fits[0].summary()
 
 
-@pytest.mark.filterwarnings("ignore:.*whole numbers")
 def test_scans_and_models_take_a_worn_camera():
     aligned, probe = (simulate.photograph(i, spot=1.2) for i in pair(efficiency=wear(2)))
     options = KNOWN | {"geometry": "parallel"}

@@ -35,6 +35,8 @@ _ACROSS = 80
 """The most blocks along a side."""
 _ROUGH = 0.1
 """The part of a block's signal that so coarse a basis may miss."""
+_CHANCE = 125.0
+"""The chi^2 of ridges that noise explains about its best point, with a margin."""
 _ROUNDS = 4
 """Of reweighting, in each of which the centre may move by one shell."""
 
@@ -67,7 +69,7 @@ def choose_centre(
     # scale, so it is their ratio that counts.
     readings = [first._replace(centre=ridges), *others]
     best, *rest = sorted(
-        (Reading(cost / (explained(centre) + SURE**2), centre) for cost, centre in readings),
+        (Reading(cost / (explained(centre) + _CHANCE), centre) for cost, centre in readings),
         key=lambda each: each.cost,
     )
     close = [other.centre for other in rest if other.cost < (1 + UNEVEN) * best.cost]

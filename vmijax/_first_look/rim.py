@@ -85,8 +85,14 @@ class Rim:
 
 def find_rim(blocks: Blocks) -> Rim | None:
     fine, coarse = blocks.at_most(360), blocks.at_most(128)
+    rim = _first_rim(fine, coarse, _outlines(coarse))
+    faint = None if rim and rim.certain else _first_rim(fine, coarse, _around_all(fine))
+    return faint if faint and faint.certain else rim
+
+
+def _first_rim(fine: Blocks, coarse: Blocks, outlines: Iterator[Outline]) -> Rim | None:
     tried: list[np.ndarray] = []
-    for rough in itertools.chain(_around_all(fine), _outlines(coarse)):
+    for rough in outlines:
         if not fine.size * _BINS / 2 < rough.radius < fine.size * sum(fine.signal.shape):
             continue
         width = max(rough.radius / 6 / _BINS, fine.size / 2)

@@ -176,6 +176,11 @@ class Posterior:
         variance = fisher[np.ix_(places, places)] - cross.T @ cross + scores[1:].T @ scores[1:]
         return NormalEquations(variance, scores[0])
 
+    def restrained(self) -> np.ndarray:
+        """How far the bounds and the stricter prior hold the vector from this problem's optimum."""
+        directions = self.problem.directions
+        return directions @ self._response((directions @ self._restraint)[None])[0]
+
     def shrinkage(self) -> np.ndarray:
         """How far the regularisers of C have moved the vector: minus a fit to the residuals."""
         gradient, places = (

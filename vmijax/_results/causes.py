@@ -75,11 +75,6 @@ def wrong_kind_of_image(
     An image that is not `alone` in its fit has its axis from the others if need be.
     """
     arrangement = measurement.arrangement
-    if _is_striped(view):
-        return (
-            "{Image} is made of straight stripes, so it seems to be a table or a polar image and "
-            "no velocity map. Give the image as the camera saved it."
-        )
     if measurement.annuli.harmonics.sines:  # an oblique probe leaves no mirror line
         return None
     cylindrical = arrangement.isotropic or arrangement.probing.omega % 180 == 0
@@ -114,7 +109,7 @@ def wrong_kind_of_image(
     return None
 
 
-def _is_striped(view: View) -> bool:
+def stripes(view: View) -> str | None:
     """Whether its rows, or its columns, all have one profile, but for a factor of their own.
 
     A single blob is such a product too, but it falls away towards every edge of the frame.
@@ -124,7 +119,12 @@ def _is_striped(view: View) -> bool:
     edges = [np.abs(profile) / np.abs(profile).max() for profile in (left[:, 0], right[0])]
     runs_through = max(min(profile[[0, -1]]) for profile in edges) > 0.5
     varies = min(profile.min() for profile in edges) < 0.1
-    return bool(runs_through and varies and np.sum(values[:2] ** 2) > 0.9 * np.sum(values**2))
+    if not (runs_through and varies and np.sum(values[:2] ** 2) > 0.9 * np.sum(values**2)):
+        return None
+    return (
+        "{Image} is made of straight stripes, so it seems to be a table or a polar image and no "
+        "velocity map. Give the image as the camera saved it."
+    )
 
 
 def _is_negative(view: View) -> bool:

@@ -44,7 +44,7 @@ def fit_warnings(
     if few := too_few_ions(estimate):
         yield few
         return
-    holes = [_deepest_hole(estimate, covariance)]
+    holes = [_deepest_hole(estimate, covariance, posterior.restrained())]
     pairs = itertools.zip_longest(estimate.measurements, holes)
     images = [ImageDoubts(estimate, measurement, hole) for measurement, hole in pairs]
     causes = itertools.chain(
@@ -133,11 +133,11 @@ def _unprobed(estimate: Estimate, covariance: np.ndarray) -> float:
     return float(np.sum(sample[empty])) if extra > 4 * noise else 0.0
 
 
-def _deepest_hole(estimate: Estimate, covariance: np.ndarray) -> float | None:
+def _deepest_hole(estimate: Estimate, covariance: np.ndarray, shift: np.ndarray) -> float | None:
     """The radius at which r^2 g is most negative, if that is significant and not small.
 
     Any image with two mirror lines is the projection of some density, so a wrong geometry can fit
-    well and show only here.
+    well and show only here. It is sought without the `shift` that the bounds have caused.
     """
     layout, basis = estimate.layout, estimate.layout.basis
     gaussians, orders = basis.shape
@@ -145,10 +145,11 @@ def _deepest_hole(estimate: Estimate, covariance: np.ndarray) -> float | None:
         np.cos(np.linspace(0, np.pi if basis.odd else np.pi / 2, 19)), basis.orders
     )
     size = len(layout.places("coefficients"))
-    blocks = covariance[:size, :size].reshape(gaussians, orders, gaussians, orders)
+    blocks = covariance[:size, :size] - np.outer(shift[:size], shift[:size])
+    blocks = blocks.reshape(gaussians, orders, gaussians, orders)
     edges = basis.radii[:: max(2, gaussians // 40)]
     windows = _windows(basis, edges, 2)
-    ions = windows @ estimate.parameters.coefficients @ polynomials.T
+    ions = windows @ layout.unravel(estimate.vector - shift).coefficients @ polynomials.T
     moments = np.einsum("wlkm,wk->wlm", np.tensordot(windows, blocks, axes=1), windows)
     errors = np.sqrt(np.abs(np.einsum("al,wlm,am->wa", polynomials, moments, polynomials)))
     holes = (ions * ((ions < -6 * errors) & (ions < -0.02 * ions.max(initial=0)))).min(axis=1)

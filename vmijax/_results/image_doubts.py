@@ -12,7 +12,13 @@ from vmijax._fitting.shortfall import missing_order, missing_radius
 from vmijax._inference.estimate import Estimate
 from vmijax._inference.posterior import Posterior
 from vmijax._options.settings import Settings
-from vmijax._results.causes import as_given, best_remedy, misplaced_centre, wrong_kind_of_image
+from vmijax._results.causes import (
+    as_given,
+    best_remedy,
+    misplaced_centre,
+    stripes,
+    wrong_kind_of_image,
+)
 from vmijax._results.goodness import goodness
 
 _LOOSE = 0.2
@@ -27,15 +33,16 @@ class ImageDoubts:
     def __init__(self, estimate: Estimate, measurement: Measurement, hole: float | None) -> None:
         self._estimate, self._measurement, self._symptom = estimate, measurement, ""
         self._mean = estimate.mean(measurement)
-        ratio, self._poor = goodness(estimate, measurement)
-        if self._poor:
+        ratio, poor = goodness(estimate, measurement)
+        self._is_hollow = hole is not None
+        if hole is not None:  # under a bound, that makes the fit poor too
+            self._symptom = (
+                f"{{Image}} asks for a density that is significantly negative near r = {hole:.3g}. "
+            )
+        elif poor:
             self._symptom = (
                 f"The fit to {{image}} is poor: over patches of it, chi^2 is {ratio:.1f} times "
                 "what noise explains, so the error bars may be too small. "
-            )
-        elif hole is not None:
-            self._symptom = (
-                f"The density fitted to {{image}} is significantly negative near r = {hole:.3g}. "
             )
 
     def of_the_camera(self) -> Iterator[str]:
@@ -45,7 +52,7 @@ class ImageDoubts:
         """Each explains a misfit of any image, and whatever follows from one."""
         estimate, measurement, symptom = self._estimate, self._measurement, self._symptom
         view, alone = as_given(estimate, measurement), len(estimate.measurements) == 1
-        cause = misplaced_centre(view) if symptom else None
+        cause = (stripes(view) or misplaced_centre(view)) if symptom else None
         cause = cause or wrong_kind_of_image(view, measurement, estimate.layout.basis.r_max, alone)
         if symptom and not cause:
             share = 0.5 if any(self._missing_orders(settings)) else 0.1
@@ -117,7 +124,7 @@ class ImageDoubts:
             )
 
     def _last_resort(self) -> str:
-        if self._poor:
+        if not self._is_hollow:
             return (
                 "The detector may be uneven, or see stray light: give its gain, or mask the worst "
                 "of the residuals."
