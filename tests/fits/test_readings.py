@@ -65,11 +65,10 @@ def test_cloud_that_overfills_the_detector_says_so():
     assert fit.centre == pytest.approx(CENTRE, abs=1)
 
 
+@pytest.mark.filterwarnings("ignore::vmijax.FitWarning")
 def test_weak_broad_cloud_on_its_side_is_found_or_doubted():
     image = draw([ring(24, 5, 0.3), ring(35, 10, 0.15)], 4e4, axis=90)
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(vmijax.FitWarning)
-        fit = vmijax.invert(image, axis="auto")
+    fit = vmijax.invert(image, axis="auto")
     assert abs(abs(fit.axis) - 90) < 10 or "as well as" in fit.warnings[0]
 
 
@@ -152,7 +151,7 @@ def test_round_probe_image_is_named():
 def test_polar_image_is_named():
     profile = sum(np.exp(-((COLUMNS - at) ** 2) / 120) for at in (40, 95))
     image = dark(40 * profile * (1 + 0.4 * np.cos(4 * np.pi * ROWS / SHAPE[0])))
-    doubted("polar image", vmijax.invert, image)
+    doubted("polar image", vmijax.invert, image, k_max=24, l_max=8)
 
 
 def scattered(ions, seed):

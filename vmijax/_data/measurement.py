@@ -10,7 +10,7 @@ from numpy.polynomial import polynomial
 from vmijax._data.bins import PolarBins, turns
 from vmijax._data.filters import blur
 from vmijax._data.jacobian import Jacobian
-from vmijax._data.likelihood import Gaussian, Likelihood, Poisson, QuasiPoisson
+from vmijax._data.likelihood import Gaussian, Likelihood, Poisson
 from vmijax._data.view import View
 from vmijax._model.annuli import Annuli
 from vmijax._model.arrays import Array
@@ -22,6 +22,8 @@ from vmijax._model.terms import TERM_OF
 
 FLOOR = 0.05
 """Weights take no pixel to be emptier than this part of the mean of its annulus."""
+_BOUNDED_FLOOR = 0.06
+"""Of that floor. A bounded model follows Poisson's law this far down, which is its own accuracy."""
 _SECTORS = 6
 _STEP = 1e-3
 """Of a central difference along the brightness and the squared recoil, which are all but linear."""
@@ -191,9 +193,8 @@ class Measurement:
         """
         if not self._is_counted:
             return Gaussian(self.data, self.weights(mean))
-        unit = self.view.noise.slope
-        kind = Poisson if bounded else QuasiPoisson
-        return kind(self.data, (self.live > 0) / unit, self._least_variance / unit)
+        unit, share = self.view.noise.slope, _BOUNDED_FLOOR if bounded else 1.0
+        return Poisson(self.data, (self.live > 0) / unit, share * self._least_variance / unit)
 
     def weights(self, mean: np.ndarray, method: str = "gradient") -> np.ndarray:
         """The misfit's expected curvature. Like pBasex, the linear methods weight all pixels alike,

@@ -74,9 +74,9 @@ class PilotEquations:
         profile[:size:width] = smooth(np.eye(count)).T
         variance = np.sum(posterior.whiten(profile) ** 2, 0)
         fit = self.restored * self.coefficients(posterior), variance
-        return AdaptivePrior.learn(
-            self.basis, *fit, self.data.fisher[:size, :size], strength, self.ceiling
-        )
+        fisher = self.data.fisher[:size, :size]
+        prior = AdaptivePrior.learn(self.basis, *fit, fisher, strength, self.ceiling)
+        return replace(prior, restored=np.broadcast_to(self.restored, (count, width))[1:, 1:] ** 4)
 
     def tuned(
         self, prior: AdaptivePrior, strength: float | None, near: float = 1.0

@@ -62,6 +62,8 @@ class AdaptivePrior:
     """The Gaussians over which a slope of beta_l keeps its course, as across a broad channel."""
     loosest: float = math.inf
     """The most strength that acts on steps. The rest acts on bends, and leaves a slope free."""
+    restored: np.ndarray | float = 1.0
+    """The part of each step of beta_l that survives the recoil. Of the rest nothing was learnt."""
     is_lenient: bool = False
 
     @classmethod
@@ -107,7 +109,7 @@ class AdaptivePrior:
         squares = np.minimum(self.information, _PLAIN) @ beta**2 / (2 * np.array(orders) + 1)
         # An order that happens to be small counts with those above it.
         squares = np.maximum.accumulate(squares[:0:-1] + 1e-300)[::-1]
-        return replace(self, activity=squares / squares.max(initial=0.0) + 1e-3)
+        return replace(self, activity=squares / squares.max(initial=0.0) + 1e-3, restored=1.0)
 
     @property
     def lenient(self) -> "AdaptivePrior":
@@ -130,17 +132,21 @@ class AdaptivePrior:
         return np.minimum(self.information[1:], self.information[:-1])
 
     @property
+    def _steadiness(self) -> np.ndarray:
+        return np.outer(self._shared, 1 / self.activity) * self.restored
+
+    @property
     def stiffness(self) -> np.ndarray:
         """The precision of each step of beta_l / sqrt(2l + 1) to the next Gaussian: [k, l > 0]."""
         strength = min(self.strength, self.loosest)
-        return strength * np.outer(self._shared, 1 / self.activity) + _LEAST_STIFFNESS
+        return strength * self._steadiness + _LEAST_STIFFNESS
 
     @property
     def _rigidity(self) -> np.ndarray:
         """The precision of the difference between two successive steps."""
         released = max(self.strength - self.loosest, 0.0) * _BEND
         both = self.persistence**2 * self.stiffness
-        both = both + released * np.outer(self._shared, 1 / self.activity)
+        both = both + released * self._steadiness
         return np.minimum(both[1:], both[:-1])
 
     def _shape_terms(self, stiffness: np.ndarray) -> Iterator[list[tuple[slice, np.ndarray]]]:

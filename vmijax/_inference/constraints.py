@@ -14,8 +14,11 @@ from vmijax._model.basis import Basis, radial_functions
 from vmijax._model.legendre import gauss_legendre, legendre
 
 _LEAST_DETECTION = 0.005
-_RADII = 3
-"""To a spacing of the Gaussians. Between them, g can dip by an eighth of its finest ripple."""
+_RIPPLE = 0.005
+"""The part of its mean over directions by which g may fall below zero. A series that ends at l_max
+has ripples, and to lift them all would add ions where a well aligned sample has none."""
+_RADII = 2
+"""To a spacing of the Gaussians. Many more would be all but alike, which slows the solver."""
 _FAINTEST = 1e-5
 """Of a Gaussian's peak. What lies further out counts as zero."""
 
@@ -91,7 +94,8 @@ class Inequalities:
         if problem.positivity == "softplus":
             bound("coefficients", each, node_values(basis))
         if problem.positivity != "none":
-            bound("coefficients", _at_radii(basis), _at_angles(basis.orders))
+            relaxed = _at_angles(basis.orders) + _RIPPLE * np.equal(basis.orders, 0)
+            bound("coefficients", _at_radii(basis), relaxed)
             bound("probe_profile", _at_radii(basis), np.ones((1, 1)))
         if not problem.model_values:
             bound("probe_beta", each, _at_angles(orders)[:, 1:], 1 - _LEAST_DETECTION)
@@ -127,11 +131,12 @@ class Inequalities:
                 total = total.at[rows, columns].add(values)
         return total
 
-    def errors(self, curvature: np.ndarray) -> np.ndarray:
+    def errors(self, curvature: Array) -> Array:
         """About the error of each row, from the diagonal of a curvature."""
         squared = [Bound(b.first, b.radial**2, b.angular**2) for b in self.bounds]
-        variances = 1 / np.maximum(np.diag(curvature), 1e-12 * np.median(np.diag(curvature)))
-        return np.sqrt(Inequalities(tuple(squared)).rows(variances)) + 1e-150
+        xp = namespace(curvature)
+        variances = 1 / xp.maximum(xp.diag(curvature), 1e-12 * xp.diag(curvature).mean())
+        return xp.sqrt(Inequalities(tuple(squared)).rows(variances)) + 1e-150
 
     def _split(self, values: Array) -> Iterator[tuple[Bound, Array]]:
         start = 0
@@ -152,5 +157,5 @@ def _at_radii(basis: Basis) -> np.ndarray:
 def _at_angles(orders: tuple[int, ...]) -> np.ndarray:
     """[angle, l], from the axis to the equator, or to the other pole."""
     quadrants = 1 + any(l % 2 for l in orders)
-    count = quadrants * (2 * max(orders) + 12) + 1 if max(orders) else 1
+    count = quadrants * (max(orders) + 10) + 1 if max(orders) else 1
     return legendre(np.cos(np.linspace(0, quadrants * np.pi / 2, count)), orders)

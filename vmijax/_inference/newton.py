@@ -16,9 +16,11 @@ from vmijax._inference.laplace import RIDGE, Laplace
 from vmijax._model.arrays import Array, namespace, repeat
 
 _MOST_ITERATIONS = 60
-_FIRST_GAP = 0.03
+_FIRST_GAP = 0.1
 """Each slack times its multiplier, at a start from nothing."""
-_TO_THE_WALL = 0.99
+_TO_THE_WALL = 0.95
+_SPREAD = 10.0
+"""The factor by which Gondzio's corrector lets those products differ from their mean."""
 _PRECISION = 0.05
 """The part of its fall that a step may leave. The quadratic model is seldom better than that."""
 
@@ -50,8 +52,9 @@ def newton_step(
             return NewtonStep(free, -gradient @ free / 2)
         step, slack = free, np.maximum(np.abs(slack), inequalities.errors(curvature))
         multipliers = _FIRST_GAP / slack
-    start = step, slack, multipliers
-    return interior_point(curvature, inequalities, x, gradient, tolerance, start)
+    return interior_point(
+        curvature, inequalities, x, gradient, tolerance, (step, slack, multipliers)
+    )
 
 
 def interior_point(
@@ -81,6 +84,15 @@ def interior_point(
         change, slack, multipliers, left = interior_step(solve, inequalities, *here)
         return step + change, slack, multipliers, left + slack @ multipliers, count + 1
 
+    # A point that hugs its walls can move only in tiny steps, so it backs off as far as it must go.
+    (step, slack, multipliers), diagonal = start, xp.diag(curvature) + 1e-300
+    residual = inequalities.pull_back(multipliers, len(x)) - gradient - curvature @ step
+    each = xp.minimum(residual @ (residual / diagonal), len(slack)) / len(slack)
+    each = each * (each * len(slack) > slack @ multipliers)
+    slack = xp.maximum(
+        slack, each / xp.maximum(multipliers, each**0.5 / inequalities.errors(curvature))
+    )
+    start = step, slack, xp.maximum(multipliers, each / slack)
     step, _, multipliers, left, _ = repeat(unfinished, iterate, (*start, xp.inf, 0))
     return NewtonStep(step, xp.maximum(fall(step), 0.0) + left, multipliers)
 
@@ -107,17 +119,31 @@ def interior_step(
     `solve` inverts the curvature plus A^T diag(multipliers / slack) A. Returns the change of x, the
     new slack and multipliers, and how far the model falls along the rest of the step.
     """
-    xp, target = namespace(x, slack), 0.0 * slack
-    infeasible, gap = inequalities.slack(x) - slack, slack @ multipliers
-    for _ in ("predictor", "corrector"):
+    xp, infeasible, gap = namespace(x, slack), inequalities.slack(x) - slack, slack @ multipliers
+
+    def towards(target: Array) -> tuple[Array, ...]:
+        """The step at whose end slack x multiplier is the target, and its length to the walls."""
         force = inequalities.pull_back((target - multipliers * infeasible) / slack, len(x))
         change = solve(force - gradient)
         dslack = inequalities.rows(change) + infeasible
         dmultipliers = (target - multipliers * dslack) / slack - multipliers
         fastest = xp.maximum(xp.max(-dslack / slack), xp.max(-dmultipliers / multipliers))
-        length = _TO_THE_WALL / xp.maximum(fastest, _TO_THE_WALL)
-        reached = (slack + length * dslack) @ (multipliers + length * dmultipliers)
-        target = (reached / gap) ** 3 * gap / len(slack) - length**2 * dslack * dmultipliers
+        return _TO_THE_WALL / xp.maximum(fastest, _TO_THE_WALL), change, dslack, dmultipliers
+
+    def products(length: Array, dslack: Array, dmultipliers: Array) -> Array:
+        return (slack + length * dslack) * (multipliers + length * dmultipliers)
+
+    length, _, dslack, dmultipliers = towards(0.0)
+    wanted = (products(length, dslack, dmultipliers).sum() / gap) ** 3 * gap / len(slack)
+    first = towards(target := wanted - length**2 * dslack * dmultipliers)
+    # Gondzio's corrector mends the few products that would block a longer step.
+    further = products(xp.minimum(1.5 * first[0] + 0.1, 1.0), *first[2:])
+    mending = xp.clip(further, wanted / _SPREAD, wanted * _SPREAD) - further
+    second = towards(target + xp.maximum(mending, -wanted * _SPREAD))
+    length, change, dslack, dmultipliers = (
+        xp.where(second[0] > first[0], better, plain)
+        for better, plain in zip(second, first, strict=True)
+    )
     residual = inequalities.pull_back(multipliers, len(x)) - gradient
     left = (1 - length) ** 2 * xp.abs(residual @ solve(residual)) / 2
     return length * change, slack + length * dslack, multipliers + length * dmultipliers, left
