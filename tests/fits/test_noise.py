@@ -10,7 +10,6 @@ from scene import (
     TRUTH,
     WINDOWS,
     assert_true,
-    doubted,
     draw,
     pair,
     plain,
@@ -63,7 +62,8 @@ def test_camera_blobs_share_their_noise_between_pixels():
 def test_whole_numbers_that_are_not_counts_get_wider_errors():
     counts = plain()
     camera = np.rint(np.random.default_rng(0).gamma(counts + 1e-9, 9.0))
-    fit = doubted("times as much as counts", vmijax.invert, camera, **KNOWN)
+    fit = vmijax.invert(camera, **KNOWN)
+    assert "measured on the image" in fit.summary()
     counted = vmijax.invert(counts, **KNOWN)
     assert counted.likelihood == "poisson"
     # Exponential pulse heights double the variance.
@@ -73,9 +73,8 @@ def test_whole_numbers_that_are_not_counts_get_wider_errors():
 
 def test_variance_that_is_given_sets_the_errors():
     image = plain() + np.random.default_rng(0).normal(0, 100, SHAPE)
-    right, double = (
-        vmijax.invert(image, variance=v, regulariser=None, **KNOWN) for v in (100**2, 200**2)
-    )
+    linear = KNOWN | {"regulariser": None, "positivity": "none"}
+    right, double = (vmijax.invert(image, variance=v, **linear) for v in (100**2, 200**2))
     assert right.reduced_chi2 == pytest.approx(1, abs=0.2)
     assert double.channel(*OUTER).cos2_err == pytest.approx(
         2 * right.channel(*OUTER).cos2_err, rel=0.01

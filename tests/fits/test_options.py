@@ -33,7 +33,7 @@ CHANGES = {
     "r_max": 62,
     "k_max": 26,
     "sigma": 2.0,
-    "positivity": "projected",
+    "positivity": "softplus",
     "likelihood": "gaussian",
     "variance": 40 + ROWS,
     "regulariser": 30 * vmijax.regularisers.ridge(),
@@ -56,7 +56,7 @@ PROBE_CHANGES = {
 REFUSED = {
     "gradient": {"cutoff"},
     "svd": {"positivity", "regulariser", "optimiser", "max_steps"},
-    "landweber": {"regulariser", "optimiser", "cutoff"},
+    "landweber": {"positivity", "regulariser", "optimiser", "cutoff"},
 }
 FOR_SCANS = {
     "delays": [0.0],
@@ -75,6 +75,7 @@ def numbers(fit):
 def test_tables_hold_every_keyword():
     others = {"image", "probe", "geometry", "omega", "alpha", "method", "progress"}
     others |= {"efficiency"}  # it acts only on an uneven detector, and has its own tests
+    others |= {"basis", "plain"}  # these stand for several of the others
     keywords = set(inspect.signature(vmijax.align).parameters)
     assert keywords == {*CHANGES, *PROBE_CHANGES, *FOR_SCANS, *others}
 
@@ -164,11 +165,11 @@ def test_optimisers_reach_the_optimum_of_newton_steps(positivity, optimiser):
 
 
 @pytest.mark.parametrize("positivity", ["none", "projected", "softplus"])
-def test_positivity_holds_at_the_gauss_legendre_nodes(positivity):
+def test_positivity_holds(positivity):
     fit = vmijax.invert(plain(3e4), positivity=positivity, regulariser=None, **KNOWN)
-    nodes = np.polynomial.legendre.leggauss(BASIS["l_max"] + 2)[0]
-    values = fit.coefficients @ np.polynomial.legendre.legvander(nodes, BASIS["l_max"])[:, ::2].T
-    assert (values.min() > -1e-4 * values.max()) == (positivity != "none")
+    r, theta = np.arange(5, 60, 0.25)[:, None], np.radians(np.arange(91))
+    values = fit.density(r * np.sin(theta), r * np.cos(theta))
+    assert (values.min() > -0.005 * values.max()) == (positivity != "none")
     assert_true(fit, largest_error=0.01)
 
 

@@ -41,8 +41,8 @@ def test_regulariser_that_biases_a_channel_says_by_how_much():
     image = draw([simulate.Ring(48, 2.5, axes=simulate.aligned(0.8))], 3e4)
     options = KNOWN | {"l_max": 14}
     bare, mild = (
-        vmijax.invert(image, regulariser=r, **options).channel(*OUTER)
-        for r in (None, 0.01 * ridge())
+        vmijax.invert(image, regulariser=r, positivity=bound, **options).channel(*OUTER)
+        for r, bound in ((None, "none"), (0.01 * ridge(), "auto"))
     )
     assert not mild.warnings
     fit = vmijax.invert(image, regulariser=30 * ridge(), **options)

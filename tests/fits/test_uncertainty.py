@@ -41,9 +41,9 @@ def outer_cos2(parameters):
     [
         ("parallel", {}, 50),
         ("perpendicular", BASIS | {"method": "svd"}, 25),
-        ("parallel", BASIS | {"positivity": "projected"}, 25),
+        ("parallel", BASIS | {"positivity": "none"}, 25),
     ],
-    ids=["defaults", "svd", "bounded"],
+    ids=["defaults", "svd", "unbounded"],
 )
 def test_small_study(geometry, options, replicas):
     misses, errors = [], []

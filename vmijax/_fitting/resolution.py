@@ -89,7 +89,8 @@ def choose_basis(
     # Too few ions to show a sharp line do not show that it is broad. The error bars can say so
     # only if the basis holds it.
     if not (settings.k_max or settings.sigma or coarse) and settings.is_adaptive:
-        finer = [s for s in pitch * _SPACINGS if r_max / s * (l_max // step + 1) < _TRIFLE]
+        finest = max(spacings[0] / 2, r_max * (l_max // step + 1) / _TRIFLE)
+        finer = [spacing for spacing in pitch * _SPACINGS if spacing >= finest]
         if finer and finer[0] < spacings[0]:
             spacings, radial = np.array(finer), np.zeros(1)
 
