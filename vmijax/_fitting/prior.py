@@ -32,11 +32,13 @@ _GAP = 0.5
 """The part of its variance that a Gaussian without signal keeps as its envelope."""
 _PRIOR_WIDTH = 1.5
 """The prior's standard deviation of C[k, 0], over the envelope."""
-_ROUGHNESS = 30.0
+_ROUGHNESS = 2.5
 """The weight of the second differences of C[k, 0] over the envelope, beside its size."""
-_LENIENT_ROUGHNESS = 1.0
+_LENIENT_ROUGHNESS = 1.3
 """The same for the error bars, which must allow for a line that is sharper than its envelope."""
-_MISSED = 3.0
+_LENIENT_STRENGTH = 1.0
+"""The most that the error bars count on. A few ions cannot show that beta_l is any steadier."""
+_MISSED = 2.0
 """Error bars of a lone Gaussian, within which a line can hide."""
 
 
@@ -60,6 +62,8 @@ class AdaptivePrior:
     """The Gaussians over which a slope of beta_l keeps its course, as across a broad channel."""
     loosest: float = math.inf
     """The most strength that acts on steps. The rest acts on bends, and leaves a slope free."""
+    restored: np.ndarray | float = 1.0
+    """The part of each step of beta_l that survives the recoil. Of the rest nothing was learnt."""
     is_lenient: bool = False
 
     @classmethod
@@ -105,13 +109,13 @@ class AdaptivePrior:
         squares = np.minimum(self.information, _PLAIN) @ beta**2 / (2 * np.array(orders) + 1)
         # An order that happens to be small counts with those above it.
         squares = np.maximum.accumulate(squares[:0:-1] + 1e-300)[::-1]
-        return replace(self, activity=squares / squares.max(initial=0.0) + 1e-3)
+        return replace(self, activity=squares / squares.max(initial=0.0) + 1e-3, restored=1.0)
 
     @property
     def lenient(self) -> "AdaptivePrior":
         """For the error bars. This prior was learnt from the counts that it judges, so it takes a
         gap that they cannot see into for an empty one. The lenient one does not."""
-        return replace(self, is_lenient=True)
+        return replace(self, is_lenient=True, strength=min(self.strength, _LENIENT_STRENGTH))
 
     @property
     def _size(self) -> np.ndarray:
@@ -128,17 +132,21 @@ class AdaptivePrior:
         return np.minimum(self.information[1:], self.information[:-1])
 
     @property
+    def _steadiness(self) -> np.ndarray:
+        return np.outer(self._shared, 1 / self.activity) * self.restored
+
+    @property
     def stiffness(self) -> np.ndarray:
         """The precision of each step of beta_l / sqrt(2l + 1) to the next Gaussian: [k, l > 0]."""
         strength = min(self.strength, self.loosest)
-        return strength * np.outer(self._shared, 1 / self.activity) + _LEAST_STIFFNESS
+        return strength * self._steadiness + _LEAST_STIFFNESS
 
     @property
     def _rigidity(self) -> np.ndarray:
         """The precision of the difference between two successive steps."""
         released = max(self.strength - self.loosest, 0.0) * _BEND
         both = self.persistence**2 * self.stiffness
-        both = both + released * np.outer(self._shared, 1 / self.activity)
+        both = both + released * self._steadiness
         return np.minimum(both[1:], both[:-1])
 
     def _shape_terms(self, stiffness: np.ndarray) -> Iterator[list[tuple[slice, np.ndarray]]]:
