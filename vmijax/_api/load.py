@@ -5,8 +5,10 @@ from typing import Any
 
 from vmijax._api.fit import Fit, Probe
 from vmijax._api.scan import load_scan
+from vmijax._api.scan_refit import ScanRefit
 from vmijax._errors import InputError
 from vmijax._io.result_file import FilePath, open_result
+from vmijax._io.result_parametric import read_trace_refit
 from vmijax._io.result_setup import read_probe
 
 
@@ -23,4 +25,5 @@ def load(path: FilePath) -> Any:
             return Fit._read(file)
         if file.attrs["kind"] == "probe":
             return Probe._of(read_probe(file))
-    return load_scan(path)
+        table = read_trace_refit(file) if "refit" in file else None
+    return load_scan(path) if table is None else ScanRefit(load_scan(path), table)

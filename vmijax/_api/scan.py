@@ -1,26 +1,38 @@
 """The object that users get back from a scan: the numbers, and the means to show and keep them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from vmijax._api.fit import Probe
+from vmijax._api.scan_refit import ScanRefit
 from vmijax._errors import InputError
 from vmijax._io import export
 from vmijax._io.atomic import check_output
 from vmijax._io.dataset import to_dataset
 from vmijax._io.result_file import FilePath
 from vmijax._io.scan_file import ScanRecord, read_scan, write_scan
+from vmijax._model.arrays import with_64_bits
+from vmijax._options.settings import Settings
+from vmijax._parametric.trace_fit import TraceFunction, TraceModel, fit_trace
+from vmijax._results.analysis import issue
 from vmijax._results.calibration import Calibration
 from vmijax._results.channel import Channel, Channels, one_frame, windows_of
 from vmijax._results.scan_analysis import ScanAnalysis
 from vmijax._results.summary import Summary, channel_cells
+from vmijax._scan.moments import Moments
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from xarray import Dataset
 
 _UNFINISHED = "The run stopped before this frame. Repeat the call, with the same output, to resume."
+_NOT_LINEAR = (
+    "An earlier vmijax saved this scan, without what keeps a model of faint frames unbiased. If "
+    "they have under a few thousand ions each, fit the frames again."
+)
 _SHOWN_IN_NOTEBOOKS = 10
 
 
@@ -52,6 +64,41 @@ class Scan(ScanAnalysis):
         other = Scan(replace(self._record, calibration=calibration, fingerprint=None))
         other._covariances = self._covariances
         return other
+
+    @with_64_bits
+    def refit(
+        self,
+        model: TraceFunction,
+        start: Mapping[str, Any],
+        *,
+        channel: tuple[float, float] | Channel | None = None,
+        optimiser: Any = None,
+    ) -> ScanRefit:
+        """Fit the parameters of your own model to all the frames. Doubts are issued as warnings.
+
+        The errors of the probe and of the detector, which the frames share, are allowed for.
+
+        Args:
+            model: `model(p, delays)`, written with `jax.numpy`, returns any of "counts", "cos2" and
+                "beta" ({l: values}), with a value for each frame. What it leaves out stays free,
+                and orders that the scan lacks are ignored. Without delays it gets 0, 1, 2, ...
+            start: The first `p`: numbers or arrays by name.
+            channel: Its radii. They may be left out if the scan has one channel.
+            optimiser: Any optax optimiser; by default Levenberg-Marquardt steps.
+        """
+        Settings(optimiser=optimiser)  # which checks it
+        window, *others = self._plan.windows if channel is None else windows_of([channel])
+        if others:
+            listed = ", ".join("({:g}, {:g})".format(*each) for each in self._plan.windows)
+            raise InputError(f"The scan has several channels: {listed}. Choose one with channel=.")
+        delays = np.arange(float(len(self))) if self.delays is None else self.delays
+        own = TraceModel(model, start, delays, self._fitted, self.basis.orders)
+        moments = Moments(self._plan, self._fits, window, self._unaligned)
+        table = fit_trace(self._plan.layout, moments, own, window, optimiser)
+        if any(fit.linear is None and fit.penalty is not None for fit in self._fits):
+            table = replace(table, doubts=(*table.doubts, _NOT_LINEAR))
+        issue(table.doubts, stacklevel=4)
+        return ScanRefit(self, table)
 
     def summary(self, channels: Channels = None) -> str:
         """What was chosen, a line for each frame and channel, and the warnings."""

@@ -33,8 +33,8 @@ def require_own_probe(request: Request, isotropic: Any) -> None:
     if isotropic is None and not _sees_depth(request.angles):
         raise InputError(
             "With no probe image, only a perpendicular scan can part the detection function from "
-            "the alignment. Say at which delays the sample is unaligned, with isotropic=(low, high) "
-            "(--isotropic A:B), or give a probe."
+            "the alignment. Say at which delays the sample is unaligned, with "
+            "isotropic=(low, high) (--isotropic A:B), or give a probe."
         )
     if settings.probe_l_max is not None and settings.probe_l_max < 2:
         raise InputError("probe_l_max is below 2. Raise it; for uniform detection use invert.")
@@ -52,7 +52,9 @@ def unaligned_frames(isotropic: Any, delays: np.ndarray | None, count: int) -> n
     try:
         low, high = np.array(isotropic, dtype=float).reshape(2)
     except (TypeError, ValueError):
-        raise InputError(f"isotropic is {isotropic!r}; give two delays, such as (-5, -1).") from None
+        raise InputError(
+            f"isotropic is {isotropic!r}; give two delays, such as (-5, -1)."
+        ) from None
     if delays is None:
         raise InputError("isotropic is a range of delays, but the frames have none. Give delays.")
     if not (within := (delays >= low) & (delays <= high)).any():
@@ -75,7 +77,8 @@ def plan_with_own_probe(
     first = with_own_probe(plan, [*_groups(plan, images, survey, unaligned)]).probe
     assert first is not None
     plan = plan_for(replace(first, covariance=None))
-    return with_own_probe(plan, [*_groups(plan, images, survey, unaligned)])
+    plan = with_own_probe(plan, [*_groups(plan, images, survey, unaligned)])
+    return replace(plan, unaligned=unaligned)
 
 
 def _groups(plan: Plan, images: Images, survey: Survey, unaligned: np.ndarray) -> Iterator[Group]:
@@ -89,7 +92,9 @@ def _groups(plan: Plan, images: Images, survey: Survey, unaligned: np.ndarray) -
         noise, ranked = choose_noise(frame, plan.settings.likelihood), np.zeros_like(frame.used)
         # The noise by which a frame was put in its group would pass for a part of the image.
         ranked[RANKING_ROWS] = not isotropic
-        return Group(replace(plan.view, frame=frame.without(ranked), noise=noise), len(indices), isotropic)
+        return Group(
+            replace(plan.view, frame=frame.without(ranked), noise=noise), len(indices), isotropic
+        )
 
     if (before := unaligned[usable]).any():
         yield group(usable[before], True)
@@ -97,5 +102,7 @@ def _groups(plan: Plan, images: Images, survey: Survey, unaligned: np.ndarray) -
         raise InputError("None of the frames within isotropic can be used. Widen it.")
     if _sees_depth((probing.omega, probing.alpha)) and not before.all():
         stretches = survey.stretches(plan.view.detector)[~before]
-        ranks = np.digitize(stretches, np.linspace(stretches.min(), stretches.max(), _GROUPS + 1)[1:-1])
+        ranks = np.digitize(
+            stretches, np.linspace(stretches.min(), stretches.max(), _GROUPS + 1)[1:-1]
+        )
         yield from (group(usable[~before][ranks == rank], False) for rank in np.unique(ranks))

@@ -37,7 +37,11 @@ def fit_scan(data: Any, probe: Any, request: Request, keywords: dict[str, Any]) 
     windows = None if keywords["channels"] is None else windows_of(keywords["channels"])
     output, own_probe = keywords["output"], isinstance(probe, UnknownProbe)
     unaligned = unaligned_frames(keywords.get("isotropic"), delays, len(frames))
-    options = keywords | {"probe": "own" if own_probe else probe, "delays": delays, "channels": windows}
+    options = keywords | {
+        "probe": "own" if own_probe else probe,
+        "delays": delays,
+        "channels": windows,
+    }
     if probe is not None:
         options |= dict(zip(("omega", "alpha"), request.angles, strict=True))
     earlier = scan_resume.earlier_run(output, request.settings, options)
@@ -58,9 +62,7 @@ def fit_scan(data: Any, probe: Any, request: Request, keywords: dict[str, Any]) 
             scan_resume.require_same_frames(output, earlier, survey.checksums)
             record, record.sources = earlier, sources
         else:
-            plan_for = functools.partial(
-                make_plan, images, survey, request, bar.set_description
-            )
+            plan_for = functools.partial(make_plan, images, survey, request, bar.set_description)
             if own_probe:
                 plan = plan_with_own_probe(plan_for, probe, images, survey, unaligned)
             else:
@@ -100,7 +102,13 @@ def _spread(
 
 
 def _survey(
-    images: Images, request: Request, checksums: bool, whole: bool, size: int, client: Any, bar: tqdm
+    images: Images,
+    request: Request,
+    checksums: bool,
+    whole: bool,
+    size: int,
+    client: Any,
+    bar: tqdm,
 ) -> Survey:
     """Of the `whole` scan, or of a sample if that will do."""
     screen, settings = Screen(images.empty(request.sample)), request.settings

@@ -72,10 +72,10 @@ def _show(
 
 def _fit(arguments: Namespace) -> Fit | Scan:
     call: Callable[..., Any] = align if arguments.command == "align" else invert
-    if call is align and not ("probe" in arguments or "geometries" in arguments):
-        raise InputError("align needs --probe, or --geometries. See vmijax align --help.")
     keywords = inputs.fit_keywords(call, arguments) | {"progress": wants_progress(arguments)}
     data = inputs.read_data(arguments)
+    if call is align and not ("probe" in arguments or "geometries" in arguments or is_scan(data)):
+        raise InputError("align needs --probe, --geometries or a scan. See vmijax align --help.")
     if "probe" in arguments:
         keywords["probe"] = inputs.read_probe(arguments)
     if is_scan(data):

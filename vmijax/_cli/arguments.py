@@ -61,7 +61,7 @@ def parser() -> argparse.ArgumentParser:
     align = command(
         "align",
         "recover molecular alignment, with the probe's preference taken out",
-        "IMAGE... --probe PROBE (--geometry NAME | --omega DEG --alpha DEG) ",
+        "IMAGE... [--probe PROBE] (--geometry NAME | --omega DEG --alpha DEG) ",
         _UNITS,
     )
     demo = command("demo", "simulate an experiment and analyse it, in a new folder", "")
@@ -127,6 +127,13 @@ def _probe(add: _Add) -> None:
         help="take out non-axial recoil: one angle, one for each channel, or fitted",
     )
     add("--joint", action=argparse.BooleanOptionalAction, help="fit both images at once (default)")
+    add(
+        "--isotropic",
+        type=values.span,
+        metavar="A:B",
+        help="in place of --probe: the delays at which a scan is unaligned. A perpendicular scan "
+        "needs neither",
+    )
     add("--save-probe", metavar="PROBE.h5", help="keep the fitted probe, to give as --probe")
     add("--probe-dataset", metavar="NAME", help="the probe's array or group in its file")
     add("--sum-probe", action="store_true", help="add up the probe's frames or files")

@@ -29,6 +29,7 @@ def _numbers_or(counts: tuple[int, ...], form: str, **words: str | None) -> Call
 
 
 channel = _numbers_or((2,), "two radii in pixels, such as 128:172")
+span = _numbers_or((2,), "two delays, such as -5:-1")
 scale = _numbers_or((1, 2), "pixels per unit, or X:Y for one each")
 angle_or_auto = _numbers_or((1,), "degrees, or auto", auto="auto")
 ellipse = _numbers_or((2,), "RATIO:DEG such as 1.03:40, or auto", auto="auto")

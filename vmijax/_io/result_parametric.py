@@ -9,10 +9,11 @@ from vmijax._inference.covariance import Covariance
 from vmijax._io.result_file import read_array, read_attributes, write_arrays, write_attributes
 from vmijax._model.layout import Layout
 from vmijax._parametric.density import names_of
-from vmijax._parametric.density_fit import DensityTable
+from vmijax._parametric.density_fit import DensityTable, ValueTable
 from vmijax._parametric.line_table import QUANTITIES, LineTable
+from vmijax._parametric.trace_fit import TraceTable
 from vmijax._results.lines import MEASURED, Line, LineAnalysis
-from vmijax._results.refit import RefitAnalysis
+from vmijax._results.refit import FittedValues
 
 _VERDICTS = ("misfit", "described", "converged", "doubts")
 
@@ -43,6 +44,29 @@ def read_lines(parent: h5py.Group) -> LineTable | None:
 
 
 def write_refit(parent: h5py.Group, table: DensityTable) -> None:
+    write_arrays(_write_values(parent, table), vector=table.vector, slopes=table.slopes)
+
+
+def read_refit(parent: h5py.Group, layout: Layout) -> DensityTable:
+    stored = _read_values(group := parent["refit"])
+    shape = len(layout.places("coefficients")), len(stored["values"])
+    vector, slopes = read_array(group, "vector", (layout.size,)), read_array(group, "slopes", shape)
+    return DensityTable(**stored, vector=vector, slopes=slopes)
+
+
+def write_trace_refit(parent: h5py.Group, table: TraceTable) -> None:
+    group = _write_values(parent, table)
+    write_attributes(group, channel=table.channel, orders=table.orders)
+    write_arrays(group, curves=table.curves)
+
+
+def read_trace_refit(parent: h5py.Group) -> TraceTable:
+    stored = read_attributes(group := parent["refit"])
+    own = {name: stored[name] for name in ("channel", "orders")}
+    return TraceTable(**_read_values(group), **own, curves=read_array(group, "curves"))
+
+
+def _write_values(parent: h5py.Group, table: ValueTable) -> h5py.Group:
     group = parent.create_group("refit")
     write_attributes(group, **{name: getattr(table, name) for name in _VERDICTS})
     write_attributes(group, parameters=list(table.shapes), names=names_of(table.shapes))
@@ -55,13 +79,11 @@ def write_refit(parent: h5py.Group, table: DensityTable) -> None:
         probe_covariance=table.covariance.probe,
         detector_moves=table.covariance.detector,
         trusted=table.trusted,
-        vector=table.vector,
-        slopes=table.slopes,
     )
+    return group
 
 
-def read_refit(parent: h5py.Group, layout: Layout) -> DensityTable:
-    group = parent["refit"]
+def _read_values(group: h5py.Group) -> dict[str, Any]:
     stored = read_attributes(group)
     shapes = {
         name: tuple(read_array(group["shapes"], str(index)).tolist())
@@ -69,21 +91,19 @@ def read_refit(parent: h5py.Group, layout: Layout) -> DensityTable:
     }
     count = len(stored["names"])
     total, probe = (read_array(group, f"{a}covariance", (count, count)) for a in ("", "probe_"))
-    return DensityTable(
+    return dict(
         shapes=shapes,
         values=read_array(group, "values", (count,)),
         covariance=Covariance(total, probe, read_array(group, "detector_moves")),
         trusted=read_array(group, "trusted", (count,)),
-        vector=read_array(group, "vector", (layout.size,)),
-        slopes=read_array(group, "slopes", (len(layout.places("coefficients")), count)),
         **{name: stored[name] for name in _VERDICTS},
     )
 
 
-def value_rows(own: RefitAnalysis) -> list[dict[str, Any]]:
+def value_rows(own: FittedValues, of_the_fit: tuple[str, ...]) -> list[dict[str, Any]]:
     """For a CSV file."""
     verdicts = {name: getattr(own, name) for name in ("converged", "misfit", "describes_data")}
-    verdicts["warnings"] = " ".join(own._fit.warnings + own.warnings)
+    verdicts["warnings"] = " ".join(of_the_fit + own.warnings)
     return [
         {"source": own.source, "parameter": name, "value": value, "value_err": error} | verdicts
         for name, value, error in zip(own.names, own._table.values, own._errors, strict=True)

@@ -62,19 +62,21 @@ class ScanRecord:
 
 def write_scan(path: FilePath, record: ScanRecord) -> None:
     with create_result(path, "scan") as file:
-        _write_plan(file, record.plan)
-        result_setup.write_calibration(file, record.calibration)
-        frames = file.create_group("frames")
-        _write_texts(frames, "sources", record.sources)
-        _write_texts(frames, "reasons", [o if isinstance(o, str) else "" for o in record.outcomes])
-        write_arrays(frames, delays=record.delays)
-        _write_fits(
-            file.create_group("fits"), [o for o in record.outcomes if not isinstance(o, str)]
-        )
-        if record.fingerprint is not None:
-            group = file.create_group("fingerprint")
-            write_attributes(group, **record.fingerprint.options)
-            write_arrays(group, frames=record.fingerprint.frames)
+        write_record(file, record)
+
+
+def write_record(file: h5py.File, record: ScanRecord) -> None:
+    _write_plan(file, record.plan)
+    result_setup.write_calibration(file, record.calibration)
+    frames = file.create_group("frames")
+    _write_texts(frames, "sources", record.sources)
+    _write_texts(frames, "reasons", [o if isinstance(o, str) else "" for o in record.outcomes])
+    write_arrays(frames, delays=record.delays)
+    _write_fits(file.create_group("fits"), [o for o in record.outcomes if not isinstance(o, str)])
+    if record.fingerprint is not None:
+        group = file.create_group("fingerprint")
+        write_attributes(group, **record.fingerprint.options)
+        write_arrays(group, frames=record.fingerprint.frames)
 
 
 def read_scan(path: FilePath) -> ScanRecord:
@@ -107,7 +109,7 @@ def _write_plan(file: h5py.File, plan: Plan) -> None:
     write_view(file.create_group("mean_image"), plan.view)
     write_efficiency(file, plan.efficiency)
     shared = file.create_group("shared")
-    write_arrays(shared, probe_moves=plan.probe_moves)
+    write_arrays(shared, probe_moves=plan.probe_moves, unaligned=plan.unaligned)
     write_attributes(
         shared, noise=plan.shared_noise, cells=plan.in_cells, saturation=plan.saturation
     )
@@ -132,6 +134,7 @@ def _read_plan(file: h5py.File) -> Plan:
         saturation=stored["saturation"],
         efficiency=read_efficiency(file),
         probe_moves=read_array(shared, "probe_moves") if "probe_moves" in shared else None,
+        unaligned=read_array(shared, "unaligned") if "unaligned" in shared else None,
     )
 
 
@@ -154,6 +157,7 @@ def _write_fits(group: h5py.Group, fits: Sequence[FrameFit]) -> None:
         covariances=np.array([fit.covariances for fit in alone]),
     )
     _write_ragged(group, "restraint", [f.restraint for f in alone if f.restraint is not None])
+    write_arrays(group, linear=np.array([f.linear for f in alone if f.linear is not None]))
     _write_ragged(group, "holes", [fit.holes for fit in alone])
     _write_ragged(group, "penalty_rows", [penalty.row for penalty in penalties])
     _write_ragged(group, "penalty_columns", [penalty.col for penalty in penalties])
@@ -185,6 +189,10 @@ def _read_fits(group: h5py.Group, plan: Plan, count: int) -> list[FrameFit]:
         alone = (fit for fit in fits if fit.penalty is not None)
         for fit, restraint in zip(alone, _read_ragged(group, "restraint"), strict=False):
             fit.restraint = restraint
+    if "linear" in group:
+        alone = (fit for fit in fits if fit.penalty is not None)
+        for fit, linear in zip(alone, read_array(group, "linear"), strict=False):
+            fit.linear = linear
     return fits
 
 

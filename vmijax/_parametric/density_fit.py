@@ -28,16 +28,14 @@ _UNRESOLVED = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class DensityTable:
-    """All that is kept of a fit of a density: numbers, and no code.
+class ValueTable:
+    """What is kept of a fit of a user's model: numbers, and no code.
 
     Attributes:
         values: Flat. NaN for one that the data do not determine.
         covariance: Of the values, without the directions that are not determined.
         trusted: Whether each value has an error bar at all.
         misfit: The chi^2 that the free fit's basis would gain, over what noise explains.
-        vector: The free fit's, with this density and the probe and recoil that go with it.
-        slopes: Of its coefficients, along each value.
     """
 
     shapes: Shapes
@@ -48,6 +46,17 @@ class DensityTable:
     described: bool
     converged: bool
     doubts: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class DensityTable(ValueTable):
+    """That of a density.
+
+    Attributes:
+        vector: The free fit's, with this density and the probe and recoil that go with it.
+        slopes: Of its coefficients, along each value.
+    """
+
     vector: np.ndarray
     slopes: np.ndarray
 
@@ -145,7 +154,7 @@ def _table(
     if misfit.significant:
         covariance = covariance.times(misfit.ratio)
     slopes = density.sample_slopes(values)
-    determined, doubts = _determined(
+    determined, doubts = determined_values(
         density.names, solution.curvature, np.abs(slopes).max(axis=(1, 2)) == 0
     )
 
@@ -193,7 +202,7 @@ def _table(
     )
 
 
-def _determined(
+def determined_values(
     names: tuple[str, ...], curvature: np.ndarray, idle: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
     """Which values the images fix, and what is wrong with the others."""

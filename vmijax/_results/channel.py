@@ -29,7 +29,7 @@ from vmijax._results.calibration import Calibration
 SIGNIFICANT = 3.0
 """A ratio is quoted only if its denominator stands this many error bars above zero."""
 _FRAMES_AT_ONCE = 128
-_COMMON = ("range", "warnings", "r")
+_COMMON = ("range", "warnings", "r", "_across")
 _Result = TypeVar("_Result", bound="AngularMoments")
 
 
@@ -110,6 +110,16 @@ class Channel(AngularMoments):
     recoil: Any = 0.0
     recoil_err: Any = 0.0
     cos2_detector_err: Any = 0.0
+    _across: Callable[["Channel", str], np.ndarray] | None = field(default=None, repr=False)
+
+    def covariance(self, name: str) -> np.ndarray:
+        """In a scan, that of "cos2", "counts", "beta_2" or another value, as frames x frames.
+
+        Its diagonal is the squared `_err`. The rest is due to the probe and the detector.
+        """
+        if self._across is None:
+            raise InputError("Only a scan's channel has a covariance over frames. Use propagate.")
+        return self._across(self, name)
 
     @property
     def budget(self) -> dict[str, Any]:
@@ -175,6 +185,18 @@ def _values_and_jacobians(orders: tuple[int, ...], sums: Array) -> tuple[Average
     return jax.vmap(averages)(sums), jax.vmap(jax.jacfwd(averages))(sums)
 
 
+def averages_of(orders: tuple[int, ...], sums: np.ndarray) -> tuple[Averages, Averages]:
+    """The values and their derivatives, from each frame's totals."""
+    # In blocks of one size, so that one compiled program serves any number of frames.
+    padded = np.pad(sums, ((0, -len(sums) % _FRAMES_AT_ONCE), (0, 0)), mode="edge")
+    blocks = padded.reshape(-1, _FRAMES_AT_ONCE, sums.shape[1])
+    values, jacobians = jax.tree.map(
+        lambda *parts: np.concatenate(parts)[: len(sums)],
+        *(_values_and_jacobians(orders, block) for block in blocks),
+    )
+    return values, jax.tree.map(np.nan_to_num, jacobians)
+
+
 @with_64_bits
 def measure_channel(
     parameters: Parameters,
@@ -197,14 +219,7 @@ def measure_channel(
     """
     orders = parameters.basis.orders
     sums = totals(parameters, channel_weights(parameters.basis, *window))
-    # In blocks of one size, so that one compiled program serves any number of frames.
-    padded = np.pad(sums, ((0, -len(sums) % _FRAMES_AT_ONCE), (0, 0)), mode="edge")
-    blocks = padded.reshape(-1, _FRAMES_AT_ONCE, sums.shape[1])
-    values, jacobians = jax.tree.map(
-        lambda *parts: np.concatenate(parts)[: len(sums)],
-        *(_values_and_jacobians(orders, block) for block in blocks),
-    )
-    jacobians = jax.tree.map(np.nan_to_num, jacobians)
+    values, jacobians = averages_of(orders, sums)
 
     def error(jacobian: np.ndarray, part: int = 0) -> np.ndarray:
         if part == covariances.shape[1]:

@@ -1,28 +1,27 @@
 """The numbers of a user's model."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from vmijax._display import with_error
 from vmijax._inference.covariance import Covariance
 from vmijax._parametric.density import by_name, names_of
-from vmijax._parametric.density_fit import DensityTable
+from vmijax._parametric.density_fit import DensityTable, ValueTable
 from vmijax._results.analysis import Analysis
 from vmijax._results.channel import Channel, standard_error
 from vmijax._results.summary import Summary
 
 
-class RefitAnalysis(Analysis):
-    """What a `Refit` knows. Its channels, spectrum and images are in the free fit's basis."""
+class FittedValues:
+    """The parameters of a user's model, be it of one image or of a scan."""
 
-    def __init__(self, fit: Analysis, table: DensityTable) -> None:
-        estimate = replace(fit._estimate, vector=table.vector, converged=table.converged)
-        # Its regularisers did not act on the model.
-        estimate = replace(estimate, strengths={}, kept=fit._estimate.measurements)
-        super().__init__(estimate, fit._settings, fit.calibration, fit.source, None, table.doubts)
-        self._fit, self._table = fit, table
+    _table: ValueTable
+    if TYPE_CHECKING:  # an `Analysis` has some of these as properties
+        source: Any
+        converged: Any
+        warnings: Any
 
     @property
     def values(self) -> dict[str, Any]:
@@ -47,7 +46,7 @@ class RefitAnalysis(Analysis):
 
     @property
     def misfit(self) -> float:
-        """The chi^2 that a free density would gain, over what noise explains; near 1 if good."""
+        """The chi^2 that a free fit would gain, over what noise explains; near 1 if good."""
         return self._table.misfit
 
     @property
@@ -59,27 +58,6 @@ class RefitAnalysis(Analysis):
     def _errors(self) -> np.ndarray:
         errors = standard_error(np.diag(self._table.covariance.total))
         return np.where(self._table.trusted, errors, np.inf)
-
-    @property
-    def _covariance(self) -> Covariance:
-        """The model's for the coefficients, and the free fit's for the apparatus."""
-        if self._stored_covariance is None:
-            size, slopes = self.coefficients.size, self._table.slopes
-            free, own = self._fit._covariance, self._table.covariance
-            total, probe = free.total.copy(), free.probe.copy()
-            for part, of_values in ((total, own.total), (probe, own.probe)):
-                part[:size] = part[:, :size] = 0.0
-                part[:size, :size] = slopes @ of_values @ slopes.T
-            detector = free.detector
-            if detector is not None:
-                moves = slopes @ own.detector
-                detector = np.vstack([moves, detector[size:, : moves.shape[1]]])
-            self._stored_covariance = Covariance(total, probe, detector)
-        return self._stored_covariance
-
-    def _channel(self, low: float, high: float) -> Channel:
-        channel = super()._channel(low, high)
-        return replace(channel, warnings=channel.warnings + self.warnings)
 
     def _named(self, flat: np.ndarray) -> dict[str, Any]:
         named = by_name(self._table.shapes, flat.copy())
@@ -101,3 +79,37 @@ class RefitAnalysis(Analysis):
         rows = [{"parameter": name, "value": cell} for name, cell in self._cells().items()]
         title = f"Model of {self.source}" if self.source else "Model"
         return Summary(title, facts, rows, self.warnings)
+
+
+class RefitAnalysis(FittedValues, Analysis):
+    """What a `Refit` knows. Its channels, spectrum and images are in the free fit's basis."""
+
+    _table: DensityTable
+
+    def __init__(self, fit: Analysis, table: DensityTable) -> None:
+        estimate = replace(fit._estimate, vector=table.vector, converged=table.converged)
+        # Its regularisers did not act on the model.
+        estimate = replace(estimate, strengths={}, kept=fit._estimate.measurements)
+        super().__init__(estimate, fit._settings, fit.calibration, fit.source, None, table.doubts)
+        self._fit, self._table = fit, table
+
+    @property
+    def _covariance(self) -> Covariance:
+        """The model's for the coefficients, and the free fit's for the apparatus."""
+        if self._stored_covariance is None:
+            size, slopes = self.coefficients.size, self._table.slopes
+            free, own = self._fit._covariance, self._table.covariance
+            total, probe = free.total.copy(), free.probe.copy()
+            for part, of_values in ((total, own.total), (probe, own.probe)):
+                part[:size] = part[:, :size] = 0.0
+                part[:size, :size] = slopes @ of_values @ slopes.T
+            detector = free.detector
+            if detector is not None:
+                moves = slopes @ own.detector
+                detector = np.vstack([moves, detector[size:, : moves.shape[1]]])
+            self._stored_covariance = Covariance(total, probe, detector)
+        return self._stored_covariance
+
+    def _channel(self, low: float, high: float) -> Channel:
+        channel = super()._channel(low, high)
+        return replace(channel, warnings=channel.warnings + self.warnings)

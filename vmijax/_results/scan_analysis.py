@@ -7,23 +7,34 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from vmijax._errors import InputError
+from vmijax._inference.score_test import ScoreTest
 from vmijax._model.arrays import Array, with_64_bits
 from vmijax._model.basis import Basis
 from vmijax._model.recoil import Window
 from vmijax._results import diagnostics, flat
 from vmijax._results.analysis import Analysis, issue
 from vmijax._results.calibration import Calibration
-from vmijax._results.channel import Channel, check_range, mapped, measure_channel, one_frame
+from vmijax._results.channel import (
+    Channel,
+    averages_of,
+    check_range,
+    mapped,
+    measure_channel,
+    one_frame,
+)
 from vmijax._results.efficiency_map import EfficiencyMap
 from vmijax._results.spectrum import Spectrum
 from vmijax._scan.annulus_sums import SUSPECT
 from vmijax._scan.batch import BatchSolver
-from vmijax._scan.errors import batch_covariances, frame_covariances
+from vmijax._scan.errors import batch_covariances, frame_covariances, frame_moves
+from vmijax._scan.moments import LinearFit
 from vmijax._scan.plan import FrameFit, Outcome, Plan
 from vmijax._threads import in_threads, thread_count
 
 _T = TypeVar("_T")
 _MOST_LISTED = 8
+_COVARYING = ("cos2", "counts", "radius", "width", "overlap")
 
 
 class ScanAnalysis:
@@ -49,6 +60,7 @@ class ScanAnalysis:
         self._fits = [item for item in outcomes if not isinstance(item, str)]
         self._fitted = np.flatnonzero([not reason for reason in self.reasons])
         self._covariances: dict[Window, np.ndarray] = {}
+        self._moves: dict[Window, np.ndarray] = {}
 
     def __len__(self) -> int:
         return len(self._outcomes)
@@ -166,9 +178,46 @@ class ScanAnalysis:
             trace = measure_channel(
                 parameters, covariances, window, one_ion, in_2d, self.calibration
             )
-            trace = replace(trace, warnings=tuple(self._channel_warnings(trace)))
+            doubts = tuple(self._channel_warnings(trace))
+            trace = replace(trace, warnings=doubts, _across=self._across)
             channels.append(mapped(self._in_frames, trace))
         return channels
+
+    @with_64_bits
+    def _across(self, trace: Channel, name: str) -> np.ndarray:
+        """`Channel.covariance`."""
+        plan, rows = self._plan, self._plan.totals_slopes(trace.range).density
+        sums = np.array([rows @ fit.coefficients.ravel() for fit in self._fits])
+        _, slopes = averages_of(self.basis.orders, sums)
+        known = {n: (getattr(trace, f"{n}_err"), getattr(slopes, n)) for n in _COVARYING}
+        if self.calibration:
+            known["energy"] = trace.energy_err, self.calibration.constant * slopes.square_radius
+        for index, (l, errors) in enumerate(trace.beta_err.items()):
+            known[f"beta_{l}"] = errors, slopes.beta[:, index]
+        if name not in known:
+            raise InputError(f"There is no covariance of {name!r}; choose from {', '.join(known)}.")
+        if trace.range not in self._moves:
+            linear = LinearFit(plan)
+            influences = linear.influences(rows)
+
+            def of_frame(fit: FrameFit) -> np.ndarray:
+                if fit.covariances is not None:
+                    return frame_moves(plan, fit, trace.range)
+                return plan.shared_moves(linear.cells, fit.coefficients, trace.range, influences)
+
+            self._moves[trace.range] = moves = np.array(self._in_threads(of_frame, self._fits))
+            moves[self._unaligned, 1 : len(trace.beta)] = 0.0
+        errors, along = known[name]
+        shared = self._in_frames(np.einsum("ft,fte->fe", along, self._moves[trace.range]))
+        covariance = shared @ shared.T
+        np.fill_diagonal(covariance, errors**2)
+        return covariance + np.add.outer(0 * errors, 0 * errors)
+
+    @property
+    def _unaligned(self) -> np.ndarray:
+        """Of the fitted frames. D was chosen to make these isotropic, so it cannot move them."""
+        unaligned = self._plan.unaligned
+        return np.zeros(len(self._fits), bool) if unaligned is None else unaligned[self._fitted]
 
     def _find_covariances(self, windows: Sequence[Window]) -> None:
         plan = self._plan
@@ -198,6 +247,13 @@ class ScanAnalysis:
         analysis = self._analysis(self._fits[best])
         covered = analysis._covered(*trace.range)
         yield from diagnostics.channel_warnings(analysis._estimate, one_frame(trace, best), covered)
+        pulls = ((trace.cos2 - 1 / 3) / trace.cos2_err)[self._unaligned]
+        pulls = pulls[np.isfinite(pulls)]
+        if len(pulls) and ScoreTest.of_chi2(np.sum(pulls**2), len(pulls)).significant:
+            yield (
+                "Channel {:g}:{:g} is not unaligned at all the isotropic delays, so the whole "
+                "trace may be off. Narrow them.".format(*trace.range)
+            )
         excess = np.abs(trace.cos2 - 0.5) - 0.5
         for doubt, where in (
             ("has no signal, and so no beta", np.isnan(trace.radius)),

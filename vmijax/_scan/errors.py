@@ -26,17 +26,30 @@ def frame_covariances(
     plan: Plan, fit: FrameFit, windows: Sequence[Window], posterior: Posterior | None = None
 ) -> np.ndarray:
     """For each window, of a frame that was not solved in a batch. Its posterior can be rebuilt."""
-    if posterior is None and plan.in_cells:
-        cells = plan.pooled(fit.noise, fit.background, fit.holes)
-        fitted = cells.mean(plan.cloud._replace(coefficients=fit.coefficients))
-        posterior = plan.estimate(fit, replace(cells, data=fitted)).posterior()
     rows = np.vstack(
         [plan.totals_slopes(w).at(fit.coefficients, plan.layout.size) for w in windows]
     )
-    parts = (posterior or plan.estimate(fit).posterior()).covariance_of(rows).parts
+    parts = (posterior or _rebuilt(plan, fit)).covariance_of(rows).parts
     return np.array(
         [parts[:, at[:, None], at] for at in np.split(np.arange(len(rows)), len(windows))]
     )
+
+
+def frame_moves(plan: Plan, fit: FrameFit, window: Window) -> np.ndarray:
+    """The `Plan.shared_moves` of a frame that was not solved in a batch."""
+    posterior, slopes = _rebuilt(plan, fit), plan.totals_slopes(window)
+    (influences,) = posterior.influences(slopes.at(fit.coefficients, plan.layout.size)).values()
+    return plan.shared_moves(
+        posterior.problem.measurements[0], fit.coefficients, window, influences
+    )
+
+
+def _rebuilt(plan: Plan, fit: FrameFit) -> Posterior:
+    if not plan.in_cells:
+        return plan.estimate(fit).posterior()
+    cells = plan.pooled(fit.noise, fit.background, fit.holes)
+    fitted = cells.mean(plan.cloud._replace(coefficients=fit.coefficients))
+    return plan.estimate(fit, replace(cells, data=fitted)).posterior()
 
 
 def batch_covariances(solver: BatchSolver, fits: Sequence[FrameFit], window: Window) -> np.ndarray:

@@ -19,6 +19,7 @@ from vmijax._model.arrays import with_64_bits
 from vmijax._scan.annulus_sums import AnnulusSums
 from vmijax._scan.batch import BatchSolver
 from vmijax._scan.errors import frame_covariances
+from vmijax._scan.moments import LinearFit
 from vmijax._scan.plan import FrameFit, Outcome, Plan
 from vmijax._scan.survey import Item, Screen
 
@@ -44,7 +45,7 @@ class Fitter:
         """Make what the frames share now, lest several threads each make it."""
         plan, _ = self.plan, self._sums
         if plan.in_cells:
-            cells = plan.pooled(plan.view.noise, 0.0)
+            cells = self._linear.cells
             _ = plan.efficiency and cells.modes(plan.efficiency)
 
     @with_64_bits
@@ -76,6 +77,10 @@ class Fitter:
             return AnnulusSums(self.plan.measurement)
         gauge = self.solver.gauge if self.plan.fits_background else None
         return AnnulusSums(self.plan.measurement, self.solver.weights, gauge)
+
+    @functools.cached_property
+    def _linear(self) -> LinearFit:
+        return LinearFit(self.plan)
 
     def _batch(self, images: Sequence[np.ndarray]) -> list[Outcome]:
         plan, solver, sums = self.plan, self.solver, self._sums(images)
@@ -165,6 +170,7 @@ class Fitter:
         sums = self._sums([image]) - fit.background * self._sums.of_level
         cubics = self.plan.cubics(fit.coefficients[None])
         tests = self._sums.residuals(sums, cubics, np.array([fit.background]), [fit.noise])
+        fit.linear = self._linear(image, fit)
         return replace(
             fit, flat=self._sums.flat(sums)[0], misfit=tests[0][0], higher_orders=tests[1][0]
         )

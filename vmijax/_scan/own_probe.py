@@ -17,7 +17,6 @@ import numpy as np
 
 from vmijax._data.measurement import Measurement
 from vmijax._data.pooled import Pooled
-from vmijax._data.probe import KnownProbe
 from vmijax._data.view import View
 from vmijax._errors import InputError
 from vmijax._fitting.pilot import Pilot, fit_pilot
@@ -73,7 +72,7 @@ def _pilot(plan: Plan, view: View) -> Pilot:
 
 
 class _Joint:
-    """The fit of all the groups, the largest first.
+    """The fit of all the groups.
 
     `probe`, `profile`, `shapes` and `detectors` are places in its vector x. Those of beta' and of
     a shape are amplitudes of the `modes`, as [channel, level or slope or bend, order].
@@ -82,11 +81,17 @@ class _Joint:
     def __init__(self, plan: Plan, groups: Sequence[Group]) -> None:
         self.plan, pilots = plan, [_pilot(plan, group.view) for group in groups]
         self.cells = [Pooled.from_pixels(pilot.measurement) for pilot in pilots]
-        self.first, basis = pilots[0], plan.layout.basis
-        self.smooth = self.first.cloud.coefficients[:, 0]
+        basis, frames = plan.layout.basis, np.array([group.frames for group in groups])
+        profiles = np.array([pilot.cloud.coefficients[:, 0] for pilot in pilots])
+        self.smooth = np.average(profiles, axis=0, weights=frames)
+        envelope = np.average([pilot.prior.envelope for pilot in pilots], axis=0, weights=frames)
+        self.smoothing = replace(pilots[frames.argmax()].prior.lenient, envelope=envelope)
+        self.ceiling = np.max([pilot.equations.ceiling for pilot in pilots], axis=0)
         self.modes, self.shares = _modes(plan, self.smooth)
         starts = [self._levels(self.shares @ plan.cloud.beta[:, 1:]), self.smooth]
         volumes = self.modes[:, ::3].T * basis.radii**2
+        self.brightest = np.argmax(volumes @ profiles.T * frames, axis=1)
+        """The group with the most ions in each channel."""
         for group, pilot in zip(groups, pilots, strict=True):
             sums = volumes @ pilot.cloud.coefficients[:, : 1 if group.isotropic else None]
             levels = self._levels(sums / (volumes @ self.smooth)[:, None])
@@ -94,7 +99,11 @@ class _Joint:
         self.x = np.concatenate([start.ravel() for start in starts])
         places = np.split(np.arange(len(self.x)), np.cumsum([start.size for start in starts]))
         places = [at.reshape(start.shape) for at, start in zip(places, starts, strict=False)]
-        self.probe, self.profile, self.shapes, self.detectors = *places[:2], places[2::2], places[3::2]
+        self.probe, self.profile, self.shapes, self.detectors = (
+            *places[:2],
+            places[2::2],
+            places[3::2],
+        )
         self.sizes = self.x.copy()
         """An x whose levels set the scale of the slopes."""
 
@@ -110,7 +119,10 @@ class _Joint:
         """The Fisher matrix, and the scores of the data and then of the efficiency's modes."""
         plan, layout, x = self.plan, self.plan.layout, self.x
         systematics, count = Systematics(plan.efficiency), len(self.profile)
-        self.fisher, self.scores = np.zeros((len(x),) * 2), np.zeros((1 + systematics.modes, len(x)))
+        self.fisher, self.scores = (
+            np.zeros((len(x),) * 2),
+            np.zeros((1 + systematics.modes, len(x))),
+        )
         self.free = []
         for cells, own, detector in zip(self.cells, self.shapes, self.detectors, strict=True):
             places = layout.places("coefficients").reshape(count, -1)[:, : own.shape[-1]]
@@ -124,13 +136,18 @@ class _Joint:
             mean = cells.mean_at(layout, vector)
             jacobian = cells.linearise(layout, vector, ("probe_beta", "detector"))
             weights, cloud = cells.weights(mean), cells.arrangement.cloud(layout.unravel(vector))
-            normal, scores = jacobian.normal(weights), jacobian.pull_back((weights * residual)[None])
+            normal, scores = (
+                jacobian.normal(weights),
+                jacobian.pull_back((weights * residual)[None]),
+            )
             hidden = systematics.scores(cells, cloud, mean - cells.background, jacobian, weights)
 
             directions = np.zeros((layout.size, len(x)))
             directions[places, self.profile[:, None]] = shape
             directions[places.reshape(-1, 1), own.ravel()] = self.along(own, self.smooth)
-            directions[layout.places("probe_beta")[:, None], self.probe.ravel()] = self.along(self.probe)
+            directions[layout.places("probe_beta")[:, None], self.probe.ravel()] = self.along(
+                self.probe
+            )
             directions[layout.places("detector"), detector] = 1.0
             self.fisher += congruence(directions[jacobian.places].T, normal)
             self.scores += np.vstack([scores, hidden]) @ directions[jacobian.places]
@@ -142,7 +159,7 @@ class _Joint:
         self.x += step
         self.x[self.detectors] = 0.0
         fisher = self.fisher[np.ix_(self.profile, self.profile)]
-        precision = self.first.prior.lenient.profile_precision()
+        precision = self.smoothing.profile_precision()
         self.smooth = Laplace(fisher + precision, fisher @ self.x[self.profile]).mean
 
     def equations(self, prior: _Prior) -> tuple[NormalEquations, float]:
@@ -150,16 +167,17 @@ class _Joint:
         plan, width, centre = self.plan, np.zeros(len(self.x)), np.zeros(len(self.x))
         for places in (self.probe, *self.shapes):
             levels = np.abs(self.sizes[places[:, 0]])
-            unit = 1.0 if places is self.probe else levels[:, :1] + 1e-3
+            unit = 1.0 if places is self.probe else levels[:, :1] + 0.1
             # An order that happens to be small counts with those above it.
             levels = np.maximum.accumulate(levels[:, ::-1], axis=1)[:, ::-1] + 0.1 * unit
             width[places] = prior.slope * levels[:, None]
             width[places[:, 0]] = 10 * unit
         steps = np.maximum(np.array(plan.layout.probing.orders[1:]) / 2 - 1, 0)
         width[self.probe] = np.minimum(width[self.probe], _FIRST_ORDER * prior.decay**steps)
-        width[self.profile] = 10 * self.first.equations.ceiling
-        # The profile is the first group's.
-        width[self.shapes[0][..., 0]], centre[self.shapes[0][:, 0, 0]] = 1e-5, 1.0
+        width[self.profile] = 10 * self.ceiling
+        # One group's order 0 is held, or it could trade with the profile.
+        held = np.array([self.shapes[g][channel, :, 0] for channel, g in enumerate(self.brightest)])
+        width[held], centre[held] = 1e-5, self.x[held]
         # Each group gets its share of what is known of the detector, and its own flat background.
         known = np.sqrt(np.diag(plan.detector_covariance) * len(self.cells)) + 1e-100
         for places, cells in zip(self.detectors, self.cells, strict=True):
@@ -187,42 +205,77 @@ def _modes(plan: Plan, profile: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def with_own_probe(plan: Plan, groups: Sequence[Group]) -> Plan:
     """The plan with the D of these groups. Its windows are the channels, and its D the start."""
-    layout, orders = plan.layout, plan.layout.probing.orders
+    assert plan.probe is not None
+    layout, aligned = plan.layout, not all(group.isotropic for group in groups)
     # D's higher orders would stand in for any that g lacks.
-    further = 0 if all(group.isotropic for group in groups) else _FURTHER_ORDERS
-    basis = replace(layout.basis, l_max=min(layout.basis.l_max + further, MAX_ORDER))
-    groups = sorted(groups, key=lambda group: -group.frames)
-    joint = _Joint(replace(plan, layout=replace(layout, basis=basis)), groups)
-    bound, probe = Inequalities.of_detection(joint.modes, orders), joint.probe.ravel()
-    prior, tried = _Prior(_SLOPES[1], _DECAYS[2]), []
+    l_max = min(layout.basis.l_max + _FURTHER_ORDERS * aligned, MAX_ORDER)
+    joint = _Joint(
+        replace(plan, layout=replace(layout, basis=replace(layout.basis, l_max=l_max))), groups
+    )
+    posterior, gain, at_rest = _solve(joint)
+    probe, along, count = joint.probe.ravel(), joint.along(joint.probe), len(joint.modes)
+    moves = along @ posterior.solve(joint.scores[1:].T)[probe]
+    covariance = posterior.covariance()
+    found = replace(
+        plan.probe,
+        radii=layout.basis.radii,
+        beta=np.c_[np.ones(count), (along @ joint.x[probe]).reshape(count, -1)],
+        covariance=congruence(along, covariance[np.ix_(probe, probe)]) + moves @ moves.T,
+    )
+
+    remedy = "Give the image of an isotropic sample as probe."
+    loose = (
+        np.diag(covariance)[joint.probe[:, 0, plan.probe.orders.index(2) - 1]] > _UNDETERMINED**2
+    )
+    if loose.all():
+        cause = "the alignment changes too little" if aligned else "the isotropic ones are too few"
+        raise InputError(
+            f"The frames do not determine the detection function: they have too few ions, or "
+            f"{cause}. {remedy}"
+        )
+    doubts = [
+        f"The frames do not determine the detection function near r = {radius:.0f}, so the error "
+        f"bars there may be too small. {remedy}"
+        for radius in (joint.shares @ layout.basis.radii)[loose]
+    ]
+    if not at_rest or any(ScoreTest.of(free).significant for free in joint.free):
+        doubts.append(
+            "No smooth detection function was found that describes all the frames, so the whole "
+            f"trace may be off by more than its error bars. {remedy}"
+        )
+    elif aligned and gain > _SLOPING:
+        doubts.append(
+            "The alignment or the detection function slopes across a channel, and a scan can "
+            f"hardly part the two. The error bars allow for a smooth slope only. {remedy}"
+        )
+    moves = moves.reshape(count, joint.probe.shape[-1], moves.shape[1])
+    return replace(
+        plan,
+        probe=found,
+        probe_moves=None if plan.efficiency is None else moves,
+        warnings=(*plan.warnings, *doubts),
+    )
+
+
+def _solve(joint: _Joint) -> tuple[Laplace, float, bool]:
+    """Gauss-Newton steps that keep D positive. Whenever D is at rest, the prior is chosen again.
+
+    Returns the posterior, the cost that slopes save, and whether the search came to rest.
+    """
+    bound = Inequalities.of_detection(joint.modes, joint.plan.layout.probing.orders)
+    prior, tried, gain, probe = _Prior(_SLOPES[1], _DECAYS[2]), [], 0.0, joint.probe.ravel()
     for done in range(_MOST_ROUNDS):
         joint.linearise()
         equations, _ = joint.equations(prior)
         step = newton_step(equations.fisher, bound, joint.x, -equations.score, TOLERANCE).step
-        change = step[probe] @ equations.marginal(probe).fisher @ step[probe]
-        if DEBUG: print(done, prior, round(change,3), joint.x[joint.probe[:,0]].round(2).tolist())
-        if done and change < _AT_REST:
+        if done and step[probe] @ equations.marginal(probe).fisher @ step[probe] < _AT_REST:
             joint.sizes = joint.x.copy()
             costs = np.array([[joint.equations(_Prior(s, d))[1] for d in _DECAYS] for s in _SLOPES])
-            costs -= costs.min()
-            slope = np.flatnonzero(costs.min(axis=1) < _PLAUSIBLE)[-1]
+            gain = costs[0].min() - costs.min()
+            slope = np.flatnonzero(costs.min(axis=1) < costs.min() + _PLAUSIBLE)[-1]
             decay = np.flatnonzero(costs[slope] < costs[slope].min() + _PLAUSIBLE)[-1]
             tried.append(prior)
-            if DEBUG: print(costs.round(1).T)
             if (prior := _Prior(_SLOPES[slope], _DECAYS[decay])) in tried:
-                break
-        joint.move(step if done < 20 else step / 2)
-    if DEBUG2: print('   ',done, [*map(float,tried[-1])], costs[0].min().round(1), [round(ScoreTest.of(f).significance,1) for f in joint.free], joint.x[joint.probe[:,0]].round(2).tolist())
-    posterior, count = Laplace(equations.fisher.copy()), len(joint.modes)
-    along = joint.along(joint.probe)
-    moves = along @ posterior.solve(joint.scores[1:].T)[probe]
-    covariance = congruence(along, posterior.covariance()[np.ix_(probe, probe)])
-    beta = np.c_[np.ones(count), (along @ joint.x[probe]).reshape(count, -1)]
-    assert plan.probe is not None
-    found = replace(
-        plan.probe, radii=plan.layout.basis.radii, beta=beta, covariance=covariance + moves @ moves.T
-    )
-    return replace(plan, probe=found, probe_moves=moves.reshape(count, len(orders) - 1, -1) if plan.efficiency else None)
-
-DEBUG = False
-DEBUG2 = True
+                return Laplace(equations.fisher), gain, True
+        joint.move(step if done < _MOST_ROUNDS / 4 else step / 2)  # lest it swing to and fro
+    return Laplace(equations.fisher), gain, False

@@ -15,6 +15,7 @@ from vmijax._data.probe import KnownProbe
 from vmijax._data.view import View
 from vmijax._inference.covariance import Covariance
 from vmijax._inference.estimate import Estimate
+from vmijax._inference.systematics import Systematics
 from vmijax._model.efficiency import Efficiency
 from vmijax._model.layout import Layout
 from vmijax._model.recoil import Window
@@ -36,6 +37,7 @@ class FrameFit:
         holes: The flat indices of the pixels that are missing from this frame alone.
         penalty: The upper triangle of the curvature of the regularisers in C.
         restraint: As an `Estimate`'s, in C.
+        linear: C from a `LinearFit`; None if the coefficients are linear in the pixels themselves.
         saturated: How many of them were left out as clipped, or nearly so.
         covariances: Of the `totals` of the plan's windows; None if the frame was solved in a batch.
     """
@@ -54,6 +56,7 @@ class FrameFit:
     covariances: np.ndarray | None = None
     saturated: int = 0
     restraint: np.ndarray | None = None
+    linear: np.ndarray | None = None
 
     @property
     def whole_penalty(self) -> sparse.csr_array:
@@ -85,6 +88,7 @@ class Plan:
         saturation: The value at which the camera clips, if any frame may reach it.
         efficiency: The detector's, if it is uneven. The view's gain holds what is revealed of it.
         probe_moves: How far the hidden modes move a probe that was fitted here: [radius, l', mode].
+        unaligned: Whether each frame was taken to be isotropic, if the frames gave the probe.
     """
 
     view: View
@@ -99,6 +103,7 @@ class Plan:
     saturation: float | None = None
     efficiency: Efficiency | None = None
     probe_moves: np.ndarray | None = None
+    unaligned: np.ndarray | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The cached arrays are quicker to make than to send."""
@@ -200,6 +205,33 @@ class Plan:
     @functools.cached_property
     def _totals_slopes(self) -> dict[Window, TotalsSlopes]:
         return {}
+
+    def shared_moves(
+        self, seen: Measurement, coefficients: np.ndarray, window: Window, influences: np.ndarray
+    ) -> np.ndarray:
+        """How far each error that the frames share moves one frame's totals: [total, error].
+
+        The errors are independent and of unit variance. `influences` are the totals' on `seen`.
+        """
+        layout, cloud = self.layout, self.cloud._replace(coefficients=coefficients)
+        jacobian = seen.linearise(layout, self.vector(coefficients), ("probe_beta", "detector"))
+        carried = self.totals_slopes(window).at(coefficients, layout.size)
+        carried[:, jacobian.places] -= jacobian.pull_back(influences)
+        signal = seen.renderer.signal(cloud)
+        hidden = Systematics(self.efficiency).moves(seen, cloud, signal, influences)
+        if (moves := self.probe_covariance.detector) is not None:
+            hidden += carried[:, layout.places("probe_beta")] @ moves
+        held = layout.places("probe_beta", "detector")[: len(self._shared_root)]
+        return np.hstack([carried[:, held] @ self._shared_root, hidden])
+
+    @functools.cached_property
+    def _shared_root(self) -> np.ndarray:
+        """Times its transpose, the covariance of the probe's noise and of the detector's fields."""
+        roots = []
+        for covariance in (self.probe_covariance.probe, self.detector_covariance):
+            squares, vectors = np.linalg.eigh(covariance)
+            roots.append((vectors * np.sqrt(np.abs(squares)))[:, squares > 0])
+        return linalg.block_diag(*roots)
 
     def estimate(self, fit: FrameFit, measurement: Measurement | None = None) -> Estimate:
         """The frame as a fit of one image. By default its model stands in for its pixels."""

@@ -9,11 +9,14 @@ from matplotlib.figure import Figure
 from vmijax._model.basis import gaussian, radial_functions
 from vmijax._model.observables import speed
 from vmijax._parametric.modelled import PIXEL_VARIANCE
+from vmijax._parametric.trace_fit import TraceTable
 from vmijax._results.lines import LineAnalysis
-from vmijax._results.refit import RefitAnalysis
-from vmijax.plots import _images, _radial
+from vmijax._results.refit import FittedValues, RefitAnalysis
+from vmijax._results.scan_analysis import ScanAnalysis
+from vmijax.plots import _images, _radial, _trace
 from vmijax.plots._style import (
     COLOURS,
+    COS2,
     GREY,
     legend,
     line_style,
@@ -55,6 +58,31 @@ def refit_report(own: RefitAnalysis) -> Figure:
         _radial.cos2(result, cos2, label=label)
     values = ", ".join(f"{name} = {cell}" for name, cell in own._cells().items())
     title = f"{own._summarise().title}: {values}"
+    _caption(figure, textwrap.shorten(title, 220), own.converged, own.warnings)
+    return figure
+
+
+def trace_report(scan: ScanAnalysis, own: FittedValues, table: TraceTable) -> Figure:
+    figure, shown = new_figure(), table.orders[: 1 + (table.orders[0] == 0)]
+    figure.set_size_inches(9, 2 + 3 * len(shown))
+    axes = figure.subplots(2 * len(shown), sharex=True, height_ratios=(3, 1) * len(shown))
+    delays = np.arange(float(len(scan))) if scan.delays is None else scan.delays
+    for index, (l, top, bottom) in enumerate(zip(shown, axes[::2], axes[1::2], strict=True)):
+        measured, errors, model = map(scan._in_frames, table.curves[..., index])
+        if l == 2:
+            measured, errors, model = (measured + 2.5) / 7.5, errors / 7.5, (model + 2.5) / 7.5
+        top.errorbar(
+            delays, measured, errors, fmt="o", ms=3, lw=0.8, color=COLOURS[0], label="data"
+        )
+        top.plot(*_trace._broken(delays, model), color=COLOURS[1], label="model")
+        top.set_ylabel({0: "counts", 2: COS2}.get(l, rf"$\beta_{{{l}}}$"))
+        legend(top)
+        bottom.axhline(0, color=GREY, linewidth=0.8)
+        bottom.plot(delays, (measured - model) / errors, "o", ms=3, color=COLOURS[0])
+        bottom.set_ylabel("residual / error")
+    axes[-1].set_xlabel("frame" if scan.delays is None else "delay")
+    values = ", ".join(f"{name} = {cell}" for name, cell in own._cells().items())
+    title = f"{own._summarise().title} (misfit {own.misfit:.3g}): {values}"
     _caption(figure, textwrap.shorten(title, 220), own.converged, own.warnings)
     return figure
 
