@@ -254,7 +254,7 @@ def fit_trace(
         optimum = trace.solved(layout, values, optimiser)
         values = optimum.point.x[trace.first :]
     curvature = optimum.local.laplace.curvature(trace.first)
-    idle = ~model.slopes(values).any(axis=(0, 1))
+    idle = np.abs(model.slopes(values)).max(axis=(0, 1)) == 0
     determined, doubts = determined_values(model.names, curvature * np.outer(~idle, ~idle), idle)
     freedoms = trace.data.size - len(trace.data) * (not trace.counted) - determined.sum()
     test = ScoreTest.of_chi2(2 * optimum.point.value, max(freedoms, 1))

@@ -52,10 +52,10 @@ class Moments:
         self._plan, self._fits, self._window, self._unaligned = plan, fits, window, unaligned
         rows, linear = plan.totals_slopes(window).density, LinearFit(plan)
         self._cells, self._influences = linear.cells, linear.influences(rows)
-        self._coefficients = np.array([fit.coefficients.ravel() for fit in fits])
         unbiased = [fit.coefficients if fit.linear is None else fit.linear for fit in fits]
+        self._coefficients = np.reshape(unbiased, (len(fits), -1))
         self.orders = plan.layout.basis.orders
-        self.values = np.reshape(unbiased, (len(fits), -1)) @ rows[: len(self.orders)].T
+        self.values = self._coefficients @ rows[: len(self.orders)].T
         one_ion = np.array([fit.noise.slope for fit in fits])
         self._detected = np.maximum(self._coefficients @ rows[-1], one_ion + 1e-300)
 
@@ -94,7 +94,7 @@ class Moments:
             for c in (plan.cloud.coefficients, *(cloud.coefficients for cloud in clouds))
         )
         stacked = np.array([constant, *(each - constant for each in moves)])
-        root = np.linalg.qr(stacked.reshape(len(stacked) * count, -1).T, mode="r").T
+        root = np.transpose(np.linalg.qr(stacked.reshape(len(stacked) * count, -1).T, mode="r"))
         shared = np.tensordot(
             np.c_[np.ones(len(terms)), terms], root.reshape(len(stacked), count, -1), 1
         )
