@@ -27,7 +27,7 @@ ROWS = {  # the geometry, what tells the probe, and the sample
 
 
 def model(p: dict, delays: np.ndarray, l_max: int = 16) -> dict:
-    pulse = {"kick": p["kick"], "duration": 0.3, "j_max": 36, "l_max": l_max}
+    pulse = {"kick": p["kick"], "duration": 0.3, "j_max": 44, "l_max": l_max}
     return {"beta": rotor.beta(delays - p["zero"], b=6.0815, temperature=p["temperature"], **pulse)}
 
 

@@ -1,0 +1,102 @@
+"""A scan with no probe image, against ions that were drawn one by one."""
+
+import json
+
+import numpy as np
+import pytest
+
+import vmijax
+from vmijax import FitWarning, InputError, simulate
+from vmijax._cli.main import main
+
+DELAYS = np.arange(-3.0, 9.0)
+TRUTH = np.r_[[1 / 3] * 3, 0.5, 0.65, 0.6, 0.45, 0.3, 0.2, 0.25, 0.4, 0.55]
+WINDOW, PROBE = (12.0, 32.0), simulate.linear_probe(0.3, 2)
+BETA_2 = 0.7 * (2 / 3) / (0.3 + 0.7 / 3)
+OPTIONS = {"delays": DELAYS, "channels": [WINDOW], "r_max": 34, "k_max": 22, "l_max": 10}
+
+
+def record(geometry, count=3e4, truth=TRUTH, width=2.5, axes=simulate.aligned):
+    rings = [[simulate.Ring(22, width, axes=axes(cos2), probe=PROBE)] for cos2 in truth]
+    drawn = (simulate.ions(each, count, geometry=geometry, seed=i) for i, each in enumerate(rings))
+    return np.array([simulate.image(ions, (72, 74), (35.3, 36.6)) for ions in drawn])
+
+
+@pytest.mark.parametrize(
+    ("geometry", "options"),
+    [
+        ("perpendicular", {}),
+        ("perpendicular", {"isotropic": (-3, -1), "method": "svd"}),
+        ("parallel", {"isotropic": (-np.inf, -1)}),
+        ("circular", {"isotropic": (-3, -1), "method": "svd"}),
+    ],
+    ids=str,
+)
+def test_the_frames_give_the_probe_and_the_true_trace(geometry, options):
+    scan = vmijax.align(record(geometry), geometry=geometry, **OPTIONS, **options)
+    trace, probe = scan.channel(*WINDOW), scan.probe
+    miss, covariance = trace.cos2 - TRUTH, trace.covariance("cos2")
+    assert np.abs(miss).max() < 0.015
+    assert 0.15 < miss @ np.linalg.solve(covariance, miss) / len(miss) < 2.5
+    np.testing.assert_allclose(np.diag(covariance), trace.cos2_err**2)
+    assert covariance[4, 5] == pytest.approx(np.prod(trace.cos2_probe_err[4:6]), rel=0.25)
+    assert covariance[0, 5] == pytest.approx(0, abs=1e-7) or "isotropic" not in options
+    k = np.abs(probe.radii - 22).argmin()
+    error = np.sqrt(np.diag(probe.covariance)).reshape(len(probe.radii), -1)[k, 0]
+    assert abs(probe.beta[k, 1] - BETA_2) < 3 * error < 0.4
+
+
+def test_a_slope_across_a_channel_is_warned_of():
+    def axes(cos2):
+        curve = simulate.aligned(cos2)
+        return lambda c, s: curve(c) ** np.clip(1 + 0.25 * s, 0, 2)
+
+    stack = record("perpendicular", 1e5, width=3.5, axes=axes)
+    with pytest.warns(FitWarning, match="slopes across a channel|No smooth detection"):
+        vmijax.align(stack, geometry="perpendicular", method="svd", **OPTIONS)
+
+
+def test_aligned_frames_among_the_isotropic_ones_are_warned_of():
+    options = OPTIONS | {"geometry": "parallel", "isotropic": (-3, 1), "method": "svd"}
+    scan = vmijax.align(record("parallel"), **options)
+    with pytest.warns(FitWarning, match="not unaligned at all the isotropic delays"):
+        scan.channel(*WINDOW)
+
+
+@pytest.mark.filterwarnings("ignore::vmijax.FitWarning")
+def test_a_perpendicular_scan_with_no_alignment_is_refused():
+    stack = record("perpendicular", 5e3, [1 / 3] * len(DELAYS))
+    with pytest.raises(InputError, match=r"do not determine .* isotropic sample as probe"):
+        vmijax.align(stack, geometry="perpendicular", **OPTIONS)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"geometry": "parallel"}, r"isotropic=\(low, high\)"),
+        ({"isotropic": (20, 30)}, "they run from -3 to 8"),
+        ({"isotropic": 3}, "give two delays"),
+        ({"isotropic": (-3, -1), "delays": None}, "Give delays"),
+        ({"isotropic": (-3, -1), "probe": np.ones((30, 30))}, "scan with no probe"),
+        ({"probe_odd": True}, "odd orders"),
+        ({"probe_l_max": 0}, "use invert"),
+        ({"probe_axis": 3.0}, "there is none"),
+    ],
+)
+def test_what_cannot_work_is_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        vmijax.align(np.ones((12, 30, 30)), **(OPTIONS | {"geometry": "perpendicular"} | options))
+
+
+def test_the_command_line_gives_the_trace_and_resumes(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("VMIJAX_CACHE", "")
+    np.save("scan.npy", record("parallel"))
+    command = "align scan.npy --geometry parallel --method svd --channel 12:32 -o scan.h5 --json"
+    words = [*command.split(), "--delays", ",".join(map(str, DELAYS)), "--isotropic"]
+    for _ in range(2):
+        assert main([*words, "-3:-1"]) == 0
+        found = json.loads(capsys.readouterr().out)["frames"]
+        np.testing.assert_allclose([f["channels"][0]["cos2"] for f in found], TRUTH, atol=0.015)
+    assert main([*words, "-3:-2"]) == 2
+    assert "another isotropic" in capsys.readouterr().err
