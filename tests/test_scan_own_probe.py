@@ -13,12 +13,17 @@ DELAYS = np.arange(-3.0, 9.0)
 TRUTH = np.r_[[1 / 3] * 3, 0.5, 0.65, 0.6, 0.45, 0.3, 0.2, 0.25, 0.4, 0.55]
 WINDOW, PROBE = (12.0, 32.0), simulate.linear_probe(0.3, 2)
 BETA_2 = 0.7 * (2 / 3) / (0.3 + 0.7 / 3)
+ANGLES = {
+    "parallel": {"geometry": "parallel"},
+    "perpendicular": {"geometry": "perpendicular"},
+    "oblique": {"omega": 50, "alpha": 35},
+}
 OPTIONS = {"delays": DELAYS, "channels": [WINDOW], "r_max": 34, "k_max": 22, "l_max": 10}
 
 
 def record(geometry, count=3e4, truth=TRUTH, width=2.5, axes=simulate.aligned):
     rings = [[simulate.Ring(22, width, axes=axes(cos2), probe=PROBE)] for cos2 in truth]
-    drawn = (simulate.ions(each, count, geometry=geometry, seed=i) for i, each in enumerate(rings))
+    drawn = (simulate.ions(each, count, seed=i, **ANGLES[geometry]) for i, each in enumerate(rings))
     return np.array([simulate.image(ions, (72, 74), (35.3, 36.6)) for ions in drawn])
 
 
@@ -28,12 +33,12 @@ def record(geometry, count=3e4, truth=TRUTH, width=2.5, axes=simulate.aligned):
         ("perpendicular", {}),
         ("perpendicular", {"isotropic": (-3, -1), "method": "svd"}),
         ("parallel", {"isotropic": (-np.inf, -1)}),
-        ("circular", {"isotropic": (-3, -1), "method": "svd"}),
+        ("oblique", {"isotropic": (-3, -1), "method": "svd"}),
     ],
     ids=str,
 )
 def test_the_frames_give_the_probe_and_the_true_trace(geometry, options):
-    scan = vmijax.align(record(geometry), geometry=geometry, **OPTIONS, **options)
+    scan = vmijax.align(record(geometry), **ANGLES[geometry], **OPTIONS, **options)
     trace, probe = scan.channel(*WINDOW), scan.probe
     miss, covariance = trace.cos2 - TRUTH, trace.covariance("cos2")
     assert np.abs(miss).max() < 0.015

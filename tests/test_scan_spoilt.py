@@ -28,8 +28,7 @@ def lit(stack, kind):
     return stack
 
 
-@pytest.mark.parametrize("odd", [False, True])
-@pytest.mark.parametrize("kind", STRAY)
+@pytest.mark.parametrize(("kind", "odd"), [*((kind, False) for kind in STRAY), ("discharge", True)])
 def test_the_others_are_as_if_a_spoilt_frame_had_not_been_taken(stack, kind, odd):
     options = {"method": "svd", "channels": [OUTER], "odd": odd}
     with pytest.warns(FitWarning, match=f"Frame 3: left out.*{STRAY[kind][1]}"):

@@ -100,7 +100,9 @@ def _groups(plan: Plan, images: Images, survey: Survey, unaligned: np.ndarray) -
         yield group(usable[before], True)
     elif unaligned.any():
         raise InputError("None of the frames within isotropic can be used. Widen it.")
-    if _sees_depth((probing.omega, probing.alpha)) and not before.all():
+    if _sees_depth((probing.omega, probing.alpha)):
+        if before.all():
+            raise InputError("A perpendicular scan needs aligned frames too. Narrow isotropic.")
         stretches = survey.stretches(plan.view.detector)[~before]
         ranks = np.digitize(
             stretches, np.linspace(stretches.min(), stretches.max(), _GROUPS + 1)[1:-1]

@@ -47,6 +47,8 @@ _SLOPING = 9.0
 """The same, by which slopes must win to count as seen."""
 _FURTHER_ORDERS = 4
 _MOST_ROUNDS, _AT_REST = 60, 0.02
+_PLAINLY_ALIGNED = 100.0
+"""The chi^2 of a channel's anisotropy. Below it, what seems to tell D is noise."""
 _UNDETERMINED = 0.5
 """An error of beta'_2 at which error bars that are linear in it no longer hold."""
 
@@ -224,11 +226,13 @@ def with_own_probe(plan: Plan, groups: Sequence[Group]) -> Plan:
     )
 
     remedy = "Give the image of an isotropic sample as probe."
-    loose = (
-        np.diag(covariance)[joint.probe[:, 0, plan.probe.orders.index(2) - 1]] > _UNDETERMINED**2
-    )
+    errors = np.sqrt(np.diag(covariance))
+    loose = errors[joint.probe[:, 0, plan.probe.orders.index(2) - 1]] > _UNDETERMINED
+    if aligned:
+        levels = np.hstack([places[:, 0, 1:] for places in joint.shapes])
+        loose |= np.sum((joint.x / errors)[levels] ** 2, axis=1) < _PLAINLY_ALIGNED
     if loose.all():
-        cause = "the alignment changes too little" if aligned else "the isotropic ones are too few"
+        cause = "the sample is barely aligned" if aligned else "the isotropic ones are too few"
         raise InputError(
             f"The frames do not determine the detection function: they have too few ions, or "
             f"{cause}. {remedy}"
