@@ -131,8 +131,8 @@ def main() -> None:
     options, names = replicas.parser(__doc__, 20).parse_args(), list(ROWS)
     if options.quick:
         names, options.replicas = names[2:3], 2
-    # The two slowest rows get half of the replicas.
-    counts = {name: options.replicas // (1 if ROWS[name][2] == "lines" else 2) for name in names}
+    fewer = {"lines": 1, "sloping": 2, "faint": 4}  # these take longer
+    counts = {name: options.replicas // fewer[ROWS[name][2]] for name in names}
     trials = [(i, name) for i in range(options.replicas) for name in names if i < counts[name]]
     results = replicas.run_all(run, trials, options)
     rows = {name: [r for t, r in results.items() if t[1] == name] for name in names if counts[name]}

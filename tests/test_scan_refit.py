@@ -114,7 +114,7 @@ def test_kinetics_of_counts_and_anisotropy():
     own = scan.refit(rise, {"ions": [100.0, 1000.0], "time": 3.0, "beta": 0.0})
     assert np.abs(pulls(own, {"time": 1.5, "beta": 7.5 * 0.45 - 2.5})).max() < 3
     assert np.all(np.abs(own.values["ions"] - [300, 3000]) < 3 * own.values_err["ions"])
-    assert own.describes_data and [ax.get_ylabel() for ax in own.plot().axes][0] == "counts"
+    assert own.describes_data and own.plot().axes[0].get_ylabel() == "counts"
 
 
 def test_a_step_to_where_the_model_is_nan_is_rejected(scan):
