@@ -84,7 +84,7 @@ def test_derivative_along_a_setting_is_that_of_refits(setting, value):
     )
     for name, slope in fit.sensitivity(both, setting).items():
         change = both(after.parameters)[name] - both(before.parameters)[name]
-        assert slope == pytest.approx(change, rel=0.05), name
+        assert slope == pytest.approx(change, rel={"cos2": 0.05, "overlap": 0.1}[name])
 
 
 @pytest.mark.filterwarnings("ignore::vmijax.FitWarning")

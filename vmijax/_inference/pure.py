@@ -63,6 +63,9 @@ class PureProblem:
         self._places = problem.directions.tocsc().indices
         self._inequalities = Inequalities.of(problem)
         self._fisher = problem.first.misfit_curvature()
+        # The optimum itself lies too near its bounds for other pixels to move it quickly.
+        x, _, multipliers = well_within(problem, self._fisher)
+        self._start = x, 1e-9 / self._inequalities.slack(x) if multipliers is None else multipliers
         self.optimum = jax.jit(self._optimum)
 
     def _optimum(self, origin: Array, changes: Changes) -> Array:
@@ -125,12 +128,6 @@ class PureProblem:
         x, multipliers = self._start
         state = _State(jnp.asarray(x), jnp.asarray(multipliers), jnp.array(np.inf), jnp.array(0))
         return repeat(unfinished, one_round, (state, self._curvature(state.x, origin, changes)))[0]
-
-    @functools.cached_property
-    def _start(self) -> tuple[np.ndarray, np.ndarray]:
-        """The optimum itself lies too near its bounds for other pixels to move it quickly."""
-        x, _, multipliers = well_within(self.problem, self._fisher)
-        return x, 1e-9 / self._inequalities.slack(x) if multipliers is None else multipliers
 
     def _vector(self, origin: Array, x: Array) -> Array:
         return jnp.asarray(origin).at[self._places].set(x)
