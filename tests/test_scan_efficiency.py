@@ -31,6 +31,8 @@ def test_error_bars_cover_what_a_worn_detector_does():
 def test_detectors_part_is_that_of_a_fit_with_both_images(options, tmp_path):
     """A scan of one frame sees what that fit sees, so it finds the same field."""
     stack, probe = worn(0)
+    if "method" not in options:  # each would choose its own strength, on which the errors depend
+        options = options | {"regulariser": 1.0 * vmijax.regularisers.adaptive()}
     scan = vmijax.align(stack[1:], probe, **OPTIONS, **options)
     single = {name: value for name, value in OPTIONS.items() if name != "channels"}
     fit = vmijax.align(stack[1], probe, joint=False, **single, **options)

@@ -44,7 +44,10 @@ def too_few_ions(estimate: Estimate) -> str | None:
         mean, unit = estimate.mean(each), each.view.noise.unit
         level = np.sum(mean) / each.live.sum()
         # So many ions would stand out from a level image as clearly as the fit does.
-        ions = np.sum((mean - level * each.live) ** 2) * each.live.sum() / each.variance(mean).sum()
+        weights = each.live.sum() / each.variance(mean).sum()
+        if each.given_variance is not None:  # a few noisy pixels do not hide the others
+            weights = each.weights(mean)
+        ions = np.sum(weights * (mean - level * each.live) ** 2)
         if min(ions, np.sum(mean - each.background) / unit if unit else ions) < _FEWEST_IONS:
             return (
                 f"The {'probe ' * each.arrangement.isotropic}image has too few ions to show any "
