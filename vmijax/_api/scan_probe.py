@@ -14,7 +14,7 @@ from vmijax._first_look.scatter import choose_noise
 from vmijax._fitting.preparation import Angles
 from vmijax._scan.own_probe import Group, with_own_probe
 from vmijax._scan.plan import Plan
-from vmijax._scan.survey import RANKING_ROWS, Screen, Survey
+from vmijax._scan.survey import Screen, Survey
 
 _NEAR_THE_NORMAL = 30.0
 """Degrees. Beyond this, only unaligned frames are asked about D."""
@@ -89,12 +89,13 @@ def _groups(plan: Plan, images: Images, survey: Survey, unaligned: np.ndarray) -
         for index in indices:
             part.extend(Survey.of(screen, False, images.at([index])))
         frame = part.mean(screen.frame).without(part.patchy(screen.frame))
-        noise, ranked = choose_noise(frame, plan.settings.likelihood), np.zeros_like(frame.used)
-        # The noise by which a frame was put in its group would pass for a part of the image.
-        ranked[RANKING_ROWS] = not isotropic
-        return Group(
-            replace(plan.view, frame=frame.without(ranked), noise=noise), len(indices), isotropic
-        )
+        noise, count = plan.view.noise, len(indices)
+        if plan.shared_noise:
+            sizes = {name: getattr(noise, name) / count for name in ("slope", "constant", "unit")}
+            noise = replace(noise, **sizes)
+        else:
+            noise = choose_noise(frame, plan.settings.likelihood)
+        return Group(replace(plan.view, frame=frame, noise=noise), count, isotropic)
 
     if (before := unaligned[usable]).any():
         yield group(usable[before], True)

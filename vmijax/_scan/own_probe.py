@@ -30,6 +30,7 @@ from vmijax._inference.score_test import ScoreTest
 from vmijax._inference.systematics import Systematics
 from vmijax._limits import MAX_ORDER
 from vmijax._scan.plan import Plan
+from vmijax._scan.survey import RANKING_ROWS
 
 _SLOPES = 0.005 * 2.0 ** np.arange(8)
 """To choose from: the part by which an order may change over one width of a channel."""
@@ -67,10 +68,19 @@ class _Prior(NamedTuple):
 
 
 def _pilot(plan: Plan, view: View) -> Pilot:
-    for _ in range(1 if view.exact_noise else 2):
-        measurement = Measurement.of(view, plan.layout.basis, plan.layout.arrangements[0])
-        view = refined(pilot := fit_pilot(measurement, plan.cloud))
-    return pilot
+    measurement = Measurement.of(view, plan.layout.basis, plan.layout.arrangements[0])
+    pilot = fit_pilot(measurement, plan.cloud, in_place=True)
+    if plan.shared_noise:
+        return pilot
+    return fit_pilot(measurement.seeing(refined(pilot)), plan.cloud, in_place=True)
+
+
+def _cells(pixels: Measurement, group: Group) -> Pooled:
+    """Less the rows that put a frame in its group, whose noise would pass for signal."""
+    ranking = np.zeros_like(pixels.view.frame.used)
+    ranking[RANKING_ROWS] = not group.isotropic
+    view = replace(pixels.view, frame=pixels.view.frame.without(ranking))
+    return Pooled.from_pixels(pixels.seeing(view))
 
 
 class _Joint:
@@ -82,7 +92,7 @@ class _Joint:
 
     def __init__(self, plan: Plan, groups: Sequence[Group]) -> None:
         self.plan, pilots = plan, [_pilot(plan, group.view) for group in groups]
-        self.cells = [Pooled.from_pixels(pilot.measurement) for pilot in pilots]
+        self.cells = [_cells(p.measurement, group) for p, group in zip(pilots, groups, strict=True)]
         basis, frames = plan.layout.basis, np.array([group.frames for group in groups])
         profiles = np.array([pilot.cloud.coefficients[:, 0] for pilot in pilots])
         self.smooth = np.average(profiles, axis=0, weights=frames)
