@@ -59,6 +59,17 @@ def test_files_in_no_order_need_delays_in_their_names(stack, scan, tmp_path):
             vmijax.invert(data, delays=[1, 2, 10, 20], **SVD)
 
 
+def test_svd_scan_of_hit_lists_finds_a_broad_channel():
+    """Hits have no frame, so the basis must stop short of shells that hardly any of them reach."""
+    sample = [simulate.Ring(30, 5, axes=simulate.aligned(0.7), probe=simulate.linear_probe(0.1, 4))]
+    drawn = [simulate.ions(sample, 5e3, seed=seed) for seed in range(3)]
+    drawn.append(simulate.ions(simulate.probe_only(sample), 5e4, seed=9))
+    *lists, probe = (vmijax.Hits(*simulate.hits(ions, CENTRE).T) for ions in drawn)
+    scan = vmijax.align(lists, probe, geometry="parallel", method="svd", k_max=20)
+    trace = scan.channel(12, 48)
+    assert np.all(np.abs(trace.cos2 - 0.7) < 3.5 * trace.cos2_err) and trace.cos2_err.max() < 0.05
+
+
 def test_hits_with_a_delay_column_or_one_list_a_delay():
     lists = [simulate.hits(simulate.ions(rings(c), 3e4), CENTRE) for c in (0.6, 0.3)]
     delay = np.repeat([5.0, -1.0], [len(xy) for xy in lists])

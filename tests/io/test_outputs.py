@@ -166,6 +166,14 @@ def test_a_file_that_is_busy_is_waited_for(fit, monkeypatch):
     assert sorted(path.name for path in Path().iterdir()) == ["image.npy", "run.h5"]
 
 
+def test_a_scan_outlasts_a_reader_of_its_file(monkeypatch):
+    busy = PermissionError(errno.EACCES, "Access is denied")
+    monkeypatch.setattr(atomic, "_PAUSES", (0, 0, 0))
+    monkeypatch.setattr(os, "replace", failing(os.replace, busy, lambda call: call == 2))
+    vmijax.invert([IMAGE] * 2, method="svd", output="scan.h5")
+    assert vmijax.load("scan.h5").converged.all()
+
+
 def test_a_drive_without_locks_or_flushes(fit, monkeypatch):
     class File(h5py.File):
         def __init__(self, name, *mode, **options):

@@ -39,8 +39,8 @@ _SHOWN_IN_NOTEBOOKS = 10
 class Scan(ScanAnalysis):
     """Many fitted frames; made by `invert`, `align` and `load`.
 
-    Each result of a `Fit` has a leading axis over the frames. A blank or unreadable frame is
-    marked: it has NaN in every array, and a text in `reasons`. Where a method takes `channels`,
+    Each result of a `Fit` has a leading axis over the frames. A blank, unreadable or spoilt frame
+    is marked: it has NaN in every array, and a text in `reasons`. Where a method takes `channels`,
     they are pairs of radii, and by default those of `channels()`.
     """
 

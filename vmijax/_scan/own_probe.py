@@ -47,7 +47,9 @@ _PLAUSIBLE = 2.0
 _SLOPING = 9.0
 """The same, by which slopes must win to count as seen."""
 _FURTHER_ORDERS = 4
+"""Of g, beyond the frames' own. D's higher orders would stand in for any that it lacked."""
 _MOST_ROUNDS, _AT_REST = 60, 0.02
+"""The second is the square of a step of D, in error bars."""
 _PLAINLY_ALIGNED = 100.0
 """The chi^2 of a channel's anisotropy. Below it, what seems to tell D is noise."""
 _UNDETERMINED = 0.5
@@ -63,6 +65,8 @@ class Group(NamedTuple):
 
 
 class _Prior(NamedTuple):
+    """One of the `_SLOPES`, and one of the `_DECAYS`."""
+
     slope: float
     decay: float
 
@@ -111,11 +115,8 @@ class _Joint:
         self.x = np.concatenate([start.ravel() for start in starts])
         places = np.split(np.arange(len(self.x)), np.cumsum([start.size for start in starts]))
         places = [at.reshape(start.shape) for at, start in zip(places, starts, strict=False)]
-        self.probe, self.profile, self.shapes, self.detectors = (
-            *places[:2],
-            places[2::2],
-            places[3::2],
-        )
+        self.probe, self.profile = places[:2]
+        self.shapes, self.detectors = places[2::2], places[3::2]
         self.sizes = self.x.copy()
         """An x whose levels set the scale of the slopes."""
 
@@ -128,19 +129,18 @@ class _Joint:
         return np.kron(np.c_[profile] * self.modes, np.eye(places.shape[-1]))
 
     def linearise(self) -> None:
-        """The Fisher matrix, and the scores of the data and then of the efficiency's modes."""
+        """Set `fisher`, the `scores` of the data and then of the efficiency's hidden modes, and
+        each group's equations for a `free` C."""
         plan, layout, x = self.plan, self.plan.layout, self.x
         systematics, count = Systematics(plan.efficiency), len(self.profile)
-        self.fisher, self.scores = (
-            np.zeros((len(x),) * 2),
-            np.zeros((1 + systematics.modes, len(x))),
-        )
-        self.free = []
+        of_probe, along_probe = layout.places("probe_beta"), self.along(self.probe)
+        self.fisher, self.free = np.zeros((len(x),) * 2), []
+        self.scores = np.zeros((1 + systematics.modes, len(x)))
         for cells, own, detector in zip(self.cells, self.shapes, self.detectors, strict=True):
             places = layout.places("coefficients").reshape(count, -1)[:, : own.shape[-1]]
             shape = self.modes @ x[own].reshape(-1, own.shape[-1])
             vector = plan.vector(plan.cloud.coefficients)
-            vector[layout.places("probe_beta")] = self.along(self.probe) @ x[self.probe].ravel()
+            vector[of_probe] = along_probe @ x[self.probe].ravel()
             vector[places] = x[self.profile, None] * shape
             residual = cells.data - cells.mean_at(layout, vector)
             # The free profile's noise would pass for information, so all else takes a smooth one.
@@ -148,18 +148,14 @@ class _Joint:
             mean = cells.mean_at(layout, vector)
             jacobian = cells.linearise(layout, vector, ("probe_beta", "detector"))
             weights, cloud = cells.weights(mean), cells.arrangement.cloud(layout.unravel(vector))
-            normal, scores = (
-                jacobian.normal(weights),
-                jacobian.pull_back((weights * residual)[None]),
-            )
+            normal = jacobian.normal(weights)
+            scores = jacobian.pull_back((weights * residual)[None])
             hidden = systematics.scores(cells, cloud, mean - cells.background, jacobian, weights)
 
             directions = np.zeros((layout.size, len(x)))
             directions[places, self.profile[:, None]] = shape
             directions[places.reshape(-1, 1), own.ravel()] = self.along(own, self.smooth)
-            directions[layout.places("probe_beta")[:, None], self.probe.ravel()] = self.along(
-                self.probe
-            )
+            directions[of_probe[:, None], self.probe.ravel()] = along_probe
             directions[layout.places("detector"), detector] = 1.0
             self.fisher += congruence(directions[jacobian.places].T, normal)
             self.scores += np.vstack([scores, hidden]) @ directions[jacobian.places]
@@ -219,7 +215,6 @@ def with_own_probe(plan: Plan, groups: Sequence[Group]) -> Plan:
     """The plan with the D of these groups. Its windows are the channels, and its D the start."""
     assert plan.probe is not None
     layout, aligned = plan.layout, not all(group.isotropic for group in groups)
-    # D's higher orders would stand in for any that g lacks.
     l_max = min(layout.basis.l_max + _FURTHER_ORDERS * aligned, MAX_ORDER)
     joint = _Joint(
         replace(plan, layout=replace(layout, basis=replace(layout.basis, l_max=l_max))), groups
