@@ -101,13 +101,15 @@ def rms(values: np.ndarray, axis: tuple[int, ...]) -> np.ndarray:
 
 def trace_row(name: str, results: list[dict]) -> dict[str, str]:
     miss, error = (np.array([result[key] for result in results]) for key in ("miss", "error"))
+    warned, by_scan = np.array([bool(r["warnings"]) for r in results]), rms(miss / error, (1, 2))
     return {
         "Scans": f"{name} ({len(results)})",
         "rms miss": each(1000 * rms(miss, (0, 2)), ".1f"),
         "Mean miss": each(1000 * np.nanmean(miss, (0, 2)), ".1f"),
         "rms pull": each(rms(miss / error, (0, 2)), ".2f"),
-        "Worst scan's": f"{rms(miss / error, (1, 2)).max():.2f}",
-        "Warned": str(sum(bool(result["warnings"]) for result in results)),
+        "Worst scan's": f"{by_scan.max():.2f}",
+        "Warned": str(warned.sum()),
+        "Worst unwarned": f"{by_scan[~warned].max(initial=0):.2f}",
     }
 
 

@@ -64,7 +64,7 @@ def test_svd_scan_of_hit_lists_finds_a_broad_channel():
     sample = [simulate.Ring(30, 5, axes=simulate.aligned(0.7), probe=simulate.linear_probe(0.1, 4))]
     drawn = [simulate.ions(sample, 5e3, seed=seed) for seed in range(3)]
     drawn.append(simulate.ions(simulate.probe_only(sample), 5e4, seed=9))
-    *lists, probe = (vmijax.Hits(*simulate.hits(ions, CENTRE).T) for ions in drawn)
+    *lists, probe = (vmijax.Hits(*simulate.hits(ions, CENTRE).round().T) for ions in drawn)
     scan = vmijax.align(lists, probe, geometry="parallel", method="svd")
     trace = scan.channel(12, 48)
     assert np.all(np.abs(trace.cos2 - 0.7) < 3.5 * trace.cos2_err) and trace.cos2_err.max() < 0.05
