@@ -209,14 +209,14 @@ def test_the_layout_is_the_documented_one(fit, tmp_path):
         np.testing.assert_array_equal(file["parameters/coefficients"], fit.coefficients)
         names = {*file.attrs}
         file.visititems(lambda path, node: names.update([*path.split("/"), *node.attrs]))
-    assert header == {"format": "vmijax", "format_version": 2, "kind": "fit"}
+    assert header == {"format": "vmijax", "format_version": 3, "kind": "fit"}
     assert [n for n in names if not n.isdigit() and f"{n}`" not in manual] == []
 
 
 def test_a_newer_format_is_refused(copy):
     with h5py.File(copy, "r+") as file:
-        file.attrs.update(format_version=3, package_version="9.0")
-    with pytest.raises(InputError, match=r"copy.h5 .*version 3, from vmijax 9.0.*Upgrade"):
+        file.attrs.update(format_version=4, package_version="9.0")
+    with pytest.raises(InputError, match=r"copy.h5 .*version 4, from vmijax 9.0.*Upgrade"):
         vmijax.load(copy)
 
 

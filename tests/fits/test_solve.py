@@ -204,12 +204,12 @@ def test_name_of_a_regulariser_changes_nothing(name):
 @pytest.mark.filterwarnings("ignore::vmijax.FitWarning")
 def test_loop_of_fits_with_own_code_keeps_no_programs():
     counts = []
-    for strength in (1, 2, 3, 4):
+    for strength in range(1, 9):
         mine = strength * regularisers.Regulariser(lambda p: steps(p))
         single().again(regulariser=mine, optimiser=optax.adam(0.05))
         gc.collect()
         counts.append(len(Path("/proc/self/maps").read_text().splitlines()))
-    assert counts[-1] - counts[1] < 20
+    assert counts[-1] - counts[3] < 20  # the first few compile what all share
 
 
 @pytest.mark.filterwarnings("ignore::vmijax.FitWarning")

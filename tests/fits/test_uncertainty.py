@@ -143,7 +143,7 @@ def test_influence_is_what_more_counts_do(probe):
 
 def test_log_likelihood_is_poissons_and_can_be_traced(x64):
     image = plain() + np.random.default_rng(0).poisson(5, (132, 140))
-    fit = vmijax.invert(image, background=5, regulariser=None, **KNOWN)
+    fit = vmijax.invert(image, background=5, regulariser=None, positivity="none", **KNOWN)
     log_likelihood = jax.jit(lambda vector: fit.log_likelihood(fit.unravel(vector)))
     mean = fit.image.fitted
     brighter = 5 + 1.02 * (mean - 5)

@@ -184,7 +184,7 @@ class Measurement:
     def one_ion(self) -> np.ndarray:
         """The variance of each value if its whole annulus held one ion. None is known better."""
         pixels = np.maximum(self.by_annulus(self.live), 1.0)[self.annuli.annulus, None]
-        return self._pixels * self.view.noise.slope**2 / pixels
+        return self._pixels * self.view.noise.slope**2 / pixels * self.view.noise.local_floor
 
     def likelihood(self, mean: np.ndarray, bounded: bool = False) -> Likelihood:
         """That of the data; a Gaussian one takes its variances from `mean`.
@@ -215,7 +215,8 @@ class Measurement:
         variance = self.variance(self.data)
         by_annulus = self.by_annulus(variance) / np.maximum(self.by_annulus(self.live), 1.0)
         level = by_annulus[self.annuli.annulus, None]
-        if not self.view.exact_noise:  # a measured noise is rough where the image is dark
+        # A measured noise is rough where the image is dark.
+        if not (self.view.exact_noise and self.view.noise.local_floor):
             level = variance.sum() / self.live.sum()
         return np.maximum(FLOOR * self._pixels * level, self.one_ion)
 

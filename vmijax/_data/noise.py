@@ -21,6 +21,9 @@ class Noise:
     """The step between values if they are counts or a multiple of counts, else 0."""
     spot: float = 0.0
     """The standard deviation of a camera's flashes, in pixels; 0 if none were seen."""
+    local_floor: bool = True
+    """Whether the least variance of a pixel follows its annulus. Formats 1 and 2 hold fits that
+    had one floor for the whole image, and their derivatives must use the same weights."""
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
         return self.slope * np.maximum(mean - self.base, 0.0) + self.constant

@@ -107,7 +107,9 @@ def fit_pilot(
         steps, scales = posterior.mean[size:][: len(names)], _scales(measurement, names)
         change = steps - np.array([pending.get(name, 0.0) for name in names])
         errors = np.sqrt(np.diag(posterior.covariance(size)))[: len(names)]
+        # The image is linear in counts that are added, so one step finds them.
         at_rest = np.abs(change) <= np.maximum(errors / 2, scales / 100)
+        at_rest |= np.array([TERM_OF[name].adds_counts for name in names], dtype=bool)
         pending = dict(zip(names, steps.tolist(), strict=True))
         if done == most or (at_rest.all() and done >= least):
             break
@@ -139,7 +141,7 @@ def fit_pilot(
         prior,
         curve,
         covariance,
-        all(still or TERM_OF[name].adds_counts for still, name in zip(at_rest, names, strict=True)),
+        bool(at_rest.all()),
         equations,
         weights if moved.annuli is measurement.annuli else None,
     )

@@ -205,7 +205,7 @@ def _with_glow(pilot: Pilot, glow: tuple[float, float]) -> Pilot:
     detector = view.detector.having(dict(zip(GLOW.prior, glow, strict=True)))
     lit = pilot.measurement.seeing(replace(view, detector=detector, free=view.free + GLOW.fields))
     for _ in range(2):  # the glow passed for noise, if that was measured
-        pilot = fit_pilot(lit, pilot.cloud, pilot.given_strength)
+        pilot = fit_pilot(lit, pilot.cloud, pilot.given_strength, earlier=pilot)
         lit = pilot.measurement.seeing(refined(pilot))
         if lit.view.exact_noise:
             break

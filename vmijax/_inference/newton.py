@@ -18,6 +18,8 @@ from vmijax._model.arrays import Array, namespace, repeat
 _MOST_ITERATIONS = 60
 _FIRST_GAP = 0.1
 """Each slack times its multiplier, at a start from nothing."""
+_LEAST_GAP = 0.01
+"""Of the tolerance. Step after step would otherwise press a slack down to its rounding error."""
 _TO_THE_WALL = 0.95
 _SPREAD = 10.0
 """The factor by which Gondzio's corrector lets those products differ from their mean."""
@@ -66,7 +68,7 @@ def interior_point(
     start: tuple[Array, Array, Array],
 ) -> NewtonStep:
     """From a first step, slack and multipliers; on NumPy or JAX arrays."""
-    xp = namespace(x, gradient)
+    xp, least = namespace(x, gradient), _LEAST_GAP * tolerance
 
     def fall(step: Array) -> Array:
         return -step @ (gradient + curvature @ step / 2)
@@ -81,7 +83,7 @@ def interior_point(
         step, slack, multipliers, _, count = state
         solve = solver(inequalities.added_to(curvature, multipliers / slack))
         here = x + step, gradient + curvature @ step, slack, multipliers
-        change, slack, multipliers, left = interior_step(solve, inequalities, *here)
+        change, slack, multipliers, left = interior_step(solve, inequalities, *here, least)
         return step + change, slack, multipliers, left + slack @ multipliers, count + 1
 
     # A point that hugs its walls can move only in tiny steps, so it backs off as far as it must go.
@@ -113,6 +115,7 @@ def interior_step(
     gradient: Array,
     slack: Array,
     multipliers: Array,
+    least_gap: Array,
 ) -> tuple[Array, Array, Array, Array]:
     """One iteration.
 
@@ -134,7 +137,8 @@ def interior_step(
         return (slack + length * dslack) * (multipliers + length * dmultipliers)
 
     length, _, dslack, dmultipliers = towards(0.0)
-    wanted = (products(length, dslack, dmultipliers).sum() / gap) ** 3 * gap / len(slack)
+    wanted = (products(length, dslack, dmultipliers).sum() / gap) ** 3 * gap
+    wanted = xp.maximum(wanted, least_gap) / len(slack)
     first = towards(target := wanted - length**2 * dslack * dmultipliers)
     # Gondzio's corrector mends the few products that would block a longer step.
     further = products(xp.minimum(1.5 * first[0] + 0.1, 1.0), *first[2:])

@@ -113,7 +113,7 @@ class _Whitening:
         self._multipliers = 0 * self._ahead if multipliers is None else multipliers
         # As stiff as the data are, and no more, or the walls would be all that it sees.
         stiffest = _STIFFNESS / inequalities.errors(local.curvature) ** 2
-        self._weights = np.minimum(self._multipliers / self._ahead, stiffest)
+        self._weights = np.minimum(self._multipliers / np.maximum(self._ahead, 1e-150), stiffest)
         curvature = inequalities.added_to(local.curvature, self._weights)
         self.fall = min(step @ curvature @ step / 2, _STIFFNESS * gain)
         self._bounded = size = math.prod(basis.shape) * (local.problem.positivity == "softplus")

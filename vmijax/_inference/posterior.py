@@ -146,7 +146,7 @@ class Posterior:
             own[image.jacobian.places] += image.jacobian.pull_back(residual[None])[0]
             rows[:, image.jacobian.places] += image.jacobian.pull_back(image.weights * pattern)
         response = self._response(rows)
-        if not self.linear:  # bounds and a stricter prior leave a score that the fit can mimic
+        if self.restraint is not None:  # it leaves a score that the fit can mimic
             score += response @ (
                 self.problem.precision @ self.problem.start - own @ self.problem.directions
             )

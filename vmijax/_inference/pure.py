@@ -83,7 +83,10 @@ class PureProblem:
             return slope - self._inequalities.pull_back(force, len(x))
 
         def invert(hessian: Any, values: Array) -> Array:
-            return jax.scipy.sparse.linalg.cg(hessian, values, M=precondition, tol=1e-9)[0]
+            def by_cg(matrix: Any, right: Array) -> Array:
+                return jax.scipy.sparse.linalg.cg(matrix, right, M=precondition, tol=1e-9)[0]
+
+            return jax.lax.custom_linear_solve(hessian, values, by_cg, symmetric=True)
 
         root = jax.lax.custom_root(gradient, x, lambda _, x: x, invert)
         return self._vector(origin, root * jnp.where(gain < _TOLERANCE, 1.0, jnp.nan))

@@ -17,14 +17,16 @@ def read_keys(
     keys: Sequence[str],
     optional: Sequence[str] = (),
     version_1: Mapping[str, Any] | None = None,
+    version_2: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """The `keys`, which must be there, and the `optional` ones, which are None if absent.
 
-    `version_1` has what a file of that version means by the keys that it lacks.
+    `version_1` and `version_2` have what files up to that version mean by the keys that they lack.
     """
     stored = read_attributes(node)
-    if node.file.attrs.get("format_version") == 1:
-        stored = {**(version_1 or {}), **stored}
+    for version, meant in ((1, version_1), (2, version_2)):
+        if node.file.attrs.get("format_version", version + 1) <= version:
+            stored = {**(meant or {}), **stored}
     for key in (key for key in keys if key not in stored):
         raise ValueError(f"{node.name} lacks the attribute {key}")
     return {key: stored.get(key) for key in (*keys, *optional)}

@@ -18,7 +18,7 @@ from vmijax._model.detector import Detector
 
 _MAPS = ("gain", "background", "variance", "background_variance")
 _DETECTOR = ("row", "column", "axis", "stretch", "shear", "background")
-_NOISE = ("likelihood", "slope", "constant", "base", "unit", "spot")
+_NOISE = ("likelihood", "slope", "constant", "base", "unit", "spot", "local_floor")
 _FLAWS = ("saturated", "rows", "columns", "blemishes", "spot_counts")
 _OPTIONAL_FLAWS = ("rim", "saturation", "spot")
 _NOT_SOUGHT = {"saturated": 0, "rows": (), "columns": (), "spot_counts": 0.0}
@@ -51,7 +51,7 @@ def read_view(group: h5py.Group) -> View:
     return View(
         frame,
         Detector(**{name: detector[name] for name in _DETECTOR}, further=further),
-        Noise(**read_keys(group["noise"], _NOISE, version_1={"spot": 0.0})),
+        Noise(**read_keys(group["noise"], _NOISE, (), {"spot": 0.0}, {"local_floor": False})),
         free=detector["free"],
         seeks_background=detector["seeks_background"],
     )

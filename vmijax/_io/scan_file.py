@@ -165,8 +165,9 @@ def _read_fits(group: h5py.Group, plan: Plan, count: int) -> list[FrameFit]:
     columns = {name: read_array(group, name) for name in _COLUMNS if name not in absent}
     noise = [read_array(group, f"noise_{name}", (count,)).tolist() for name in _NOISE]
     likelihoods = np.where(read_array(group, "poisson", (count,)), "poisson", "gaussian").tolist()
+    alike = {"local_floor": plan.view.noise.local_floor}
     fits = [
-        FrameFit(noise=Noise(*parameters), **dict(zip(columns, row, strict=True)))
+        FrameFit(noise=Noise(*parameters, **alike), **dict(zip(columns, row, strict=True)))
         for parameters, row in zip(
             zip(likelihoods, *noise, strict=True), zip(*columns.values(), strict=True), strict=True
         )
