@@ -1,0 +1,295 @@
+"""The detection function, from a scan's own frames.
+
+Unaligned frames show D as a probe image does. So do aligned ones under a probe along the
+detector's normal, since the radial shape of each harmonic tells how the ions are spread in depth.
+That holds only as far as g and D keep their angular shapes across a channel.
+
+Frames that are alike are averaged into a few groups. Each has C[k, l] = profile[k] shape[k, l], and
+they share beta' and the profile. That is free: no gap is taken to be empty. In each channel, the
+shapes and beta' have a level, a slope and a bend. The evidence says how large the last two may be.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from vmijax._data.measurement import Measurement
+from vmijax._data.pooled import Pooled
+from vmijax._data.view import View
+from vmijax._errors import InputError
+from vmijax._fitting.pilot import Pilot, fit_pilot
+from vmijax._fitting.preparation import refined
+from vmijax._inference.constraints import Inequalities
+from vmijax._inference.laplace import Laplace, NormalEquations
+from vmijax._inference.local_model import TOLERANCE
+from vmijax._inference.newton import newton_step
+from vmijax._inference.problem import congruence
+from vmijax._inference.score_test import ScoreTest
+from vmijax._inference.systematics import Systematics
+from vmijax._limits import MAX_ORDER
+from vmijax._scan.plan import Plan
+from vmijax._scan.survey import RANKING_ROWS
+
+_SLOPES = 0.005 * 2.0 ** np.arange(8)
+"""To choose from: the part by which an order may change over one width of a channel."""
+_DECAYS = (0.1, 0.2, 0.4, 0.8)
+"""To choose from: the size of each even order of D, over that of the one before."""
+_FIRST_ORDER = 2.0
+"""The size of beta'_2: that of a cos^2 probe."""
+_WINGS = 2.5
+"""Widths from a channel's middle, beyond which its shapes change no more."""
+_BEND = 0.3
+"""The size of a bend, over that of a slope."""
+_PLAUSIBLE = 2.0
+"""Of minus twice the log evidence. The loosest prior within this of the best is taken."""
+_SLOPING = 9.0
+"""The same, by which slopes must win to count as seen."""
+_FURTHER_ORDERS = 4
+_MOST_ROUNDS, _AT_REST = 60, 0.02
+_PLAINLY_ALIGNED = 100.0
+"""The chi^2 of a channel's anisotropy. Below it, what seems to tell D is noise."""
+_UNDETERMINED = 0.5
+"""An error of beta'_2 at which error bars that are linear in it no longer hold."""
+
+
+class Group(NamedTuple):
+    """The mean of so many frames."""
+
+    view: View
+    frames: int
+    isotropic: bool
+
+
+class _Prior(NamedTuple):
+    slope: float
+    decay: float
+
+
+def _pilot(plan: Plan, view: View) -> Pilot:
+    measurement = Measurement.of(view, plan.layout.basis, plan.layout.arrangements[0])
+    pilot = fit_pilot(measurement, plan.cloud, in_place=True)
+    if plan.shared_noise:
+        return pilot
+    return fit_pilot(measurement.seeing(refined(pilot)), plan.cloud, in_place=True)
+
+
+def _cells(pixels: Measurement, group: Group) -> Pooled:
+    """Less the rows that put a frame in its group, whose noise would pass for signal."""
+    ranking = np.zeros_like(pixels.view.frame.used)
+    ranking[RANKING_ROWS] = not group.isotropic
+    view = replace(pixels.view, frame=pixels.view.frame.without(ranking))
+    return Pooled.from_pixels(pixels.seeing(view))
+
+
+class _Joint:
+    """The fit of all the groups.
+
+    `probe`, `profile`, `shapes` and `detectors` are places in its vector x. Those of beta' and of
+    a shape are amplitudes of the `modes`, as [channel, level or slope or bend, order].
+    """
+
+    def __init__(self, plan: Plan, groups: Sequence[Group]) -> None:
+        self.plan, pilots = plan, [_pilot(plan, group.view) for group in groups]
+        self.cells = [_cells(p.measurement, group) for p, group in zip(pilots, groups, strict=True)]
+        basis, frames = plan.layout.basis, np.array([group.frames for group in groups])
+        profiles = np.array([pilot.cloud.coefficients[:, 0] for pilot in pilots])
+        self.smooth = np.average(profiles, axis=0, weights=frames)
+        envelope = np.average([pilot.prior.envelope for pilot in pilots], axis=0, weights=frames)
+        self.smoothing = replace(pilots[frames.argmax()].prior.lenient, envelope=envelope)
+        self.ceiling = np.max([pilot.equations.ceiling for pilot in pilots], axis=0)
+        self.modes, self.shares = _modes(plan, self.smooth)
+        starts = [self._levels(self.shares @ plan.cloud.beta[:, 1:]), self.smooth]
+        volumes = self.modes[:, ::3].T * basis.radii**2
+        self.brightest = np.argmax(volumes @ profiles.T * frames, axis=1)
+        """The group with the most ions in each channel."""
+        for group, pilot in zip(groups, pilots, strict=True):
+            sums = volumes @ pilot.cloud.coefficients[:, : 1 if group.isotropic else None]
+            levels = self._levels(sums / (volumes @ self.smooth)[:, None])
+            starts += [levels, np.zeros(len(plan.layout.detector_names))]
+        self.x = np.concatenate([start.ravel() for start in starts])
+        places = np.split(np.arange(len(self.x)), np.cumsum([start.size for start in starts]))
+        places = [at.reshape(start.shape) for at, start in zip(places, starts, strict=False)]
+        self.probe, self.profile, self.shapes, self.detectors = (
+            *places[:2],
+            places[2::2],
+            places[3::2],
+        )
+        self.sizes = self.x.copy()
+        """An x whose levels set the scale of the slopes."""
+
+    @staticmethod
+    def _levels(levels: np.ndarray) -> np.ndarray:
+        return levels[:, None] * np.eye(3, 1)
+
+    def along(self, places: np.ndarray, profile: np.ndarray | float = 1.0) -> np.ndarray:
+        """From the amplitudes at these places to profile[k] x their function of (k, l)."""
+        return np.kron(np.c_[profile] * self.modes, np.eye(places.shape[-1]))
+
+    def linearise(self) -> None:
+        """The Fisher matrix, and the scores of the data and then of the efficiency's modes."""
+        plan, layout, x = self.plan, self.plan.layout, self.x
+        systematics, count = Systematics(plan.efficiency), len(self.profile)
+        self.fisher, self.scores = (
+            np.zeros((len(x),) * 2),
+            np.zeros((1 + systematics.modes, len(x))),
+        )
+        self.free = []
+        for cells, own, detector in zip(self.cells, self.shapes, self.detectors, strict=True):
+            places = layout.places("coefficients").reshape(count, -1)[:, : own.shape[-1]]
+            shape = self.modes @ x[own].reshape(-1, own.shape[-1])
+            vector = plan.vector(plan.cloud.coefficients)
+            vector[layout.places("probe_beta")] = self.along(self.probe) @ x[self.probe].ravel()
+            vector[places] = x[self.profile, None] * shape
+            residual = cells.data - cells.mean_at(layout, vector)
+            # The free profile's noise would pass for information, so all else takes a smooth one.
+            vector[places] = self.smooth[:, None] * shape
+            mean = cells.mean_at(layout, vector)
+            jacobian = cells.linearise(layout, vector, ("probe_beta", "detector"))
+            weights, cloud = cells.weights(mean), cells.arrangement.cloud(layout.unravel(vector))
+            normal, scores = (
+                jacobian.normal(weights),
+                jacobian.pull_back((weights * residual)[None]),
+            )
+            hidden = systematics.scores(cells, cloud, mean - cells.background, jacobian, weights)
+
+            directions = np.zeros((layout.size, len(x)))
+            directions[places, self.profile[:, None]] = shape
+            directions[places.reshape(-1, 1), own.ravel()] = self.along(own, self.smooth)
+            directions[layout.places("probe_beta")[:, None], self.probe.ravel()] = self.along(
+                self.probe
+            )
+            directions[layout.places("detector"), detector] = 1.0
+            self.fisher += congruence(directions[jacobian.places].T, normal)
+            self.scores += np.vstack([scores, hidden]) @ directions[jacobian.places]
+            size = plan.cloud.coefficients.size
+            self.free.append(NormalEquations(normal[:size, :size], scores[0, :size]))
+
+    def move(self, step: np.ndarray) -> None:
+        """The detector stays, so its steps are found afresh in each round."""
+        self.x += step
+        self.x[self.detectors] = 0.0
+        fisher = self.fisher[np.ix_(self.profile, self.profile)]
+        precision = self.smoothing.profile_precision()
+        self.smooth = Laplace(fisher + precision, fisher @ self.x[self.profile]).mean
+
+    def equations(self, prior: _Prior) -> tuple[NormalEquations, float]:
+        """For a step under this prior, and minus twice the log of its evidence."""
+        plan, width, centre = self.plan, np.zeros(len(self.x)), np.zeros(len(self.x))
+        for places in (self.probe, *self.shapes):
+            levels = np.abs(self.sizes[places[:, 0]])
+            unit = 1.0 if places is self.probe else levels[:, :1] + 0.1
+            # An order that happens to be small counts with those above it.
+            levels = np.maximum.accumulate(levels[:, ::-1], axis=1)[:, ::-1] + 0.1 * unit
+            width[places] = prior.slope * levels[:, None]
+            width[places[:, 0]] = 10 * unit
+        steps = np.maximum(np.array(plan.layout.probing.orders[1:]) / 2 - 1, 0)
+        width[self.probe] = np.minimum(width[self.probe], _FIRST_ORDER * prior.decay**steps)
+        width[self.profile] = 10 * self.ceiling
+        # One group's order 0 is held, or it could trade with the profile.
+        held = np.array([self.shapes[g][channel, :, 0] for channel, g in enumerate(self.brightest)])
+        width[held], centre[held] = 1e-5, self.x[held]
+        # Each group gets its share of what is known of the detector, and its own flat background.
+        known = np.sqrt(np.diag(plan.detector_covariance) * len(self.cells)) + 1e-100
+        for places, cells in zip(self.detectors, self.cells, strict=True):
+            width[places] = [*known, *[np.abs(cells.data).max()] * plan.fits_background]
+        pulls = (self.x - centre) / width
+        fisher, score = self.fisher + np.diag(width**-2.0), self.scores[0] - pulls / width
+        cost = Laplace(fisher.copy(), score).cost + np.sum(pulls**2 + 2 * np.log(width))
+        return NormalEquations(fisher, score), cost
+
+
+def _modes(plan: Plan, profile: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel's level, slope and bend as [k, mode]; and its ions' shares, [channel, k]."""
+    basis, windows = plan.layout.basis, np.array(sorted(plan.windows))
+    channel = np.digitize(basis.radii, (windows[1:, 0] + windows[:-1, 1]) / 2)
+    modes, shares = [], []
+    for index in np.unique(channel):
+        inside = (basis.radii >= windows[index, 0]) & (basis.radii <= windows[index, 1])
+        ions = (channel == index) * (inside * np.maximum(profile, 0.0) * basis.radii**2 + 1e-200)
+        shares.append(share := ions / ions.sum())
+        offset = basis.radii - share @ basis.radii
+        s = np.clip(offset / np.sqrt(share @ offset**2 + basis.sigma**2), -_WINGS, _WINGS)
+        modes += [(channel == index) * shape for shape in (1.0, s, _BEND * (s**2 - 1))]
+    return np.transpose(modes), np.array(shares)
+
+
+def with_own_probe(plan: Plan, groups: Sequence[Group]) -> Plan:
+    """The plan with the D of these groups. Its windows are the channels, and its D the start."""
+    assert plan.probe is not None
+    layout, aligned = plan.layout, not all(group.isotropic for group in groups)
+    # D's higher orders would stand in for any that g lacks.
+    l_max = min(layout.basis.l_max + _FURTHER_ORDERS * aligned, MAX_ORDER)
+    joint = _Joint(
+        replace(plan, layout=replace(layout, basis=replace(layout.basis, l_max=l_max))), groups
+    )
+    posterior, gain, at_rest = _solve(joint)
+    probe, along, count = joint.probe.ravel(), joint.along(joint.probe), len(joint.modes)
+    moves = along @ posterior.solve(joint.scores[1:].T)[probe]
+    covariance = posterior.covariance()
+    found = replace(
+        plan.probe,
+        radii=layout.basis.radii,
+        beta=np.c_[np.ones(count), (along @ joint.x[probe]).reshape(count, -1)],
+        covariance=congruence(along, covariance[np.ix_(probe, probe)]) + moves @ moves.T,
+    )
+
+    remedy = "Give the image of an isotropic sample as probe."
+    errors = np.sqrt(np.diag(covariance))
+    loose = errors[joint.probe[:, 0, plan.probe.orders.index(2) - 1]] > _UNDETERMINED
+    if aligned:
+        levels = np.hstack([places[:, 0, 1:] for places in joint.shapes])
+        loose |= np.sum((joint.x / errors)[levels] ** 2, axis=1) < _PLAINLY_ALIGNED
+    if loose.all():
+        cause = "the sample is barely aligned" if aligned else "the isotropic ones are too few"
+        raise InputError(
+            f"The frames do not determine the detection function: they have too few ions, or "
+            f"{cause}. {remedy}"
+        )
+    doubts = [
+        f"The frames do not determine the detection function near r = {radius:.0f}, so the error "
+        f"bars there may be too small. {remedy}"
+        for radius in (joint.shares @ layout.basis.radii)[loose]
+    ]
+    if not at_rest or any(ScoreTest.of(free).significant for free in joint.free):
+        doubts.append(
+            "No smooth detection function was found that describes all the frames, so the whole "
+            f"trace may be off by more than its error bars. {remedy}"
+        )
+    elif aligned and gain > _SLOPING:
+        doubts.append(
+            "The alignment or the detection function slopes across a channel, and a scan can "
+            f"hardly part the two. The error bars allow for a smooth slope only. {remedy}"
+        )
+    moves = moves.reshape(count, joint.probe.shape[-1], moves.shape[1])
+    return replace(
+        plan,
+        probe=found,
+        probe_moves=None if plan.efficiency is None else moves,
+        warnings=(*plan.warnings, *doubts),
+    )
+
+
+def _solve(joint: _Joint) -> tuple[Laplace, float, bool]:
+    """Gauss-Newton steps that keep D positive. Whenever D is at rest, the prior is chosen again.
+
+    Returns the posterior, the cost that slopes save, and whether the search came to rest.
+    """
+    bound = Inequalities.of_detection(joint.modes, joint.plan.layout.probing.orders)
+    prior, tried, gain, probe = _Prior(_SLOPES[1], _DECAYS[2]), [], 0.0, joint.probe.ravel()
+    for done in range(_MOST_ROUNDS):
+        joint.linearise()
+        equations, _ = joint.equations(prior)
+        step = newton_step(equations.fisher, bound, joint.x, -equations.score, TOLERANCE).step
+        if done and step[probe] @ equations.marginal(probe).fisher @ step[probe] < _AT_REST:
+            joint.sizes = joint.x.copy()
+            costs = np.array([[joint.equations(_Prior(s, d))[1] for d in _DECAYS] for s in _SLOPES])
+            gain = costs[0].min() - costs.min()
+            slope = np.flatnonzero(costs.min(axis=1) < costs.min() + _PLAUSIBLE)[-1]
+            decay = np.flatnonzero(costs[slope] < costs[slope].min() + _PLAUSIBLE)[-1]
+            tried.append(prior)
+            if (prior := _Prior(_SLOPES[slope], _DECAYS[decay])) in tried:
+                return Laplace(equations.fisher), gain, True
+        joint.move(step if done < _MOST_ROUNDS / 4 else step / 2)  # lest it swing to and fro
+    return Laplace(equations.fisher), gain, False
