@@ -57,7 +57,7 @@ def _exposed(view: View, signal: np.ndarray, exposure: float) -> View:
     frame, noise = view.frame, view.noise
     if not noise.slope:
         raise InputError("This image's noise does not tell its number of ions. Fit counts.")
-    stray = view.detector.stray(*frame.grid) * frame.pitch**2
+    stray = view.stray
     values = signal + stray + (0.0 if frame.background is None else frame.background)
     maps = {"values": np.where(frame.used, values, np.nan)}
     maps |= {name: getattr(frame, name) for name in ("background", "background_variance")}

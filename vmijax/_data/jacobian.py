@@ -30,7 +30,8 @@ class Jacobian(NamedTuple):
     def extended(self, columns: np.ndarray, first: int) -> "Jacobian":
         """With further columns, whose places begin at `first`."""
         places = np.append(self.places, first + np.arange(len(columns)))
-        return self._replace(columns=np.concatenate([self.columns, columns]), places=places)
+        columns = np.concatenate([self.columns, columns]) if len(self.columns) else columns
+        return self._replace(columns=columns, places=places)
 
     def push(self, steps: np.ndarray) -> np.ndarray:
         """J step, for each of a few steps of its parameters."""

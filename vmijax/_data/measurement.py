@@ -228,15 +228,16 @@ class Measurement:
 
     def detector_slopes(self, names: Sequence[str], cloud: Cloud) -> np.ndarray:
         """The mean's derivative with respect to each named field of the detector."""
-        detector, slopes = self.view.detector, np.zeros((len(names), *self.live.shape))
+        detector, frame = self.view.detector, self.view.frame
+        slopes = np.zeros((len(names), *self.live.shape))
         moving = [name for name in names if not TERM_OF[name].adds_counts]
         motions = detector.motions(moving, *self.positions) if moving else iter(())
         gradient = functools.cache(lambda: self.renderer.slopes(cloud, *self.coordinates))
         magnified = functools.cache(lambda: self.magnification_slope(cloud))
         for slope, name in zip(slopes, names, strict=True):
             if name not in moving:
-                shape = detector.shape(name, *self.positions)
-                slope += self.live * self.view.frame.pitch**2 * shape
+                shape = frame.pitch**2 * detector.shape(name, *frame.grid)
+                slope[:] = self.gather(np.broadcast_to(shape, frame.values.shape))
                 continue
             shift, growth = next(motions)
             if shift is not None:
@@ -263,18 +264,19 @@ class Measurement:
         scalars = [*layout.places("recoil_squared")] * ("recoil_squared" in blocks)
         if "brightness" in blocks and arrangement.number:
             scalars.append(layout.places("brightness")[arrangement.number - 1])
-        columns = [*self.detector_slopes(tuple(places), cloud), *map(slope, scalars)]
+        columns = self.detector_slopes(tuple(places), cloud)
+        if scalars:
+            columns = np.concatenate([columns, [slope(place) for place in scalars]])
         separated = layout.places(arrangement.density, *["probe_beta"] * with_probe)
         return Jacobian(
             self.renderer,
             self.derivatives(cloud, with_probe),
-            np.reshape(columns, (-1, *self.live.shape)),
+            columns,
             np.array([*separated, *places.values(), *scalars]),
         )
 
 
 def _background(view: View, annuli: Annuli) -> np.ndarray:
     frame = view.frame
-    stray = view.detector.stray(*frame.grid) * frame.pitch**2
-    total = stray if frame.background is None else stray + frame.background
+    total = view.stray if frame.background is None else view.stray + frame.background
     return annuli.gather(np.broadcast_to(total, frame.values.shape) if np.ndim(total) else total)

@@ -33,12 +33,16 @@ class View:
         y, z = self.coordinates
         return np.sqrt(y**2 + z**2)
 
+    @functools.cached_property
+    def stray(self) -> np.ndarray | float:
+        """The counts that the detector's background adds to each pixel."""
+        return self.detector.stray(*self.frame.grid) * self.frame.pitch**2
+
     @property
     def signal(self) -> np.ndarray:
         """The values less all background, over the gain; for first estimates only."""
         frame = self.frame
-        stray = self.detector.stray(*frame.grid) * frame.pitch**2
-        return frame.corrected - stray / (1.0 if frame.gain is None else frame.gain)
+        return frame.corrected - self.stray / (1.0 if frame.gain is None else frame.gain)
 
     @property
     def exact_noise(self) -> bool:

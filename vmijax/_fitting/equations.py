@@ -44,6 +44,11 @@ class PilotEquations:
     def size(self) -> int:
         return len(self.data.score) - len(self.damping)
 
+    @property
+    def of_density(self) -> np.ndarray:
+        """The Fisher matrix for C alone."""
+        return self.data.fisher[: self.size, : self.size]
+
     def holding(self, amplitudes: np.ndarray) -> "PilotEquations":
         """With the last few columns held at these amplitudes."""
         count, (fisher, score) = len(self.data.score) - len(amplitudes), self.data
@@ -74,8 +79,7 @@ class PilotEquations:
         profile[:size:width] = smooth(np.eye(count)).T
         variance = np.sum(posterior.whiten(profile) ** 2, 0)
         fit = self.restored * self.coefficients(posterior), variance
-        fisher = self.data.fisher[:size, :size]
-        prior = AdaptivePrior.learn(self.basis, *fit, fisher, strength, self.ceiling)
+        prior = AdaptivePrior.learn(self.basis, *fit, self.of_density, strength, self.ceiling)
         return replace(prior, restored=np.broadcast_to(self.restored, (count, width))[1:, 1:] ** 4)
 
     def tuned(

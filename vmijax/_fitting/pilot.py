@@ -6,6 +6,7 @@ swings across each ring, and only its smoothness tells the two apart.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,8 @@ _FALSE_ALARM = 0.003
 """The chance that a symmetric image is taken for a lopsided one."""
 _LENIENT = 0.01
 """The strength of a rough fit. A firm one would leave structure that passes for noise."""
+_ALIKE = 0.1
+"""Weights that are a tenth off cost a hundredth of the information, and cause no bias."""
 _UNMATCHED = 0.01
 """The part of the signal that may lack pixels on the opposite side of the centre."""
 
@@ -39,7 +42,7 @@ class Pilot:
         detector_covariance: Over `measurement.view.free`.
         settled: Whether the detector came to rest.
         equations: For C alone, at the last `weights`.
-        weights: None if the pixels have since been sorted again, about another centre.
+        weights: None after a rough fit, whose weights follow the noise.
     """
 
     measurement: Measurement
@@ -64,6 +67,30 @@ class Pilot:
         )
 
 
+class _Weighed(NamedTuple):
+    """Weights with their Fisher matrix for C, which costs more than all the rest of a round."""
+
+    measurement: Measurement
+    weights: np.ndarray
+    fisher: np.ndarray
+
+    @classmethod
+    def of(cls, pilot: Pilot, cloud: Cloud) -> "_Weighed | None":
+        """A pilot's, if it had about this cloud's probe."""
+        theirs = pilot.cloud.beta
+        if pilot.weights is None or theirs.shape != cloud.beta.shape:
+            return None
+        lent = cls(pilot.measurement, pilot.weights, pilot.equations.of_density)
+        return lent if np.allclose(theirs, cloud.beta, atol=_ALIKE) else None
+
+    def on(self, other: Measurement) -> "_Weighed":
+        """For the same pixels, sorted about another centre."""
+        if other.annuli is self.measurement.annuli:
+            return self
+        weights = other.gather(np.nan_to_num(self.measurement.image(self.weights)))
+        return self._replace(measurement=other, weights=weights)
+
+
 def fit_pilot(
     measurement: Measurement,
     cloud: Cloud,
@@ -75,26 +102,34 @@ def fit_pilot(
     """Fit the coefficients of the `cloud`, choosing the prior's strength unless it is given.
 
     A `rough` fit is only good for measuring the noise on its residuals. An `earlier` fit of the
-    same cloud saves the first round. A detector that is known to be `in_place` needs only two
-    rounds; the first then takes more iterations of empirical Bayes, so that there are six in all.
+    same cloud saves the first round, and lends its Fisher matrix. A detector that is all but
+    `in_place` needs only two rounds; the first then takes more iterations of empirical Bayes, so
+    that there are six in all.
     """
     basis, free = measurement.renderer.basis, measurement.view.free
-    least, most = (2, 2) if rough or in_place else (_LEAST_ROUNDS, _MOST_ROUNDS)
+    least, most = 2 if rough or in_place else _LEAST_ROUNDS, 2 if rough else _MOST_ROUNDS
     # Where one side is seen alone, a shift looks like a change of beta, which a firm prior resists.
     shifts = "row" in free and not any(map(is_shared, free))
     held = _LENIENT if shifts and measurement.unmatched_share > _UNMATCHED else FIRM
+    known = None
     if earlier is not None and earlier.equations.basis == basis:
+        known = _Weighed.of(earlier, cloud)
         cloud = cloud._replace(coefficients=earlier.cloud.coefficients)
         first, mean = 2, measurement.mean(cloud)
         prior = replace(earlier.prior, strength=held, persistence=0.0, loosest=np.inf)
     else:
         first, mean, prior = 1, measurement.smoothed(), None
     pending: dict[str, float] = {}
-    known = None
     for done in range(first, most + 1):
         names = tuple(name for name in free if done > 1 or TERM_OF[name].adds_counts)
-        weights = measurement.weights(mean) if known is None else known[0]
+        weights = measurement.weights(mean)
+        if known is not None:
+            known = known.on(measurement)
+            known = known if rough or _weigh_alike(known.weights, weights) else None
+        weights = weights if known is None else known.weights
         equations = _equations(measurement, weights, cloud, names, known)
+        if done > 1 or rough:
+            known = _Weighed(measurement, weights, equations.of_density)
         for _ in range(1 if done > 1 else 4 if in_place else 2):
             prior = equations.learn(equations.posterior(prior), held)
         posterior, size = equations.posterior(prior), equations.size
@@ -108,7 +143,7 @@ def fit_pilot(
         change = steps - np.array([pending.get(name, 0.0) for name in names])
         errors = np.sqrt(np.diag(posterior.covariance(size)))[: len(names)]
         # The image is linear in counts that are added, so one step finds them.
-        at_rest = np.abs(change) <= np.maximum(errors / 2, scales / 100)
+        at_rest = np.abs(change) <= np.maximum(errors / 2, scales / (10 if in_place else 100))
         at_rest |= np.array([TERM_OF[name].adds_counts for name in names], dtype=bool)
         pending = dict(zip(names, steps.tolist(), strict=True))
         if done == most or (at_rest.all() and done >= least):
@@ -119,11 +154,7 @@ def fit_pilot(
         stray = {name: step for name, step in pending.items() if TERM_OF[name].adds_counts}
         fitted = _moved(measurement, stray).mean(cloud)
         # Halfway, since weights that chase the fit oscillate when counts are few.
-        after = fitted if far or done == 1 else (mean + fitted) / 2
-        if not far and done > 1 and _weigh_alike(measurement, weights, after):
-            known = weights, equations.data.fisher[:size, :size]
-        else:
-            mean, known = after, None
+        mean = fitted if far or done == 1 else (mean + fitted) / 2
         prior = equations.learn(posterior, held)
     assert prior is not None
     given = _LENIENT if rough and strength is None else strength
@@ -143,7 +174,7 @@ def fit_pilot(
         covariance,
         bool(at_rest.all()),
         equations,
-        weights if moved.annuli is measurement.annuli else None,
+        None if rough or known is None else known.on(moved).weights,
     )
 
 
@@ -152,15 +183,19 @@ def _equations(
     weights: np.ndarray,
     cloud: Cloud,
     names: tuple[str, ...],
-    known: tuple[np.ndarray, np.ndarray] | None,
+    known: _Weighed | None,
 ) -> PilotEquations:
-    """Linear in the detector's `names` about the fit. `known` is as in `Jacobian`."""
+    """Linear in the detector's `names` about the fit."""
     basis, columns = measurement.renderer.basis, measurement.detector_slopes(names, cloud)
     if "row" in names and not basis.odd and _shows_both_ends(measurement):
         columns = np.concatenate([columns, _lopsidedness(measurement, cloud)])
     jacobian = Jacobian.of_density(measurement.renderer, measurement.derivatives(cloud))
-    jacobian = jacobian.extended(columns, len(jacobian.places))._replace(known=known)
-    (score,) = jacobian.pull_back((weights * (measurement.data - measurement.background))[None])
+    size = len(jacobian.places)
+    jacobian = jacobian.extended(columns, size)._replace(known=known and known[1:])
+    # From the residuals, so that a borrowed matrix errs only in the step from this cloud.
+    (score,) = jacobian.pull_back((weights * (measurement.data - measurement.mean(cloud)))[None])
+    fisher = jacobian.normal(weights)
+    score += fisher[:, :size] @ cloud.coefficients.ravel()
     # Keeps a step finite when the image does not determine it, such as a round one's axis.
     damping = np.ones(len(columns))
     damping[: len(names)] = 1 / (10 * _scales(measurement, names)) ** 2
@@ -171,14 +206,14 @@ def _equations(
     left = measurement.arrangement.probing.recoil.damping(basis.orders)
     left = left if cloud.recoil is None else left * recoil.damping(cloud.recoil, basis.orders)
     restored = left * recoil.sharpening(left)
-    data = NormalEquations(jacobian.normal(weights), score)
+    data = NormalEquations(fisher, score)
     return PilotEquations(basis, data, damping, ceiling_of(measurement, cloud), restored)
 
 
-def _weigh_alike(measurement: Measurement, weights: np.ndarray, mean: np.ndarray) -> bool:
-    """Weights that are a tenth off cost a hundredth of the information, and cause no bias."""
-    live = measurement.live > 0
-    return bool(np.mean(np.log(measurement.weights(mean)[live] / weights[live]) ** 2) < 0.1**2)
+def _weigh_alike(first: np.ndarray, second: np.ndarray) -> bool:
+    live = second > 0
+    ratio = np.maximum(first[live] / second[live], _ALIKE)  # a pixel may be new
+    return bool(np.mean(np.log(ratio) ** 2) < _ALIKE**2)
 
 
 def _scales(measurement: Measurement, names: tuple[str, ...]) -> np.ndarray:

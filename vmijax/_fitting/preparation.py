@@ -106,11 +106,13 @@ def prepare(
         before, views = views, _backgrounds_alike([refined(pilot) for pilot in pilots])
         if lone and done == 0 and (turned := turned_if_wrong(views[0])) is not views[0]:
             views, pilots = [turned], []
-        alike = all(_alike(a, b, basis) for a, b in zip(before, views, strict=True))
-        if alike and not (coarse or rough):
-            met, needs = needs, _needs(pilots, len(samples), settings, needs)
-            if needs == met:
-                break
+        alike = all(are_alike(a, b, basis) for a, b in zip(before, views, strict=True))
+        met = needs
+        if pilots and not coarse and (alike or rough):
+            fits = [(p.measurement.seeing(v), p) for p, v in zip(pilots, views, strict=True)]
+            needs = _needs(fits, len(samples), settings, needs)
+        if alike and needs == met and not (coarse or rough):
+            break
     fitted = pilots[-1] if isinstance(probe, View) else probe
     return Preparation(tuple(pilots[: len(samples)]), fitted, recoil, settings.adaptive_strength)
 
@@ -128,11 +130,13 @@ def prepared_again(
     return replace(preparation, samples=samples, recoil=recoil)
 
 
-def _needs(pilots: Sequence[Pilot], samples: int, settings: Settings, met: Needs) -> Needs:
+def _needs(
+    fits: Sequence[tuple[Measurement, Pilot]], samples: int, settings: Settings, met: Needs
+) -> Needs:
     """Of what the user left open. A basis that fell short of a need could not afford it."""
     radius, orders = met.radius, [met.order, met.probe_order]
-    for number, pilot in enumerate(pilots):
-        measurement, of_probe = pilot.measurement, number == samples
+    for number, (measurement, pilot) in enumerate(fits):
+        of_probe = number == samples
         mean, l_max = measurement.mean(pilot.cloud), pilot.equations.basis.l_max
         if settings.r_max is None and not met.radius:
             radius = max(radius, missing_radius(measurement, mean) or 0.0)
@@ -229,7 +233,7 @@ def _sharing(view: View, earlier: Sequence[Pilot]) -> View:
     return replace(view, detector=view.detector.having(shared), free=free) if shared else view
 
 
-def _alike(before: View, after: View, basis: Basis) -> bool:
+def are_alike(before: View, after: View, basis: Basis) -> bool:
     corners = np.array([[1, 0, -1, 0], [0, 1, 0, -1]]) * basis.r_max
     points = before.detector.row + corners[0], before.detector.column + corners[1]
     radii = [np.hypot(*view.detector.coordinates(*points)) for view in (before, after)]

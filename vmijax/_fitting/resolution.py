@@ -69,9 +69,10 @@ def choose_basis(
     l_max = settings.l_max
     if l_max is None:
         angular = angular_detail(views[0], r_max, settings.odd, sines)
-        l_max = min(
-            with_margin(max(highest_order(angular), needs.order)), showable_order(r_max, pitch)
-        )
+        l_max = with_margin(highest_order(angular))
+        if needs.order > l_max:  # one order just beyond the margin is too faint to need another
+            l_max = l_max + 2 if needs.order <= l_max + 2 else with_margin(needs.order)
+        l_max = min(l_max, showable_order(r_max, pitch))
 
     step = 1 if settings.odd else 2
     while r_max / spacings[0] * (l_max // step + 1) > _AFFORDABLE:

@@ -15,7 +15,7 @@ from vmijax._data.measurement import Measurement
 from vmijax._first_look.blocks import SURE, UNEVEN
 from vmijax._fitting.contrasts import MirrorCells
 from vmijax._fitting.pilot import Pilot, fit_pilot
-from vmijax._fitting.preparation import Preparation, refined
+from vmijax._fitting.preparation import Preparation, are_alike, refined
 from vmijax._fitting.random_field import Evidence, FieldPosterior, Modes
 from vmijax._model.efficiency import Efficiency
 from vmijax._model.renderer import Cloud
@@ -43,27 +43,36 @@ def allow_for_efficiency(
     pilots = [*samples, probe] if isinstance(probe, Pilot) else list(samples)
     if (found := _find(pilots)) is None:
         return preparation, None
-    if any(found.glows):
-        pairs = zip(pilots, found.glows, strict=True)
+    strengths, glows = [pilot.given_strength for pilot in pilots], found.glows
+    if any(glows):
+        pairs = zip(pilots, glows, strict=True)
         pilots = [_with_glow(pilot, glow) if glow else pilot for pilot, glow in pairs]
         found = _find(pilots, seek_glow=False)
     if efficiency := found and found.efficiency:
-        placed = zip(pilots, found.placements, strict=True)
-        pilots = [_corrected(*pair, efficiency) for pair in placed]
+        placed = zip(pilots, strengths, found.placements, strict=True)
+        pilots = [_corrected(*each, efficiency) for each in placed]
+    elif any(glows):
+        given = zip(pilots, strengths, strict=True)
+        pilots = [pilot.tuned(strength, pilot.curve.chosen or 1.0) for pilot, strength in given]
     probe = pilots.pop() if isinstance(probe, Pilot) else probe
     return replace(preparation, samples=tuple(pilots), probe=probe), efficiency or None
 
 
-def _corrected(pilot: Pilot, placement: np.ndarray, efficiency: Efficiency) -> Pilot:
+def _corrected(
+    pilot: Pilot, strength: float | None, placement: np.ndarray, efficiency: Efficiency
+) -> Pilot:
     """With the revealed efficiency as part of the gain, and fitted again on the same detector."""
     before, view = pilot.measurement, pilot.measurement.view
     revealed = efficiency.map(*view.frame.grid)
     gain = revealed if view.frame.gain is None else revealed * view.frame.gain
     view = replace(view, frame=replace(view.frame, gain=gain))
-    renderer = replace(before.renderer, gain=before.renderer.gain * before.annuli.gather(revealed))
+    factor = before.gather(revealed)
+    renderer = replace(before.renderer, gain=before.renderer.gain * factor)
+    if pilot.weights is not None:  # these give the Fisher matrix that it has
+        pilot = replace(pilot, weights=pilot.weights / np.where(factor, factor, 1.0) ** 2)
     held = replace(before, renderer=renderer, view=replace(view, free=()))
     return replace(
-        fit_pilot(held, pilot.cloud, pilot.given_strength, earlier=pilot, in_place=True),
+        fit_pilot(held, pilot.cloud, strength, earlier=pilot, in_place=True),
         measurement=replace(held, view=view),
         detector_covariance=pilot.detector_covariance + placement,
         settled=pilot.settled,
@@ -201,13 +210,14 @@ def _glow(
 
 
 def _with_glow(pilot: Pilot, glow: tuple[float, float]) -> Pilot:
+    """Fitted again with stray counts, at the strength that it had."""
     view = pilot.measurement.view
     detector = view.detector.having(dict(zip(GLOW.prior, glow, strict=True)))
     lit = pilot.measurement.seeing(replace(view, detector=detector, free=view.free + GLOW.fields))
     for _ in range(2):  # the glow passed for noise, if that was measured
-        pilot = fit_pilot(lit, pilot.cloud, pilot.given_strength, earlier=pilot)
+        pilot = fit_pilot(lit, pilot.cloud, pilot.curve.chosen, earlier=pilot, in_place=True)
         lit = pilot.measurement.seeing(refined(pilot))
-        if lit.view.exact_noise:
+        if are_alike(pilot.measurement.view, lit.view, pilot.equations.basis):
             break
     return pilot
 

@@ -313,7 +313,10 @@ class Posterior:
     def _normal_at(self, images: list[_Image], weights: list[np.ndarray]) -> np.ndarray:
         if not images:
             return np.zeros(self.problem.precision.shape)
-        return self.problem.reduced(self.problem.fisher([i.jacobian for i in images], weights))
+        # These lack the columns of what is held, which may be many.
+        jacobians = dict(zip(self.problem.measurements, self.problem.first.jacobians, strict=True))
+        own = [jacobians[image.measurement] for image in images]
+        return self.problem.reduced(self.problem.fisher(own, weights))
 
 
 def _sandwich(inverse: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -163,6 +163,10 @@ def selection(places: np.ndarray, size: int) -> sparse.csr_array:
 
 def congruence(rows: Any, matrix: np.ndarray) -> np.ndarray:
     """rows @ matrix @ rows^T, for a symmetric matrix. Dense rows may have leading axes."""
+    if sparse.issparse(rows):
+        rows = rows.tocsr()
+        if np.all(np.diff(rows.indptr) == 1) and np.all(rows.data == 1):  # they only select
+            return matrix.take(rows.indices, axis=0).take(rows.indices, axis=1)
     return rows @ (rows @ matrix).mT
 
 

@@ -1,7 +1,7 @@
 """A scan's result file, which is also the checkpoint of a run. docs/scans.md has the layout."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import h5py
 import numpy as np
@@ -169,12 +169,11 @@ def _read_fits(group: h5py.Group, plan: Plan, count: int) -> list[FrameFit]:
     columns = {name: read_array(group, name) for name in _COLUMNS if name not in absent}
     noise = [read_array(group, f"noise_{name}", (count,)).tolist() for name in _NOISE]
     likelihoods = np.where(read_array(group, "poisson", (count,)), "poisson", "gaussian").tolist()
-    alike = {"local_floor": plan.view.noise.local_floor}
+    noises = (Noise(*parameters) for parameters in zip(likelihoods, *noise, strict=True))
+    floor = plan.view.noise.local_floor
     fits = [
-        FrameFit(noise=Noise(*parameters, **alike), **dict(zip(columns, row, strict=True)))
-        for parameters, row in zip(
-            zip(likelihoods, *noise, strict=True), zip(*columns.values(), strict=True), strict=True
-        )
+        FrameFit(noise=replace(each, local_floor=floor), **dict(zip(columns, row, strict=True)))
+        for each, row in zip(noises, zip(*columns.values(), strict=True), strict=True)
     ]
     batched, size = read_array(group, "batched", (count,)), len(plan.layout.places("coefficients"))
     names = ("holes", "penalty_rows", "penalty_columns", "penalty_values")

@@ -16,9 +16,12 @@ from vmijax._model.arrays import Array
 from vmijax._model.basis import Basis
 from vmijax._model.harmonics import Harmonics, radial_kernel
 from vmijax._model.legendre import gauss_legendre
+from vmijax._threads import in_threads, thread_count
 
 POWERS = 4
 _TILE = 256
+_WORTH_THREADS = 1e6
+"""Pixels, over all the images."""
 _IN_CACHE = 32
 """Tiles that are worked on together. Their number is a multiple of this."""
 
@@ -150,7 +153,8 @@ class Annuli:
         return np.add.reduceat(by_tile, np.searchsorted(self.annulus, np.arange(self.count)))
 
     def sums_of_many(self, images: np.ndarray, gain: np.ndarray) -> np.ndarray:
-        return np.stack([self.sums(gain * image) for image in images])
+        threads = thread_count(gain.nbytes) if images.size > _WORTH_THREADS else 1
+        return np.stack([*in_threads(lambda image: self.sums(gain * image), images, threads)])
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """Weighted sums of products of two (power, h) terms: [annulus, power x h, power x h].

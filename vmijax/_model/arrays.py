@@ -1,6 +1,5 @@
 """Array plumbing shared by the model: which namespace to compute in, and in what precision."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeAlias, TypeVar
@@ -72,33 +71,6 @@ def in_64_bits(function: Callable[_P, Array]) -> Callable[_P, Array]:
         raise InputError(_NEEDS_64_BITS)
 
     return guarded
-
-
-def quick_jit(function: Callable[_P, _T], **options: Any) -> Callable[_P, _T]:
-    """`jax.jit` for a small program, which takes far longer to optimise than it ever runs."""
-
-    @functools.cache
-    def compiled() -> Any:
-        return jax.jit(function, compiler_options=_hasty_options(), **options)
-
-    @functools.wraps(function)
-    def run(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        with jax.ensure_compile_time_eval():  # a user's observable may call it, while traced
-            return compiled()(*args, **kwargs)
-
-    return run
-
-
-@functools.cache
-def _hasty_options() -> dict[str, Any]:
-    """Those that this release of XLA knows."""
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    while options:
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: 0, compiler_options=options).lower().compile()
-            break
-        options.popitem()
-    return options
 
 
 def with_64_bits(function: Callable[_P, _T]) -> Callable[_P, _T]:

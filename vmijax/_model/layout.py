@@ -102,6 +102,17 @@ class Layout:
         everywhere = np.arange(self.size)
         return np.concatenate([everywhere[:0], *(everywhere[self._slices[b]] for b in blocks)])
 
+    @property
+    def local_places(self) -> np.ndarray:
+        """[k, :]: the places of C[k, :], and then of beta'[k, 1:]."""
+        blocks = ("coefficients", "probe_beta")
+        return np.hstack([self.places(block).reshape(self.shapes[block]) for block in blocks])
+
+    def split_local(self, local: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """C and the whole beta', from values along a last axis like that of `local_places`."""
+        density, probe = np.split(local, [self.basis.shape[1]], axis=-1)
+        return density, np.insert(probe, 0, 1.0, axis=-1)
+
     def detector_places(self, arrangement: Arrangement) -> dict[str, int]:
         """The fitted fields that move one image, by their own names, and their places."""
         places = dict(zip(self.detector_names, self.places("detector").tolist(), strict=True))

@@ -95,12 +95,11 @@ def channel_weights(basis: Basis, low: float, high: float) -> np.ndarray:
 def of_totals(totals: Array, orders: Sequence[int]) -> Averages:
     """A channel from its sums, which are linear in C: the counts times each beta_l, then times
     the mean r, the mean r^2 and the overlap."""
-    xp, means = namespace(totals), totals / totals[0]
-    beta, (radius, square, overlap) = means[: len(orders)], means[len(orders) :]
+    xp, counts, means = namespace(totals), totals[..., 0], totals / totals[..., :1]
+    beta, (radius, square, overlap) = means[..., :-3], xp.moveaxis(means[..., -3:], -1, 0)
     width = xp.sqrt(xp.maximum(square - radius**2, 1e-30))
-    return Averages(
-        totals[0], radius, square, width, beta @ cosine_moments(2, orders), beta, overlap
-    )
+    cos2 = beta @ cosine_moments(2, orders)
+    return Averages(counts[()], radius, square, width, cos2, beta, overlap)
 
 
 def speed(density: Array, r: Array) -> Array:
@@ -120,7 +119,9 @@ def overlap_weights(
     probe_beta: Array, probe_orders: Sequence[int], orders: Sequence[int], omega: float
 ) -> Array:
     """Dotted with beta_l, the overlap: the mean of D over the molecules, over D's maximum."""
-    on_sphere = probe_beta @ legendre(np.cos(np.linspace(0, np.pi, 361)), probe_orders).T
-    largest = on_sphere.max(axis=-1, keepdims=True)
+    xp, angles = namespace(probe_beta), np.linspace(0, np.pi, 361 if max(probe_orders) else 1)
+    polynomials = xp.asarray(legendre(np.cos(angles), probe_orders))
+    at_the_top = polynomials[xp.argmax(xp.real(probe_beta) @ polynomials.T, axis=-1)]
+    largest = xp.sum(probe_beta * at_the_top, axis=-1, keepdims=True)
     mean = azimuthal_mean(probe_beta, probe_orders, orders, omega)
     return mean @ np.diag(1 / (2 * np.array(orders) + 1.0)) / largest

@@ -93,12 +93,12 @@ class Parameters:
 
 
 def totals(parameters: Parameters, weights: Array) -> Array:
-    """The sums from which `of_totals` makes a channel. C may have leading axes."""
+    """The sums from which `of_totals` makes a channel. All may have leading axes."""
     coefficients, orders = parameters.coefficients, parameters.basis.orders
     seen = observables.overlap_weights(
         parameters.probe_beta, parameters.probe_orders, orders, parameters.omega
     )
     xp = namespace(coefficients, seen, weights)
-    moments = xp.einsum("pk,...kl->...pl", weights, coefficients)
-    detected = xp.einsum("k,kl,...kl->...", weights[0], seen, coefficients)
+    moments = weights @ coefficients
+    detected = xp.einsum("...k,...kl,...kl->...", weights[..., 0, :], seen, coefficients)
     return xp.concatenate([moments[..., 0, :], moments[..., 1:, 0], detected[..., None]], axis=-1)

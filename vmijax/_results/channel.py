@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from vmijax._display import short_repr
 from vmijax._errors import InputError
-from vmijax._model.arrays import Array, quick_jit, with_64_bits
+from vmijax._model.arrays import Array, with_64_bits
+from vmijax._model.complex_step import values_and_jacobians
 from vmijax._model.observables import (
     Averages,
     angular_weights,
@@ -28,7 +29,6 @@ from vmijax._results.calibration import Calibration
 
 SIGNIFICANT = 3.0
 """A ratio is quoted only if its denominator stands this many error bars above zero."""
-_FRAMES_AT_ONCE = 128
 _COMMON = ("range", "warnings", "r", "_across")
 _Result = TypeVar("_Result", bound="AngularMoments")
 
@@ -179,21 +179,9 @@ def nan_unless(condition: Array) -> np.ndarray:
     return np.where(condition, 1.0, np.nan)
 
 
-@functools.partial(quick_jit, static_argnums=0)
-def _values_and_jacobians(orders: tuple[int, ...], sums: Array) -> tuple[Averages, Averages]:
-    averages = functools.partial(of_totals, orders=orders)
-    return jax.vmap(averages)(sums), jax.vmap(jax.jacfwd(averages))(sums)
-
-
 def averages_of(orders: tuple[int, ...], sums: np.ndarray) -> tuple[Averages, Averages]:
     """The values and their derivatives, from each frame's totals."""
-    # In blocks of one size, so that one compiled program serves any number of frames.
-    padded = np.pad(sums, ((0, -len(sums) % _FRAMES_AT_ONCE), (0, 0)), mode="edge")
-    blocks = padded.reshape(-1, _FRAMES_AT_ONCE, sums.shape[1])
-    values, jacobians = jax.tree.map(
-        lambda *parts: np.concatenate(parts)[: len(sums)],
-        *(_values_and_jacobians(orders, block) for block in blocks),
-    )
+    values, jacobians = values_and_jacobians(functools.partial(of_totals, orders=orders), sums)
     return values, jax.tree.map(np.nan_to_num, jacobians)
 
 
@@ -207,7 +195,7 @@ def measure_channel(
     calibration: Calibration | None,
     recoil_squared_err: Array = 0.0,
 ) -> Channel:
-    """A channel of arrays over the frames, with errors by autodiff. One image is one frame.
+    """A channel of arrays over the frames, with their errors. One image is one frame.
 
     Args:
         parameters: With C[frame, k, l].

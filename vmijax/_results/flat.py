@@ -35,7 +35,7 @@ def of_image(
         return default if image is None else np.broadcast_to(image, inside.shape)[at]
 
     values, gain = frame.values[at], picked(frame.gain, 1.0)
-    stray = picked(view.detector.stray(*frame.grid)) * frame.pitch**2
+    stray = picked(view.stray)
     signal = (values - picked(frame.background) - stray) / gain
     variance = view.noise.variance(values) if frame.variance is None else frame.variance[at]
     variance = variance + picked(frame.background_variance)

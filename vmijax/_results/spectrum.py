@@ -1,14 +1,15 @@
 """Everything that is a function of the radius."""
 
+import functools
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
 from vmijax._display import short_repr
 from vmijax._model import observables
-from vmijax._model.arrays import Array, namespace, quick_jit, with_64_bits
+from vmijax._model.arrays import Array, with_64_bits
 from vmijax._model.basis import radial_functions
+from vmijax._model.complex_step import values_and_jacobians
 from vmijax._model.layout import Layout
 from vmijax._model.legendre import cosine_moments
 from vmijax._results.calibration import Calibration
@@ -56,19 +57,11 @@ class Spectrum(AngularMoments):
 
 def _at_radius(layout: Layout, local: Array) -> dict[str, Array]:
     """From the Legendre moments of g at one radius, followed by beta'_l there for l > 0."""
-    xp, orders = namespace(local), layout.basis.orders
-    beta, probe = local[: len(orders)] / local[0], xp.append(1.0, local[len(orders) :])
+    orders, (moments, probe) = layout.basis.orders, layout.split_local(local)
+    density, beta = moments[..., 0], moments / moments[..., :1]
     seen = observables.overlap_weights(probe, layout.probing.orders, orders, layout.probing.omega)
-    cos2 = beta @ cosine_moments(2, orders)
-    return {"density": local[0], "beta": beta, "cos2": cos2, "overlap": beta @ seen, "probe": probe}
-
-
-@quick_jit
-def _values_and_jacobians(layout: Layout, local: Array) -> tuple[dict, dict]:
-    def at_radius(row: Array) -> dict[str, Array]:
-        return _at_radius(layout, row)
-
-    return jax.vmap(at_radius)(local), jax.vmap(jax.jacfwd(at_radius))(local)
+    cos2, overlap = beta @ cosine_moments(2, orders), np.sum(beta * seen, axis=-1)
+    return {"density": density, "beta": beta, "cos2": cos2, "overlap": overlap, "probe": probe}
 
 
 def _local_covariance(
@@ -96,14 +89,8 @@ def measure_spectrum(
     seen: np.ndarray,
     calibration: Calibration | None,
 ) -> Spectrum:
-    """The values and, by autodiff, their errors. `seen` marks the radii that have pixels."""
-    basis, gaussians = layout.basis, layout.basis.shape[0]
-    places = np.hstack(
-        [
-            p.reshape(gaussians, -1)
-            for p in (layout.places("coefficients"), layout.places("probe_beta"))
-        ]
-    )
+    """The values and their errors. `seen` marks the radii that have pixels."""
+    basis, places = layout.basis, layout.local_places
     radial = radial_functions(basis, r)
     interpolating = radial / np.maximum(radial.sum(axis=1, keepdims=True), 1e-300)
     weights = np.stack(
@@ -111,7 +98,7 @@ def measure_spectrum(
     )
     local = np.einsum("qrk,kq->rq", weights, vector[places])
     local_covariance = _local_covariance(weights, places, covariance)
-    values, jacobians = jax.device_get(_values_and_jacobians(layout, local))
+    values, jacobians = values_and_jacobians(functools.partial(_at_radius, layout), local)
     with np.errstate(all="ignore"):  # radii beyond the basis divide by zero, and are masked below
         rows = {name: j.reshape(len(r), -1, j.shape[-1]) for name, j in jacobians.items()}
         covariances = {name: j @ local_covariance @ j.mT for name, j in rows.items()}
