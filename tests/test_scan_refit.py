@@ -83,8 +83,9 @@ def test_the_probes_error_is_common_to_the_frames():
     covariance, own = scan.channel(*WINDOW).covariance("cos2"), scan.refit(decay, START)
     traces, heights = map(np.array, zip(*found, strict=True))
     assert 0.25 < np.cov(traces.T)[0, -1] / covariance[0, -1] < 3
-    # The model knows that the trace ends at 1/3, and so measures the probe's error too.
-    assert heights.std() < own.values_err["height"] < 0.5 * np.sqrt(covariance[0, 0])
+    exact = aligned(stack, EXACT, method="svd").refit(decay, START)
+    of_probe = np.sqrt(own.values_err["height"] ** 2 - exact.values_err["height"] ** 2)
+    assert 0.4 < heights.std(ddof=1) / of_probe < 1.8
     assert own.describes_data and np.abs(pulls(own)).max() < 3
 
 

@@ -1,7 +1,7 @@
 """Array plumbing shared by the model: which namespace to compute in, and in what precision."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Set
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
@@ -49,6 +49,8 @@ def refuse_tracers(value: Any) -> None:
     if isinstance(value, list | tuple | dict):  # the keys of geometries cannot be sorted
         for item in value.values() if isinstance(value, dict) else value:
             refuse_tracers(item)
+    elif isinstance(value, Iterator | Set):  # of files; JAX would warn of them
+        return
     elif is_traced(value):
         raise InputError(
             "A fit chooses its own sizes, so JAX cannot trace it. Fit once, and then use "

@@ -63,6 +63,9 @@ def worst_overlap(estimate: Estimate, covariance: np.ndarray) -> Overlap | None:
                 continue
             cos2 = [each @ cosine_moments(2, basis.orders) / each[0] for each in moments]
             bias = abs(share * (cos2[1] - cos2[0]) * (detection[three[2]] - detection[three[0]]))
-            if bias > 0.5 * np.sqrt(estimate.views[0].noise.slope / ions):
+            variance = estimate.views[0].noise.slope / ions
+            if estimate.views[0].frame.variance is not None:  # an ion's size is then unknown
+                variance = scatter[middle, middle] / centre**2
+            if bias > 0.5 * np.sqrt(variance):
                 found.append(Overlap(float(bias), float(r[middle])))
     return max(found, default=None)
