@@ -10,7 +10,7 @@ import numpy as np
 
 from vmijax._inference.constraints import Inequalities
 from vmijax._inference.laplace import Laplace
-from vmijax._inference.newton import NewtonStep, newton_step
+from vmijax._inference.newton import NewtonStep, interior_step, newton_step
 from vmijax._inference.problem import Point, Problem
 
 TOLERANCE = 5e-3
@@ -19,15 +19,20 @@ TOLERANCE = 5e-3
 class LocalModel:
     """Each costly part is computed as seldom as may be.
 
-    `fisher` is one from near the start, and `multipliers` those of the step that led there.
+    `fisher` is one from near `x`. With `multipliers`, each step is one iteration along the
+    interior-point path. Without, it goes all the way to the model's minimum within the bounds.
     """
 
     def __init__(
-        self, problem: Problem, fisher: np.ndarray | None, multipliers: np.ndarray | None = None
+        self,
+        problem: Problem,
+        x: np.ndarray,
+        fisher: np.ndarray | None,
+        multipliers: np.ndarray | None = None,
     ) -> None:
         self.problem, self.inequalities = problem, Inequalities.of(problem)
-        self.point = self._latest = problem.first
-        self._multipliers = multipliers
+        self.point = self._latest = problem.first if x is problem.start else Point(problem, x)
+        self.multipliers = multipliers
         self.refresh(fisher)
 
     def at(self, x: np.ndarray) -> Point:
@@ -37,6 +42,12 @@ class LocalModel:
 
     def value(self, x: np.ndarray) -> float:
         return self.at(x).value
+
+    def error_at(self, x: np.ndarray) -> float:
+        """By how much the quadratic model misses the objective."""
+        step = x - self.point.x
+        predicted = self.point.value + step @ (self.point.gradient + self.curvature @ step / 2)
+        return abs(self.value(x) - predicted)
 
     @property
     def is_stale(self) -> bool:
@@ -50,7 +61,7 @@ class LocalModel:
         self._forget("curvature", "laplace", "newton")
 
     def move(self, x: np.ndarray) -> None:
-        self._multipliers, self.point = self.newton.multipliers, self.at(x)
+        self.point = self.at(x)
         if self.problem.model_values:
             self.refresh()
         self._forget("newton", *("curvature", "laplace") * (self.problem.penalty is not None))
@@ -74,8 +85,11 @@ class LocalModel:
 
     def step(self, curvature: np.ndarray, gradient: np.ndarray) -> NewtonStep:
         """From the present point, for another quadratic model."""
-        x = self.point.x
-        return newton_step(curvature, self.inequalities, x, gradient, TOLERANCE, self._multipliers)
+        model = curvature, self.inequalities, self.point.x, gradient
+        if self.multipliers is None:
+            return newton_step(*model, TOLERANCE)
+        slack = self.inequalities.slack(self.point.x)
+        return interior_step(*model, slack, self.multipliers, TOLERANCE)
 
     def _forget(self, *names: str) -> None:
         for name in names:

@@ -103,11 +103,8 @@ class _Whitening:
     """
 
     def __init__(self, local: LocalModel) -> None:
-        self._local, inequalities, (step, gain, multipliers) = (
-            local,
-            local.inequalities,
-            local.newton,
-        )
+        self._local, inequalities = local, local.inequalities
+        step, gain, multipliers = local.newton[:3]
         x, basis = local.point.x, local.problem.layout.basis
         self._end, self._ahead = x + step, inequalities.slack(x + step)
         self._multipliers = 0 * self._ahead if multipliers is None else multipliers

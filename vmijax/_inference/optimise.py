@@ -1,5 +1,6 @@
 """The solver: Gauss-Newton steps within the bounds, or any optax optimiser, until it is optimal."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import optax
 
 from vmijax._inference.constraints import Inequalities
 from vmijax._inference.local_model import TOLERANCE, LocalModel
-from vmijax._inference.newton import NewtonStep, newton_step
+from vmijax._inference.newton import into_the_bounds
 from vmijax._inference.optax_driver import STEPS_A_ROUND, OptaxDriver
 from vmijax._inference.problem import Point, Problem
 from vmijax._model.arrays import Array
@@ -17,8 +18,12 @@ _MOST_ROUNDS = 200
 _MOST_IDLE = 5
 _BRISK = 0.25
 """The Fisher matrix is costly, and is kept while each step leaves less than this of the fall."""
-_WELL = 20.0
-"""The fall of the objective that is left at a start well within the bounds."""
+_MISLED = 0.3
+"""Along the interior-point path, it is kept while the model errs by less than this of the fall."""
+_ITERATION = 0.25
+"""Of a step. That path takes about four times as many as Gauss and Newton do without bounds."""
+_WELL = 0.3
+"""A tolerance, for each bound, that is so loose that the start stays well within them."""
 _FIRST_DAMPING = 1e-3
 """Marquardt's."""
 
@@ -39,22 +44,36 @@ class Optimum(NamedTuple):
 
 
 def scale_by_fisher() -> optax.GradientTransformationExtraArgs:
-    """Turn the gradient into the Newton step, projected onto the bounds in the Fisher metric."""
+    """Turn the gradient into the Newton step, projected onto the bounds in the Fisher metric.
+
+    The state is that `NewtonStep`.
+    """
 
     def update(gradient: Array, state: Any, params: Array, *, newton: Any, **_: Any) -> Any:
-        return newton(gradient).step, state
+        found = newton(gradient)
+        return found.step, found
 
     return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
 
 
 def scale_by_backtracking() -> optax.GradientTransformationExtraArgs:
-    """Shorten a step until the value falls; the state is its length. It needs no compiling."""
+    """Shorten a step until the value rises by less than `rise` times its length.
+
+    The state is that length. It needs no compiling.
+    """
 
     def update(
-        step: Array, state: Any, params: Array, *, value: float, value_fn: Any, **_: Any
+        step: Array,
+        state: Any,
+        params: Array,
+        *,
+        value: float,
+        value_fn: Any,
+        rise: float,
+        **_: Any,
     ) -> Any:
         for length in 0.4 ** np.arange(16):
-            if value_fn(params + length * step) < value:
+            if value_fn(params + length * step) < value + length * rise:
                 return length * step, length
         return np.zeros_like(step), 0.0
 
@@ -77,39 +96,45 @@ def minimise(
         optimiser = _LBFGS
     if max_steps is None:
         max_steps = _MOST_ROUNDS * (1 if optimiser is None else STEPS_A_ROUND)
-    multipliers = None
-    if problem.positivity != "none" or np.any(Inequalities.of(problem).slack(problem.start) <= 0):
+    x, multipliers = problem.start, None
+    if problem.positivity != "none" or np.any(Inequalities.of(problem).slack(x) <= 0):
         if fisher is None:
             fisher = replace(problem, positivity="none").first.misfit_curvature()
-        start, _, multipliers = well_within(problem, fisher)
-        problem = replace(problem, start=start)
-    local = LocalModel(problem, fisher, multipliers)
+        x, multipliers = well_within(problem, fisher)
+    local = LocalModel(problem, x, fisher, multipliers if optimiser is None else None)
     advance = _GaussNewton(problem) if optimiser is None else OptaxDriver(optimiser)
-    steps, idle = 0, 0
+    steps, idle, least = 0.0, 0.0, math.inf
     while steps < max_steps and idle < _MOST_IDLE:
         value, gain = local.value(local.point.x), local.newton.gain
         # An optimiser that was asked for is tried, although the start may be good enough.
         if gain < tolerance and (steps or optimiser is None):
             break
-        x, taken = advance(local, max_steps - steps)
+        x, taken = advance(local, int(max_steps - steps))
+        on_the_path = local.multipliers is not None
+        misled = on_the_path and local.error_at(x) > _MISLED * local.newton.share * gain
         local.move(x)
-        if local.newton.gain > max(_BRISK * gain, tolerance) and local.is_stale:
+        slow = misled if on_the_path else local.newton.gain > max(_BRISK * gain, tolerance)
+        if slow and local.is_stale:
             local.refresh()
-        steps += taken
-        idle = 0 if local.value(x) < value - 1e-3 * min(gain, 1.0) else idle + 1
+        steps, least = steps + taken, min(least, gain)
+        fell = local.value(x) < value - 1e-3 * min(gain, 1.0)
+        nearer = on_the_path and local.newton.gain < 0.9 * least
+        idle = 0 if fell or nearer else idle + min(taken, 1)
     converged = bool(local.newton.gain < tolerance)
-    return Optimum(local.point, local, converged, steps, idle == _MOST_IDLE and not converged)
+    stalled = idle >= _MOST_IDLE and not converged
+    return Optimum(local.point, local, converged, math.ceil(steps), stalled)
 
 
-def well_within(problem: Problem, fisher: np.ndarray) -> NewtonStep:
-    """The linear solution, well within the bounds, as a step from zero.
+def well_within(problem: Problem, fisher: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An x near the linear solution but well within the bounds, and its multipliers.
 
-    Beyond them Poisson's law is no guide.
+    Beyond them Poisson's law is no guide, so the way there follows the quadratic model.
     """
     point = replace(problem, positivity="none").first
     curvature = fisher + point.prior_curvature()
-    newton = newton_step(curvature, Inequalities.of(problem), point.x, point.gradient, _WELL)
-    return newton._replace(step=point.x + newton.step)
+    tolerance = _WELL * len((inequalities := Inequalities.of(problem)).slack(point.x))
+    found = into_the_bounds(curvature, inequalities, point.x, point.gradient, tolerance)
+    return point.x + found.step, found.multipliers
 
 
 class _GaussNewton:
@@ -119,25 +144,28 @@ class _GaussNewton:
         self._damping = _FIRST_DAMPING if problem.model_values else 0.0
         self._scale = np.zeros(len(problem.start))
 
-    def __call__(self, local: LocalModel, most: int) -> tuple[np.ndarray, int]:
-        x, problem = local.point.x, local.problem
+    def __call__(self, local: LocalModel, most: int) -> tuple[np.ndarray, float]:
+        x, gradient, problem = local.point.x, local.point.gradient, local.problem
 
         def newton(gradient: np.ndarray) -> NewtonStep:
             if not self._damping:
                 return local.newton
             return local.step(local.curvature + self._damping * self._damper(local), gradient)
 
-        extra = {"newton": newton, "value": local.value(x)}
-        gradient = local.point.gradient
+        rise = local.newton.share * local.newton.gap
+        extra = {"newton": newton, "value": local.value(x), "rise": rise}
         update: Any = _NEWTON.update(gradient, _NEWTON.init(x), x, value_fn=local.value, **extra)
-        step, (_, length) = update
+        step, (taken, length) = update
         if problem.model_values:
             self._damping *= 0.2 if length == 1 else 5 / max(length, 1e-3)
         elif problem.penalty is not None and length < 1:
             self._damping = min(4 * self._damping, 4.0) or 1.0
         else:
             self._damping = self._damping / 4 * (self._damping > 1e-3)
-        return x + step, 1
+        if local.multipliers is None:
+            return x + step, 1
+        local.multipliers += length * (taken.multipliers - local.multipliers)
+        return x + step, _ITERATION
 
     def _damper(self, local: LocalModel) -> np.ndarray:
         problem = local.problem

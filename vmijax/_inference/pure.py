@@ -15,16 +15,16 @@ import numpy as np
 from vmijax._data.likelihood import Likelihood
 from vmijax._data.measurement import Measurement
 from vmijax._inference.constraints import Inequalities
-from vmijax._inference.newton import NewtonStep, interior_point, solver
+from vmijax._inference.newton import NewtonStep, interior_step, solver
 from vmijax._inference.optimise import well_within
 from vmijax._inference.problem import Problem
 from vmijax._model.annuli import POWERS
-from vmijax._model.arrays import Array, repeat
+from vmijax._model.arrays import Array
 from vmijax._model.recoil import ByChannel, Window
 from vmijax._model.renderer import Renderer
 
 _TOLERANCE = 0.02
-_STEPS_A_ROUND, _MOST_STEPS = 12, 150
+_STEPS_A_ROUND, _MOST_STEPS = 25, 300
 _SHORTEST = 1e-6
 """Of a step. If the objective does not fall even then, the curvature is to blame."""
 
@@ -64,8 +64,8 @@ class PureProblem:
         self._inequalities = Inequalities.of(problem)
         self._fisher = problem.first.misfit_curvature()
         # The optimum itself lies too near its bounds for other pixels to move it quickly.
-        x, _, multipliers = well_within(problem, self._fisher)
-        self._start = x, 1e-9 / self._inequalities.slack(x) if multipliers is None else multipliers
+        bounded = self._inequalities.bounds
+        self._start = well_within(problem, self._fisher) if bounded else (problem.start, np.ones(0))
         self.optimum = jax.jit(self._optimum)
 
     def _optimum(self, origin: Array, changes: Changes) -> Array:
@@ -99,26 +99,29 @@ class PureProblem:
                 x, multipliers = state.x, state.multipliers
                 value, gradient = jax.value_and_grad(objective)(x)
                 if inequalities.bounds:
-                    start = 0 * x, inequalities.slack(x), multipliers
-                    newton = interior_point(curvature, inequalities, x, gradient, _TOLERANCE, start)
+                    here = x, gradient, inequalities.slack(x), multipliers
+                    newton = interior_step(curvature, inequalities, *here, _TOLERANCE)
                 else:
                     free = -solver(curvature)(gradient)
                     newton = NewtonStep(free, -gradient @ free / 2, multipliers)
 
                 def rises(length: Array) -> Array:
-                    return ~(objective(x + length * newton.step) <= value) & (length > _SHORTEST)
+                    most = value + length * newton.share * newton.gap
+                    return ~(objective(x + length * newton.step) <= most) & (length > _SHORTEST)
 
-                length = repeat(rises, lambda length: 0.4 * length, jnp.ones(()))
-                moved = x + length * newton.step
-                return _State(moved, newton.multipliers, newton.gain, state.count + 1)
+                length = jax.lax.while_loop(rises, lambda length: 0.4 * length, jnp.ones(()))
+                multipliers += length * (newton.multipliers - multipliers)
+                return _State(x + length * newton.step, multipliers, newton.gain, state.count + 1)
 
             last = state.count + _STEPS_A_ROUND
-            return repeat(lambda s: (s.gain > _TOLERANCE) & (s.count < last), step, state)
+            return jax.lax.while_loop(
+                lambda s: (s.gain > _TOLERANCE) & (s.count < last), step, state
+            )
 
         def one_round(carried: tuple[_State, Array]) -> tuple[_State, Array]:
             state, curvature = carried
             # Unlike a branch, a loop is skipped under vmap if no member needs it.
-            _, curvature = repeat(
+            _, curvature = jax.lax.while_loop(
                 lambda pair: pair[0],
                 lambda _: (jnp.array(False), self._curvature(state.x, origin, changes, True)),
                 (state.count > 0, curvature),
@@ -130,7 +133,9 @@ class PureProblem:
 
         x, multipliers = self._start
         state = _State(jnp.asarray(x), jnp.asarray(multipliers), jnp.array(np.inf), jnp.array(0))
-        return repeat(unfinished, one_round, (state, self._curvature(state.x, origin, changes)))[0]
+        return jax.lax.while_loop(
+            unfinished, one_round, (state, self._curvature(state.x, origin, changes))
+        )[0]
 
     def _vector(self, origin: Array, x: Array) -> Array:
         return jnp.asarray(origin).at[self._places].set(x)

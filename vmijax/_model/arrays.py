@@ -36,15 +36,6 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def repeat(unfinished: Callable[[_T], Array], iterate: Callable[[_T], _T], state: _T) -> _T:
-    """A while loop that JAX can trace, and that needs no compiling on NumPy arrays."""
-    if namespace(*jax.tree.leaves(state)) is jnp:
-        return jax.lax.while_loop(unfinished, iterate, state)
-    while unfinished(state):
-        state = iterate(state)
-    return state
-
-
 def refuse_tracers(value: Any) -> None:
     if isinstance(value, list | tuple | dict):  # the keys of geometries cannot be sorted
         for item in value.values() if isinstance(value, dict) else value:
