@@ -57,8 +57,9 @@ def test_a_slope_across_a_channel_is_warned_of():
         return lambda c, s: curve(c) ** np.clip(1 + 0.25 * s, 0, 2)
 
     stack = record("perpendicular", 1e5, width=3.5, axes=axes)
-    with pytest.warns(FitWarning, match="slopes across a channel|No smooth detection"):
-        vmijax.align(stack, geometry="perpendicular", method="svd", **OPTIONS)
+    with pytest.warns(FitWarning):
+        scan = vmijax.align(stack, geometry="perpendicular", method="svd", **OPTIONS)
+    assert any("slopes across a channel" in message for message in scan.warnings)
 
 
 def test_aligned_frames_among_the_isotropic_ones_are_warned_of():

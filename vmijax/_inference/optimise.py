@@ -9,8 +9,7 @@ import optax
 
 from vmijax._inference.constraints import Inequalities
 from vmijax._inference.local_model import TOLERANCE, LocalModel
-from vmijax._inference.newton import into_the_bounds
-from vmijax._inference.newton import NewtonStep
+from vmijax._inference.newton import NewtonStep, into_the_bounds
 from vmijax._inference.optax_driver import STEPS_A_ROUND, OptaxDriver
 from vmijax._inference.problem import Point, Problem
 from vmijax._model.arrays import Array
