@@ -161,6 +161,7 @@ def test_every_keyword_has_a_flag_and_every_flag_is_documented():
         ]
         keywords = {p.name for p in parameters if p.kind is p.KEYWORD_ONLY}
         set_by_the_command = {"sources", "channels", "output", "client"}
+        keywords -= {"basis"}  # it stands for five that have flags
         assert keywords - set_by_the_command - {action.dest for action in actions} == set()
         assert [f for a in actions for f in a.option_strings[-1:] if f not in manual] == []
 
@@ -292,7 +293,7 @@ def test_the_demo_recovers_the_truth_in_a_new_folder(run):
 
 
 def test_a_process_caches_privately_and_loads_no_matplotlib(run, tmp_path):
-    line = f"-X importtime -m vmijax invert probe.npy {SMALL} --json"
+    line = f"-X importtime -m vmijax invert probe.npy {SMALL} --regulariser ridge --json"
     environment = os.environ | {"VMIJAX_CACHE": str(tmp_path / "cache")}
     process = subprocess.run(
         [sys.executable, *line.split()], capture_output=True, text=True, env=environment

@@ -91,7 +91,7 @@ def test_a_line_on_a_continuum_with_another_beta():
     sample = [ring(35, 1.5, 2.0), ring(30, 9, -0.8, share=4)]
     (line,) = vmijax.invert(draw(sample, 5e5, seed=1), centre=CENTRE).lines([35])
     assert_line(line, sample[0], 2.0, 1e5)
-    assert line.beta_err[2] < 0.1
+    assert 0.08 < line.beta_err[2] < 0.12  # replicas scatter by about 0.1
 
 
 def test_a_line_narrower_than_the_basis_and_the_pixel():

@@ -75,6 +75,7 @@ def numbers(fit):
 def test_tables_hold_every_keyword():
     others = {"image", "probe", "geometry", "omega", "alpha", "method", "progress"}
     others |= {"efficiency"}  # it acts only on an uneven detector, and has its own tests
+    others |= {"isotropic"}  # it acts only on a scan with no probe image
     others |= {"basis", "plain"}  # these stand for several of the others
     keywords = set(inspect.signature(vmijax.align).parameters)
     assert keywords == {*CHANGES, *PROBE_CHANGES, *FOR_SCANS, *others}
@@ -83,7 +84,8 @@ def test_tables_hold_every_keyword():
 def test_each_option_is_in_both_calls_with_the_default_that_it_was_declared_with():
     of_invert, of_align = (inspect.signature(f).parameters for f in (vmijax.invert, vmijax.align))
     assert all(of_align[name].default == own.default for name, own in of_invert.items())
-    assert set(of_align) - set(of_invert) == {"probe", "geometry", "omega", "alpha", *PROBE_CHANGES}
+    of_the_probe = {"probe", "geometry", "omega", "alpha", "isotropic", *PROBE_CHANGES}
+    assert set(of_align) - set(of_invert) == of_the_probe
     for field in (*dataclasses.fields(Settings), *dataclasses.fields(Placement)):
         assert of_align[field.name].default == field.default, field.name
 

@@ -45,10 +45,11 @@ def test_regulariser_that_biases_a_channel_says_by_how_much():
         for r, bound in ((None, "none"), (0.01 * ridge(), "auto"))
     )
     assert not mild.warnings
-    fit = vmijax.invert(image, regulariser=30 * ridge(), **options)
+    fit = vmijax.invert(image, regulariser=30 * ridge(), positivity="none", **options)
     shrunk = doubted("regulariser shifts", fit.channel, *OUTER)
     said = float(re.search(r"theta> by (\S+)", shrunk.warnings[0])[1])
     assert said == pytest.approx((shrunk.cos2 - bare.cos2) / shrunk.cos2_err, rel=0.3)
+    doubted("regulariser shifts", fit.again(positivity="auto").channel, *OUTER)
 
 
 def test_angular_damping_quietens_the_high_orders():

@@ -18,6 +18,7 @@ from vmijax._inference.laplace import NormalEquations
 from vmijax._inference.score_test import ScoreTest
 from vmijax._inference.strength import StrengthCurve
 from vmijax._model import recoil
+from vmijax._model.annuli import Annuli
 from vmijax._model.renderer import Cloud
 from vmijax._model.terms import TERM_OF, is_shared
 
@@ -42,7 +43,7 @@ class Pilot:
         detector_covariance: Over `measurement.view.free`.
         settled: Whether the detector came to rest.
         equations: For C alone, at the last `weights`.
-        weights: None after a rough fit, whose weights follow the noise.
+        weights: None if the pixels have been sorted again since, or after a rough fit.
     """
 
     measurement: Measurement
@@ -68,27 +69,25 @@ class Pilot:
 
 
 class _Weighed(NamedTuple):
-    """Weights with their Fisher matrix for C, which costs more than all the rest of a round."""
+    """Weights with their Fisher matrix for C, which costs more than all the rest of a round.
 
-    measurement: Measurement
+    It serves only for the very pixels and probe that it had. A background is all but a sum of the
+    Gaussians, and the small difference that tells it from them would be lost in any error.
+    """
+
+    annuli: Annuli
     weights: np.ndarray
     fisher: np.ndarray
 
     @classmethod
     def of(cls, pilot: Pilot, cloud: Cloud) -> "_Weighed | None":
-        """A pilot's, if it had about this cloud's probe."""
-        theirs = pilot.cloud.beta
-        if pilot.weights is None or theirs.shape != cloud.beta.shape:
+        """A pilot's, if it had this cloud's probe."""
+        if pilot.weights is None or not np.array_equal(pilot.cloud.beta, cloud.beta):
             return None
-        lent = cls(pilot.measurement, pilot.weights, pilot.equations.of_density)
-        return lent if np.allclose(theirs, cloud.beta, atol=_ALIKE) else None
+        return cls(pilot.measurement.annuli, pilot.weights, pilot.equations.of_density)
 
-    def on(self, other: Measurement) -> "_Weighed":
-        """For the same pixels, sorted about another centre."""
-        if other.annuli is self.measurement.annuli:
-            return self
-        weights = other.gather(np.nan_to_num(self.measurement.image(self.weights)))
-        return self._replace(measurement=other, weights=weights)
+    def serves(self, measurement: Measurement, weights: np.ndarray, rough: bool) -> bool:
+        return self.annuli is measurement.annuli and (rough or _weigh_alike(self.weights, weights))
 
 
 def fit_pilot(
@@ -102,7 +101,7 @@ def fit_pilot(
     """Fit the coefficients of the `cloud`, choosing the prior's strength unless it is given.
 
     A `rough` fit is only good for measuring the noise on its residuals. An `earlier` fit of the
-    same cloud saves the first round, and lends its Fisher matrix. A detector that is all but
+    same cloud saves the first round, and may lend its Fisher matrix. A detector that is all but
     `in_place` needs only two rounds; the first then takes more iterations of empirical Bayes, so
     that there are six in all.
     """
@@ -123,13 +122,11 @@ def fit_pilot(
     for done in range(first, most + 1):
         names = tuple(name for name in free if done > 1 or TERM_OF[name].adds_counts)
         weights = measurement.weights(mean)
-        if known is not None:
-            known = known.on(measurement)
-            known = known if rough or _weigh_alike(known.weights, weights) else None
+        known = known if known and known.serves(measurement, weights, rough) else None
         weights = weights if known is None else known.weights
         equations = _equations(measurement, weights, cloud, names, known)
         if done > 1 or rough:
-            known = _Weighed(measurement, weights, equations.of_density)
+            known = _Weighed(measurement.annuli, weights, equations.of_density)
         for _ in range(1 if done > 1 else 4 if in_place else 2):
             prior = equations.learn(equations.posterior(prior), held)
         posterior, size = equations.posterior(prior), equations.size
@@ -174,7 +171,7 @@ def fit_pilot(
         covariance,
         bool(at_rest.all()),
         equations,
-        None if rough or known is None else known.on(moved).weights,
+        weights if not rough and moved.annuli is measurement.annuli else None,
     )
 
 
@@ -192,10 +189,7 @@ def _equations(
     jacobian = Jacobian.of_density(measurement.renderer, measurement.derivatives(cloud))
     size = len(jacobian.places)
     jacobian = jacobian.extended(columns, size)._replace(known=known and known[1:])
-    # From the residuals, so that a borrowed matrix errs only in the step from this cloud.
-    (score,) = jacobian.pull_back((weights * (measurement.data - measurement.mean(cloud)))[None])
-    fisher = jacobian.normal(weights)
-    score += fisher[:, :size] @ cloud.coefficients.ravel()
+    (score,) = jacobian.pull_back((weights * (measurement.data - measurement.background))[None])
     # Keeps a step finite when the image does not determine it, such as a round one's axis.
     damping = np.ones(len(columns))
     damping[: len(names)] = 1 / (10 * _scales(measurement, names)) ** 2
@@ -206,7 +200,7 @@ def _equations(
     left = measurement.arrangement.probing.recoil.damping(basis.orders)
     left = left if cloud.recoil is None else left * recoil.damping(cloud.recoil, basis.orders)
     restored = left * recoil.sharpening(left)
-    data = NormalEquations(fisher, score)
+    data = NormalEquations(jacobian.normal(weights), score)
     return PilotEquations(basis, data, damping, ceiling_of(measurement, cloud), restored)
 
 

@@ -42,7 +42,7 @@ def starting_point(preparation: Preparation, settings: Settings) -> Estimate:
         priors["probe_profile"] = probe.prior.profile_precision()
         lenient["probe_profile"] = probe.prior.lenient.profile_precision()
     elif probe is not None:
-        prior = replace(sample.prior, **probe.smoothing)
+        prior = replace(sample.prior, restored=1.0, **probe.smoothing)
         priors["probe_beta"] = prior.beta_precision(probing.orders)
 
     detector = {

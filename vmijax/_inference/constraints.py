@@ -17,7 +17,7 @@ _LEAST_DETECTION = 0.005
 _RIPPLE = 0.005
 """The part of its mean over directions by which g may fall below zero. A series that ends at l_max
 has ripples, and to lift them all would add ions where a well aligned sample has none."""
-_RADII = 2
+_RADII = 3
 """To a spacing of the Gaussians. Many more would be all but alike, which slows the solver."""
 _FAINTEST = 1e-5
 """Of a Gaussian's peak. What lies further out counts as zero."""
@@ -138,10 +138,12 @@ class Inequalities:
 
     def errors(self, curvature: Array) -> Array:
         """About the error of each row, from the diagonal of a curvature."""
-        squared = [Bound(b.first, b.radial**2, b.angular**2) for b in self.bounds]
-        xp = namespace(curvature)
-        variances = 1 / xp.maximum(xp.diag(curvature), 1e-12 * xp.diag(curvature).mean())
-        return xp.sqrt(Inequalities(tuple(squared)).rows(variances)) + 1e-150
+        xp, variances = namespace(curvature), [curvature[0, :0]]
+        for bound in self.bounds:
+            own = xp.diag(curvature)[bound.places]
+            squared = Bound(0, bound.radial**2, bound.angular**2)
+            variances.append(squared.rows(1 / xp.maximum(own, 1e-12 * own.mean())))
+        return xp.sqrt(xp.concatenate(variances)) + 1e-150
 
     def _split(self, values: Array) -> Iterator[tuple[Bound, Array]]:
         start = 0

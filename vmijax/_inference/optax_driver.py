@@ -68,7 +68,10 @@ class OptaxDriver:
         x, _ = coordinates(unit * np.asarray(trail[best][1]))
         if np.any(local.inequalities.slack(x) <= 0):
             x = local.point.x + local.step(local.curvature, coordinates.projecting(x)).step
-        if local.value(x) > value - gain / 2:
+            if local.value(x) > value - gain / 2:  # the quadratic model may have overshot
+                shorter = local.point.x + np.outer(0.5 ** np.arange(4), x - local.point.x)
+                x = min(shorter, key=local.value)
+        if trail[best][0] >= 0 and local.value(x) > value - gain / 2:
             # Suit the scale to the learning rate: longer if it crawls, shorter if it rattles.
             self._stride *= 3.0 if best >= count - 2 else 0.2
         return x if local.value(x) < value else local.point.x, len(trail)
