@@ -95,7 +95,7 @@ def test_scale_of_the_probe_image_changes_nothing(method):
     aligned, probe = pair()
     fits = [
         vmijax.align(aligned, factor * probe, geometry="parallel", method=method, **KNOWN)
-        for factor in (1, 1024)  # a power of two, since the bounds amplify rounding
+        for factor in (1, 1000)
     ]
     for window in WINDOWS:
         first, second = (fit.channel(*window) for fit in fits)

@@ -52,6 +52,12 @@ def test_two_faint_outer_rings_are_no_rim(seed):
     assert vmijax.invert(draw(sample, 2200, seed)).flaws.rim is None
 
 
+@pytest.mark.parametrize("beta_1", [0.8, 1.0])
+def test_the_dim_side_of_an_oriented_ring_is_no_rim(beta_1):
+    image = draw([simulate.Ring(48, 2.5, axes=simulate.anisotropy({1: beta_1}))], 2e5, seed=4)
+    assert vmijax.invert(image, odd=True).flaws.rim is None
+
+
 def test_faint_background_inside_a_rim_is_no_signal():
     image = draw([simulate.Ring(40, 3, axes=simulate.aligned(0.9))], 2e4)
     fit = vmijax.invert(image + dark(0.08 * (np.hypot(ROWS - 66, COLUMNS - 68) < 68)))

@@ -68,6 +68,14 @@ def find_tilt(view: View) -> Tilt:
     )
 
 
+def bright_side(view: View) -> float:
+    """The phase of the first harmonic: the axis of an oriented sample that is hardly aligned."""
+    cells = Cells.of(view.with_clipped, _SECTORS)
+    level = cells.signal.sum(axis=1) / np.maximum(cells.pixels.sum(axis=1), 1)
+    excess = cells.signal.sum(axis=0) - level @ cells.pixels
+    return view.detector.axis + math.degrees(np.angle(excess @ np.exp(1j * cells.angles)))
+
+
 def choose_axes(views: Sequence[View], cylindrical: Sequence[bool]) -> list[View]:
     """Turn the views whose axis is fitted.
 

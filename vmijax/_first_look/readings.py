@@ -20,7 +20,7 @@ from vmijax._data.noise import Noise
 from vmijax._data.view import View
 from vmijax._first_look.blocks import SURE, UNEVEN, Blocks
 from vmijax._first_look.centre import centroid, find_centre, reflection_centre
-from vmijax._first_look.mirror_line import find_tilt
+from vmijax._first_look.mirror_line import bright_side, find_tilt
 from vmijax._inference.constraints import node_values
 from vmijax._inference.laplace import NormalEquations
 from vmijax._model.basis import Basis
@@ -82,13 +82,14 @@ def better_centre(blocks: Blocks, point: np.ndarray, odd: bool) -> np.ndarray | 
     """The centre, if the fit about it is surely better than that about this point."""
     binned, (start, _) = blocks.at_most(_ACROSS), choose_centre(blocks, odd=odd)
     held, free = _readings(binned, [point, start], odd, held=1)
-    return free.centre if free.cost < held.cost - SURE**2 else None
+    # The costs have no known scale, so their ratio must be clear as well as their difference.
+    return free.centre if (1 + _ROUGH) ** 2 * free.cost < held.cost - SURE**2 else None
 
 
 def _readings(
     blocks: Blocks, starts: Sequence[np.ndarray], odd: bool, held: int = 0
 ) -> list[Reading]:
-    """From each start, about the better of two mirror lines. The first few are `held`."""
+    """From each start, about the best of its likely mirror lines. The first few are `held`."""
     rows, columns = blocks.grid
     farthest = max(np.hypot(rows - row, columns - column).max() for row, column in starts)
     scale = (_BASIS.r_max - _ROUNDS) / farthest
@@ -109,7 +110,8 @@ def _readings(
         fitted = CENTRE.fields * (number >= held)
         view = View(frame, Detector(*(scale * start)), Noise("gaussian", 0.0))
         tilt = find_tilt(view).angle
-        lines = (replace(view.detector, axis=tilt + turn) for turn in (0, 90))
+        axes = [tilt, tilt + 90] + ([bright_side(view)] if odd else [])
+        lines = (replace(view.detector, axis=axis) for axis in axes)
         cost, centre = min(
             (_fit(replace(view, detector=line, free=fitted), basis) for line in lines),
             key=lambda r: r.cost,
