@@ -68,7 +68,8 @@ def choose_basis(
     angular = np.zeros(1)
     l_max = settings.l_max
     if l_max is None:
-        angular = angular_detail(views[0], r_max, settings.odd, sines)
+        # A hole in the crest of a sharp ring would show in every order.
+        angular = angular_detail(views[0].with_clipped, r_max, settings.odd, sines)
         l_max = with_margin(highest_order(angular))
         if needs.order > l_max:  # one order just beyond the margin is too faint to need another
             l_max = l_max + 2 if needs.order <= l_max + 2 else with_margin(needs.order)

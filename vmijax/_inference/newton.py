@@ -76,7 +76,7 @@ def into_the_bounds(
     x: np.ndarray,
     gradient: np.ndarray,
     tolerance: float,
-    suffices: Callable[[np.ndarray, float], bool] = lambda step, left: True,
+    suffices: Callable[[np.ndarray, float], bool],
 ) -> NewtonStep:
     """From any x, along the quadratic model, until the step is clear of the walls and `suffices`.
 

@@ -133,7 +133,8 @@ def well_within(problem: Problem, fisher: np.ndarray) -> tuple[np.ndarray, np.nd
     point = replace(problem, positivity="none").first
     curvature = fisher + point.prior_curvature()
     tolerance = _WELL * len((inequalities := Inequalities.of(problem)).slack(point.x))
-    found = into_the_bounds(curvature, inequalities, point.x, point.gradient, tolerance)
+    model = curvature, inequalities, point.x, point.gradient
+    found = into_the_bounds(*model, tolerance, lambda step, left: left <= tolerance)
     return point.x + found.step, found.multipliers
 
 
