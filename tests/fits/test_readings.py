@@ -106,6 +106,13 @@ def test_a_single_shot_has_too_few_ions():
     assert len(fit.warnings) == 1
 
 
+def test_single_flashes_on_an_uneven_offset_are_too_few_ions():
+    rng = np.random.default_rng(0)
+    flashes = sum(40 * blob(*rng.uniform(10, 118, 2), 1.0) for _ in range(25))
+    offset = 100 + 2 * blob(70, 60, 30) + rng.normal(0, 3, ROWS.shape)
+    doubted("too few ions", vmijax.invert, np.rint(flashes + offset))
+
+
 @pytest.mark.parametrize("mark", [2**31 - 1, -(2**31)])
 def test_mark_of_a_bad_pixel_is_left_out(mark):
     image = plain(3e4)

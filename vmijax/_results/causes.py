@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from vmijax._data.measurement import Measurement
 from vmijax._data.view import View
@@ -48,12 +49,25 @@ def too_few_ions(estimate: Estimate) -> str | None:
         if each.given_variance is not None:  # a few noisy pixels do not hide the others
             weights = each.weights(mean)
         ions = np.sum(weights * (mean - level * each.live) ** 2)
-        if min(ions, np.sum(mean - each.background) / unit if unit else ions) < _FEWEST_IONS:
+        ions = min(ions, np.sum(mean - each.background) / unit if unit else ions)
+        if ions < _FEWEST_IONS or _flashes_were_left_out(each, mean):
             return (
                 f"The {'probe ' * each.arrangement.isotropic}image has too few ions to show any "
                 "rings above its noise. Add more shots."
             )
     return None
+
+
+def _flashes_were_left_out(measurement: Measurement, mean: np.ndarray) -> bool:
+    """Lone ions pass for blemishes. Those are then many and wide, and no pixel shows the rest."""
+    frame, live = measurement.view.frame, measurement.live > 0
+    if (
+        not frame.flaws.blemishes
+        or np.ptp(mean[live]) ** 2 > measurement.variance(mean)[live].min()
+    ):
+        return False
+    sizes = np.bincount(ndimage.label(~frame.used)[0].ravel())[1:]
+    return np.count_nonzero(sizes > 3 * 3) > 2 * SURE  # a hot pixel goes with its neighbours
 
 
 def misplaced_centre(view: View) -> str | None:
