@@ -67,7 +67,7 @@ def _flashes_were_left_out(measurement: Measurement, mean: np.ndarray) -> bool:
     ):
         return False
     sizes = np.bincount(ndimage.label(~frame.used)[0].ravel())[1:]
-    return np.count_nonzero(sizes > 3 * 3) > 2 * SURE  # a hot pixel goes with its neighbours
+    return bool(np.sum(sizes > 3 * 3) > 2 * SURE)  # a hot pixel goes with its neighbours
 
 
 def misplaced_centre(view: View) -> str | None:
