@@ -22,6 +22,8 @@ class View:
     """Whether to fit a flat background as soon as one is seen."""
     rival_centre: tuple[float, float] | None = None
     """Another that the image fits about as well."""
+    rival_rim: tuple[float, float, float] | None = None
+    """The circle just within an edge that was taken for signal, but may well be a rim."""
 
     @functools.cached_property
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:

@@ -33,11 +33,15 @@ def find_extent(view: View) -> Extent:
     beyond = np.append(cells.pixels.sum(axis=1)[::-1].cumsum()[::-1], 0.0) / cells.pixels.sum()
     for count, share in _SURFACES:
         bare = np.flatnonzero(beyond >= share)[-1]
-        last = _last_signal(cells, terms[..., :count], bare, view.noise.slope) or len(rows)
+        ends = _last_signal(cells, terms[..., :count], bare, view.noise.slope)
+        sure, last = (each or len(rows) for each in ends)
         end = reach = min(math.ceil(1.06 * last + 3 * view.frame.pitch / cells.width), len(rows))
         if beyond[end] < 0.75 * share:
             # Near a rim the margin for faint tails may take half of the bare pixels, not all.
+            last = sure if _levels_off(cells, beyond, sure) else last
             end = min(end, np.flatnonzero(beyond >= beyond[last] / 2)[-1])
+        if not ends[0] and count == 1:  # a signal too faint to find may lie anywhere on the level
+            end = bare
         if beyond[end] < 0.75 * share:
             continue
         surface, covariance = _fit(cells, terms[..., :count], end)
@@ -51,8 +55,26 @@ def find_extent(view: View) -> Extent:
         ) > 2e-4 * abs(inside)
         # What falls to a fraction of itself is the tail of the signal, not a background.
         if seen and matters and (count == 1 or abs(surface[0] - outside) < 1.5 * abs(outside)):
-            return Extent(end * cells.width, surface)
+            return Extent((end if ends[0] else reach) * cells.width, surface)
     return Extent(reach * cells.width, np.zeros(0))
+
+
+def _levels_off(cells: Cells, beyond: np.ndarray, ring: int) -> bool:
+    """Whether the image falls far less beyond this ring than just before it.
+
+    A cloud that overfills the detector goes on falling, and its last rings are no background.
+    """
+    bands = np.digitize(beyond[:-1], beyond[ring] * np.array([0.5, 1, 2]), right=True)
+    signal, variance, pixels = (
+        np.bincount(bands, a.sum(axis=1), 4)[:3]
+        for a in (cells.signal, cells.variance, cells.pixels)
+    )
+    if not pixels.all():
+        return False
+    outer, inner, before = signal / pixels
+    noise = math.sqrt(np.sum(variance[:2] / pixels[:2] ** 2))
+    # A steady fall is one and a half times as great over the second step.
+    return bool(before - inner > 3 * (inner - outer + noise))
 
 
 def well_seen(view: View, radius: float) -> float:
@@ -89,8 +111,12 @@ def _fit(cells: Cells, terms: np.ndarray, first: int) -> tuple[np.ndarray, np.nd
     return solver @ signal, (solver * variance) @ solver.T
 
 
-def _last_signal(cells: Cells, terms: np.ndarray, bare: int, event: float) -> int:
-    """The ring after the last that stands above a surface fitted from the ring `bare` outwards."""
+def _last_signal(cells: Cells, terms: np.ndarray, bare: int, event: float) -> tuple[int, int]:
+    """The ring after the last that stands above a surface fitted from the ring `bare` outwards.
+
+    A wide band may stand out only for a bright ring at its inner edge. The first answer leaves out
+    such bands, and the second keeps them for the faint tails that they may hold.
+    """
     surface, covariance = _fit(cells, terms, bare)
     excess = cells.signal - cells.pixels * (terms @ surface)
     exposed = np.einsum("rs,rst->rt", cells.pixels, terms)
@@ -99,7 +125,7 @@ def _last_signal(cells: Cells, terms: np.ndarray, bare: int, event: float) -> in
         np.cumsum(np.concatenate([0 * a[:1], a, np.zeros((18, *a.shape[1:]))]), axis=0)
         for a in (excess, cells.variance, cells.pixels, exposed)
     ]
-    end = 0
+    sure = end = 0
     for width in (2, 6, 18):
         signal, variance, pixels, leverage = (a[width:] - a[:-width] for a in totals)
         # Neighbouring pixels may share their noise, and bare cells tell by how much.
@@ -118,8 +144,10 @@ def _last_signal(cells: Cells, terms: np.ndarray, bare: int, event: float) -> in
             brightness = total[found] / count[found]
             typical = np.sum(brightness * total[found]) / np.sum(total[found])
             found = found[brightness > min(2.5 * UNEVEN * level, 0.01 * typical)]
-        end = max(end, found[-1] + width // 2 + 1 if len(found) else 0)
-    return min(end, len(excess))
+        if len(found):
+            middle = found[-1] + width // 2 + 1
+            sure, end = middle if found[-1] >= sure else sure, max(end, middle)
+    return min(sure, len(excess)), min(end, len(excess))
 
 
 def _one_sided(signal: np.ndarray, variance: np.ndarray, pixels: np.ndarray) -> np.ndarray:

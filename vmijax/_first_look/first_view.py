@@ -90,6 +90,7 @@ class _Search:
         self.rim: Rim | None = None
         self.centre = None if self.placement.centre is None else self._index(self.placement.centre)
         self.rival: np.ndarray | None = None
+        self.rival_rim: tuple[float, float, float] | None = None
         self.lines = [np.zeros(side, bool) for side in self.frame.values.shape]
         self.blemishes = np.zeros(self.frame.values.shape, bool)
 
@@ -119,6 +120,9 @@ class _Search:
         elif given and (rim := find_rim(self.blocks) or self._sunken_rim()):
             sure = rim.certain and (self.exposure.cylindrical or rim.stake < 0.5)
             self.rim = rim if sure or self._is_off_centre(rim) else None
+            if rim.likely and not rim.certain:
+                within = replace(rim.outline, radii=rim.outline.radii - rim.margin)
+                self.rival_rim = self._circle(within)
 
     def find_centre(self, images: Sequence["_Search"]) -> None:
         rims = [each.rim for each in (self, *images) if each.rim and self.placement.rim]
@@ -126,8 +130,8 @@ class _Search:
             outline, outside = rims[0].outline, ~rims[0].covers(*self.blocks.grid)
             if not self.blocks.pixels[~outside].any():
                 raise InputError("No pixel lies within the rim. Give it as (row, column, radius).")
-            circle = *self._position(outline.middle), outline.radius * self.frame.pitch
-            self._leave_out(outside, rim=circle)
+            self._leave_out(outside, rim=self._circle(outline))
+            self.rival_rim = None
         if self.centre is None:
             others = [each.centre for each in images if each.centre is not None]
             self.centre, self.rival = choose_centre(self.blocks, others, self.settings.odd)
@@ -172,7 +176,8 @@ class _Search:
         free += AXIS.fields * (placement.axis == "auto")
         free += BACKGROUND.fields * (placement.background == "auto")
         rival = None if self.rival is None else self._position(self.rival)
-        view = View(self.frame, self.detector, self.noise, free, rival_centre=rival)
+        view = View(self.frame, self.detector, self.noise, free)
+        view = replace(view, rival_centre=rival, rival_rim=self.rival_rim)
         if placement.background is None or isinstance(placement.background, str):
             self.view = with_background_if_seen(replace(view, seeks_background=True))
         else:
@@ -222,6 +227,9 @@ class _Search:
             self.blocks = self.blocks.without(pixels)
             if not self.frame.used.any():
                 require_signal(self.frame)
+
+    def _circle(self, outline: Outline) -> tuple[float, float, float]:
+        return *self._position(outline.middle), outline.radius * self.frame.pitch
 
     def _position(self, index: np.ndarray) -> tuple[float, float]:
         row, column = self.frame.origin + self.frame.pitch * index

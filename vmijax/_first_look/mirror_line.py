@@ -13,6 +13,8 @@ from vmijax._first_look.shells import Shells
 
 DECISIVE = 6.0
 """A logarithm of odds, 400 to 1."""
+ROUND = 15.0
+"""The error of the tilt, in degrees, of an image so round that its axis hardly matters."""
 _SECTORS = 64
 
 
@@ -76,11 +78,14 @@ def bright_side(view: View) -> float:
     return view.detector.axis + math.degrees(np.angle(excess @ np.exp(1j * cells.angles)))
 
 
-def choose_axes(views: Sequence[View], cylindrical: Sequence[bool]) -> list[View]:
+def choose_axes(
+    views: Sequence[View], cylindrical: Sequence[bool], circular: bool = False
+) -> list[View]:
     """Turn the views whose axis is fitted.
 
     One camera took them all, so each follows the others in what it cannot tell itself.
-    `cylindrical` says of each whether the probe leaves its cloud symmetric about the axis.
+    `cylindrical` says of each whether the probe leaves its cloud symmetric about the axis. The
+    last view is that of a `circular` probe, if so, which favours the directions across its axis.
     """
     fitted = ["axis" in view.free for view in views]
     if not any(fitted):
@@ -98,6 +103,11 @@ def choose_axes(views: Sequence[View], cylindrical: Sequence[bool]) -> list[View
     weight = DECISIVE / 2 if len(views) > 1 else 1.0
     pooled = np.mean(odds) + (-weight if hunch else weight) if all(fitted) else -math.inf
     turns = [90 * ((own if abs(own) > DECISIVE else pooled) > 0) for own in odds]
+    if circular and all(fitted):  # its beam may lie along the sample's axis, or across it
+        for number, line in enumerate(lines):
+            if (tilt := find_tilt(line)).error < ROUND and abs(odds[number]) <= DECISIVE:
+                as_expected = tilt.along != (line is lines[-1])
+                turns[number] = 90 * (odds[number] + (-weight if as_expected else weight) > 0)
     return [
         _turned(line, upright(line.detector.axis + turn)) if free else view
         for view, line, turn, free in zip(views, lines, turns, fitted, strict=True)

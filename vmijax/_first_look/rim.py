@@ -51,6 +51,13 @@ class Outline:
         shift = 2 * np.stack([np.sin(angles), np.cos(angles)]) @ self.radii[1:]
         return self.centre + shift / max(len(angles), 1)
 
+    @property
+    def unroundness(self) -> float:
+        """The range of its distance from its middle, over its radius."""
+        angles = np.linspace(-np.pi, np.pi, len(self.radii))
+        shift = (self.middle - self.centre) @ np.stack([np.sin(angles), np.cos(angles)])
+        return float(np.ptp(self.radii - shift)) / self.radius
+
     def beyond(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """How far outside the curve each point lies, along the radius."""
         down, right = rows - self.centre[0], columns - self.centre[1]
@@ -70,13 +77,16 @@ class Rim:
     """False if two spheres of ions, one just within the other, would look the same."""
     stake: float = 0.0
     """The part of the signal that it turns into background."""
+    likely: bool = False
+    """Whether, though not certain, it fits so well that the user should be asked."""
 
     def covers(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self.outline.beyond(rows, columns) < -self.margin
 
     def is_off(self, centre: np.ndarray) -> bool:
         """Whether it is too far from being centred there to be the outline of a sphere."""
-        allowed = (self.margin / 3 + 0.01 * self.outline.radius) / self.outline.support**3
+        doubt = (0.01 + self.outline.unroundness / 2) * self.outline.radius
+        allowed = (self.margin / 3 + doubt) / self.outline.support**3
         return self.surrounds(centre) and math.dist(centre, self.outline.middle) > allowed
 
     def surrounds(self, centre: np.ndarray) -> bool:
@@ -205,7 +215,8 @@ def _signal_about(blocks: Blocks, outline: Outline) -> tuple[float, float]:
 def _as_rim(blocks: Blocks, outline: Outline, narrowest: float, total: float) -> Rim | None:
     """The more of the `total` signal a step would turn into background, the surer it must be.
 
-    Rings may come close to a rim, so the dimmer sectors and a short stretch are tried too.
+    So too if it is not round. Rings may come close to a rim, so the dimmer sectors and a short
+    stretch are tried too.
     """
     area, found = blocks.pixels[outline.beyond(*blocks.grid) < 0].sum(), None
     for width, depths in (
@@ -236,10 +247,13 @@ def _as_rim(blocks: Blocks, outline: Outline, narrowest: float, total: float) ->
             # Two spheres have more freedom, so they count only where they fit better.
             odds = step.over_one + 2 * min(step.over_two, 0.0)
             odds -= _shortfall(blocks, outline, step.height)
-            certain = odds > SURE + _WARINESS * at_stake**2
-            if certain or count < seen:
+            odds -= _limb_in_part(sums, step, blocks.event)
+            wariness = _WARINESS * (at_stake + outline.unroundness) ** 2
+            certain, likely = odds > SURE + wariness, odds > SURE**2 + wariness / 4
+            if certain or likely or count < seen:
                 moved = replace(outline, radii=outline.radii + width * step.place)
                 found = found or Rim(moved, 2.5 * width * step.blur + blocks.size / 2, False)
+                found = replace(found, likely=found.likely or likely)
             if found and certain:
                 return replace(found, certain=True, stake=at_stake)
     return found
@@ -257,6 +271,29 @@ def _shortfall(blocks: Blocks, outline: Outline, height: float) -> float:
     variance = blocks.event * np.abs(expected - signal) + sums[1, : _BINS - 2].reshape(-1, 2).sum(1)
     variance += (2 * UNEVEN * height * pixels) ** 2 + 1e-300
     return float(np.sum(np.maximum(expected - signal, 0.0) ** 2 / variance))
+
+
+def _limb_in_part(sums: np.ndarray, step: "_Step", event: float) -> float:
+    """The chi^2 by which the dim directions fall behind the bright ones towards the edge.
+
+    A sphere has a limb where it has ions, and fades where it has none, and the sum of the two can
+    look like a step. At a rim all directions end alike.
+    """
+    pairs = sums.reshape(3, 2, _SECTORS // 2, -1).sum(axis=1)  # in which a slope cancels
+    outside = pairs[0, :, _BINS + 2 :].sum() / max(pairs[2, :, _BINS + 2 :].sum(), 1)
+    pairs[0] -= outside * pairs[2]
+    last = _BINS + round(step.place - step.blur)
+    first = max(last - 2 - round(2 * step.blur), 1)
+    bands = np.add.reduceat(pairs[..., :last], [0, first], axis=-1)
+    bands = bands[:, np.all(bands[2] > 0, axis=1)]
+    if bands.shape[1] < 2:
+        return 0.0
+    order = np.argsort(bands[0].sum(axis=1) / bands[2].sum(axis=1))
+    parts = [bands[:, part].sum(axis=1) for part in np.array_split(order, 2)]
+    signal, variance, _ = np.swapaxes(parts, 0, 1)  # each [dim or bright, deep or near]
+    signal = np.maximum(signal, event + 1e-300)
+    noise = np.sum((variance + event**2) / signal**2) + UNEVEN**2
+    return float(max(np.log(signal) @ [1, -1] @ [1, -1], 0.0) ** 2 / noise)
 
 
 def _profiles(blocks: Blocks, outline: Outline, width: float) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from vmijax._data.bins import PolarBins
-from vmijax._data.filters import around, block_sums
+from vmijax._data.filters import around, block_sums, blur
 from vmijax._data.frame import Frame
 from vmijax._data.noise import Noise
 from vmijax._data.view import View
@@ -72,8 +72,12 @@ def with_background_noise(frame: Frame) -> Frame:
     square, products = np.nansum(own**2), own * (own - shared)
     if np.nansum(products) <= max(SURE * np.sqrt(np.nansum(products**2)), square / 2):
         return frame
-    variance = choose_noise(alone, "auto").variance(around(alone.values))
-    return replace(frame, background_variance=variance)
+    noise = choose_noise(alone, "auto")
+    # Where counts are sparse, a pixel's neighbours are too few to tell its level.
+    area = SURE**2 * noise.unit / max(np.nanmean(alone.values), 1e-300)
+    width = min(math.sqrt(area / (4 * math.pi)), max(own.shape))
+    level = blur(alone.values, width) if width > 1 else around(alone.values)
+    return replace(frame, background_variance=noise.variance(level))
 
 
 def cautious_noise(frame: Frame, noise: Noise) -> Noise:

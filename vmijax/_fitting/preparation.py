@@ -62,7 +62,8 @@ def prepare(
     views = [view for view, _ in samples] + ([probe] if isinstance(probe, View) else [])
     if search:
         cylindrical = [angles[0] % 180 == 0 for _, angles in samples] + [True]
-        views = choose_axes(views, cylindrical[: len(views)])
+        circular = isinstance(probe, View) and samples[0][1] == (90, 90)
+        views = choose_axes(views, cylindrical[: len(views)], circular)
     views, lone = _backgrounds_alike(views), search and probe is None
     if search and settings.distortion:
         views = [_with_ripples(view) for view in views]

@@ -22,6 +22,20 @@ def missing_order(measurement: Measurement, mean: np.ndarray, l_max: int) -> int
     return highest if highest > l_max else None
 
 
+def unfitted_ions(measurement: Measurement, low: float, high: float) -> float:
+    """The rms error of saying that these radii hold no ions beyond r_max, from the pixels there."""
+    view, frame = measurement.view, measurement.view.frame
+    low = max(low, measurement.renderer.basis.r_max)
+    inside = frame.used & (view.radius >= low) & (view.radius < high)
+    if not inside.any():
+        return 0.0
+    high = view.radius[inside].max() + frame.pitch / 2
+    variance = view.variance(frame.values)[inside].sum() + view.noise.slope**2
+    seen = inside.sum() * frame.pitch**2 / (np.pi * (high**2 - low**2))
+    outside = np.sqrt(1 - (2 * low / (low + high)) ** 2)  # of the ions of a shell midway
+    return float(np.sqrt(variance + view.signal[inside].sum() ** 2) / (seen * outside))
+
+
 def missing_radius(measurement: Measurement, mean: np.ndarray) -> float | None:
     """The radius that holds the signal, if too much of that lies beyond r_max."""
     view, frame = measurement.view, measurement.view.frame

@@ -13,6 +13,7 @@ import numpy as np
 from vmijax._data.flaws import Flaws
 from vmijax._display import short_repr
 from vmijax._errors import FitWarning, InputError
+from vmijax._fitting.shortfall import unfitted_ions
 from vmijax._inference.covariance import Covariance
 from vmijax._inference.estimate import Estimate
 from vmijax._inference.posterior import Posterior
@@ -323,6 +324,9 @@ class Analysis:
         )
         channel = one_frame(trace, 0)
         channel = replace(channel, recoil=channel.recoil + estimate.layout.probing.recoil.angle)
+        if math.isnan(channel.radius):  # its error bar is then quoted as a limit
+            limit = math.hypot(channel.counts_err, unfitted_ions(first, low, high))
+            channel = replace(channel, counts_err=limit)
         doubts = [*diagnostics.channel_warnings(estimate, channel, self._covered(low, high))]
         if self._estimate.is_shrunk:
             doubts += diagnostics.shrinkage_warnings(estimate, channel, self._shrinkage)

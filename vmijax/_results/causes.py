@@ -1,6 +1,7 @@
 """The likeliest cause of a fit that went wrong, with its remedy. `{image}` stands for its name."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from vmijax._data.measurement import Measurement
 from vmijax._data.view import View
 from vmijax._first_look.blocks import SURE, Blocks
 from vmijax._first_look.cells import Cells
-from vmijax._first_look.mirror_line import DECISIVE, find_tilt, upright
+from vmijax._first_look.mirror_line import DECISIVE, ROUND, find_tilt, upright
 from vmijax._first_look.readings import choose_centre
 from vmijax._first_look.shells import Shells
 from vmijax._inference.estimate import Estimate
@@ -21,8 +22,6 @@ from vmijax._model.terms import TERMS
 
 _HARMLESS_TILT = 3.0
 """Degrees, which lower beta_2 by under 1%."""
-_ROUND = 15.0
-"""The error of the tilt, in degrees, of an image so round that its axis hardly matters."""
 _FEWEST_IONS = 100
 _FAR_MORE = 1.5
 _HOLLOW = 0.1
@@ -50,7 +49,8 @@ def too_few_ions(estimate: Estimate) -> str | None:
             weights = each.weights(mean)
         ions = np.sum(weights * (mean - level * each.live) ** 2)
         ions = min(ions, np.sum(mean - each.background) / unit if unit else ions)
-        if ions < _FEWEST_IONS or _flashes_were_left_out(each, mean):
+        few = ions < _FEWEST_IONS or _flashes_were_left_out(each, mean)
+        if few and not _is_negative(each.view):
             return (
                 f"The {'probe ' * each.arrangement.isotropic}image has too few ions to show any "
                 "rings above its noise. Add more shots."
@@ -111,7 +111,7 @@ def wrong_kind_of_image(
             "inverted already, it needs no inversion; otherwise too much background was taken off."
         )
     if "axis" in view.free:
-        if alone and odds > -DECISIVE and tilt.error < _ROUND:
+        if alone and odds > -DECISIVE and tilt.error < ROUND:
             return (
                 f"{{Image}} fits an axis of {upright(axis + 90):z.0f} degrees as well as the "
                 f"{axis:z.0f} that was taken. Give the axis."
@@ -124,6 +124,16 @@ def wrong_kind_of_image(
             f'Set {option} to that, or to "auto".'
         )
     return None
+
+
+def crossed_axes(estimate: Estimate) -> Iterator[str]:
+    """Where the images of one fit, left to themselves, chose different mirror lines."""
+    axes = [view.detector.axis for view in estimate.views if "axis" in view.free]
+    if crossed := [axis for axis in axes if abs((axis - axes[0] + 90) % 180 - 90) > 45]:
+        yield (
+            f"The images were given axes of {axes[0]:z.0f} and {crossed[0]:z.0f} degrees, which "
+            "cross. Each fits either line, so give axis and probe_axis."
+        )
 
 
 def stripes(view: View) -> str | None:
@@ -158,6 +168,28 @@ def _is_negative(view: View) -> bool:
     )
 
 
+def too_coarse(estimate: Estimate, measurement: Measurement) -> str | None:
+    """If most of the misfit runs round the rings, finer along the radius than the Gaussians."""
+    mean, basis = estimate.mean(measurement), estimate.layout.basis
+    weights, signal = measurement.weights(mean), mean - measurement.background
+    rings = (4 * measurement.annuli.radius / basis.spacing).astype(int).ravel()
+    score, information = (
+        np.bincount(rings, (weights * signal * each).ravel())
+        for each in (measurement.data - mean, signal)
+    )
+    seen = information > 0
+    gain = np.sum(score[seen] ** 2 / information[seen] - 1)
+    if estimate.is_shrunk or gain < _excess(measurement, mean) / 2 + SURE * np.sqrt(2 * seen.sum()):
+        return None
+    return f"Its rings are sharper than the Gaussians can follow. Set k_max={2 * basis.k_max}."
+
+
+def _excess(measurement: Measurement, mean: np.ndarray) -> float:
+    """The chi^2 that noise does not explain."""
+    squares = (measurement.data - mean) ** 2 - measurement.variance(mean)
+    return max(float(np.sum(measurement.weights(mean) * squares)), 0.0)
+
+
 def best_remedy(
     estimate: Estimate, posterior: Posterior, measurement: Measurement, share: float
 ) -> str | None:
@@ -179,10 +211,7 @@ def best_remedy(
 
     (stage,) = (each for each in posterior.stages if measurement in each.problem.measurements)
     equations = stage.efficient_score(columns, systematics=False)
-    excess = measurement.weights(mean) * (
-        (measurement.data - mean) ** 2 - measurement.variance(mean)
-    )
-    best, least = None, share * max(excess.sum(), 0.0) + SURE**2
+    best, least = None, share * _excess(measurement, mean) + SURE**2
     for term in sorted(held, key=lambda term: len(term.fields)):
         own = np.eye(len(names))[:, np.isin(names, term.fields)]
         if (gain := ScoreTest.of(equations.along(own)).chi2) > least:

@@ -15,7 +15,7 @@ from vmijax._model.observables import azimuthal_mean
 from vmijax._model.recoil import Window
 from vmijax._options.settings import Settings
 from vmijax._results.assumptions import assumption_warnings, disagreement, round_probe
-from vmijax._results.causes import too_few_ions
+from vmijax._results.causes import crossed_axes, too_few_ions
 from vmijax._results.channel import Channel, standard_error
 from vmijax._results.detector_doubts import detector_warnings
 from vmijax._results.image_doubts import ImageDoubts
@@ -48,6 +48,7 @@ def fit_warnings(
     pairs = itertools.zip_longest(estimate.measurements, holes)
     images = [ImageDoubts(estimate, measurement, hole) for measurement, hole in pairs]
     causes = itertools.chain(
+        crossed_axes(estimate),
         disagreement(estimate, posterior, ranges),
         (cause for image in images for cause in image.causes(posterior, settings)),
         round_probe(estimate, covariance),
@@ -171,9 +172,14 @@ def channel_warnings(estimate: Estimate, channel: Channel, covered: float) -> It
             "frame. What lies there is a guess; narrow the channel."
         )
     if math.isnan(channel.radius):
+        remedy = "Check its radii against the spectrum."
+        if high > (r_max := estimate.layout.basis.r_max):
+            remedy = (
+                f"Nothing was fitted beyond r_max = {r_max:g}; to measure a line there, raise it."
+            )
         yield (
             f"{name} has no signal ({channel.counts:.3g} +- {channel.counts_err:.2g} counts), so "
-            "its beta and <cos^2 theta> are undetermined. Check its radii against the spectrum."
+            f"its beta and <cos^2 theta> are undetermined. {remedy}"
         )
         return
     if channel.cos2_err > _VAGUE:

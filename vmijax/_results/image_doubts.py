@@ -17,6 +17,7 @@ from vmijax._results.causes import (
     best_remedy,
     misplaced_centre,
     stripes,
+    too_coarse,
     wrong_kind_of_image,
 )
 from vmijax._results.goodness import goodness
@@ -46,7 +47,8 @@ class ImageDoubts:
             )
 
     def of_the_camera(self) -> Iterator[str]:
-        return self._named([*self._left_out(), *self._loose_centre(), *self._not_counts()])
+        doubts = self._left_out, self._loose_centre, self._possible_rim, self._not_counts
+        return self._named(message for doubt in doubts for message in doubt())
 
     def causes(self, posterior: Posterior, settings: Settings) -> Iterator[str]:
         """Each explains a misfit of any image, and whatever follows from one."""
@@ -56,7 +58,9 @@ class ImageDoubts:
         cause = cause or wrong_kind_of_image(view, measurement, estimate.layout.basis.r_max, alone)
         if symptom and not cause:
             share = 0.5 if any(self._missing_orders(settings)) else 0.1
-            cause = best_remedy(estimate, posterior, measurement, share)
+            cause = too_coarse(estimate, measurement) or best_remedy(
+                estimate, posterior, measurement, share
+            )
         return self._named([symptom + cause] if cause else [])
 
     def symptoms(self, settings: Settings) -> Iterator[str]:
@@ -93,6 +97,14 @@ class ImageDoubts:
                 f"The camera seems faulty along {flaws.lines} of {{image}}, and those pixels were "
                 "left out. Check them in the report; if they are sound, set keep_blemishes."
             )
+
+    def _possible_rim(self) -> Iterator[str]:
+        if rim := self._measurement.view.rival_rim:
+            yield (
+                "{{Image}} ends in an edge that was taken for a ring of ions, but a background "
+                "within the detector's rim fits it as well. If it is the rim, set "
+                "rim=({:.1f}, {:.1f}, {:.1f}); if not, rim=None."
+            ).format(*rim)
 
     def _not_counts(self) -> Iterator[str]:
         noise = self._measurement.view.noise
