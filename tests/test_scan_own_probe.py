@@ -106,3 +106,8 @@ def test_the_command_line_gives_the_trace_and_resumes(tmp_path, monkeypatch, cap
         np.testing.assert_allclose([f["channels"][0]["cos2"] for f in found], TRUTH, atol=0.015)
     assert main([*words, "-3:-2"]) == 2
     assert "another isotropic" in capsys.readouterr().err
+
+
+def test_a_parallel_scan_that_is_declared_perpendicular_is_warned_of():
+    with pytest.warns(FitWarning, match="comes out flat"):
+        vmijax.align(record("parallel"), geometry="perpendicular")

@@ -14,6 +14,7 @@ STRAY = {
     "room light": (100.0 + ROWS, "lit all over"),
     "discharge": (3e4 * FLASH / FLASH.sum(), "light near row 2., column 7."),
     "streak": (6e4 * (ROWS + COLUMNS == 25), "no mirror image"),
+    "spark": (400.0 * ((ROWS // 2 == 19) & (COLUMNS // 2 == 19)), "no mirror image"),
 }
 
 

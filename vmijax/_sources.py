@@ -34,6 +34,8 @@ OpenFrames = Callable[[], contextlib.AbstractContextManager[Callable[[int], np.n
 
 def absolute(path: FilePath) -> Path:
     """With ~ expanded, which Windows shells leave undone, and free of the working folder."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"{path!r:.40} is not the name of a file. Give a str or a Path.")
     return Path(os.path.expanduser(path)).absolute()  # noqa: PTH111  # pathlib's fails on ~name.npy
 
 

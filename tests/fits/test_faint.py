@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scene import CENTRE, SHAPE, draw
+from scene import CENTRE, SHAPE, doubted, draw
 
 import vmijax
 from vmijax import regularisers, simulate
@@ -82,3 +82,18 @@ def test_strengths_do_not_depend_on_the_order_of_a_sum():
     ridge, smooth = regularisers.ridge(), regularisers.smoothness()
     first, second = (fit.again(regulariser=r).strengths for r in (ridge + smooth, smooth + ridge))
     assert all(first[name].chosen == pytest.approx(second[name].chosen) for name in first)
+
+
+def test_line_beyond_r_max_is_not_ruled_out():
+    image = draw([ring(15, 1, 1, 2e4), ring(42, 1.5, 1, 300)], 20_300)
+    fit = vmijax.invert(image + np.random.default_rng(0).poisson(1, SHAPE), centre=CENTRE)
+    beyond = doubted("beyond r_max", fit.channel, 38, 46)
+    assert fit.basis.r_max < 38
+    assert 300 / 4 < beyond.counts_err < 600
+
+
+def test_interval_that_the_basis_confines_says_so():
+    faint = simulate.Ring(50, 1, 30, simulate.aligned(0.91))
+    fit = vmijax.invert(draw([ring(28, 1.5, 0, 1e5), faint], 1e5), l_max=4, r_max=56, k_max=28)
+    with pytest.warns(vmijax.FitWarning, match="raise l_max"):
+        fit.interval(lambda p: p.channel(46, 54).cos2, 0.95)

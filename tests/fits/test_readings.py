@@ -1,5 +1,8 @@
 """Automatic choices that a search alone gets wrong. Any warning not asked for is an error here."""
 
+import ast
+import re
+
 import numpy as np
 import pytest
 from scene import CENTRE, KNOWN, OUTER, PROBES, SHAPE, assert_true, doubted, draw, pair, plain
@@ -207,3 +210,52 @@ def test_recoil_of_another_shape_is_named_and_can_be_given(tmp_path):
 def test_recoil_that_is_no_density_is_refused(density, message):
     with pytest.raises(vmijax.InputError, match=message):
         vmijax.align(*pair(count=1e4), geometry="parallel", recoil=density)
+
+
+@pytest.mark.parametrize("count", [3e3, 1e4, 3e4])
+def test_outer_ring_that_fades_at_its_poles_is_no_rim(count):
+    sample = [ring(17, 1.3, -1, 3.5e5), ring(35, 1.6, 2, 7e4), ring(53, 1.6, -1, count)]
+    fit = vmijax.invert(draw(sample, 4.2e5 + count))
+    outer = fit.channel(45, 61)
+    assert fit.flaws.rim is None
+    assert outer.counts == pytest.approx(count, abs=3.5 * outer.counts_err)
+
+
+def test_background_is_fitted_where_a_ring_comes_near_the_rim():
+    image = draw([simulate.Ring(53, 1.5, axes=simulate.aligned(0.8))], 2e4) + dark(2 + 0 * RADIUS)
+    fit = vmijax.invert(image * (np.hypot(ROWS - 65, COLUMNS - 70) < 62))
+    assert fit.background == pytest.approx(2, rel=0.05)
+    assert_true(fit, [0.8], 0.01, windows=[(48, 58)])
+
+
+def test_edge_that_may_be_a_rim_is_named_with_advice_that_helps():
+    image = draw([ring(46, 1.5, 1)], 3000) + dark(0.6 * (RADIUS < 56))
+    doubt = doubted("If it is the rim", vmijax.invert, image).warnings[0]
+    rim = ast.literal_eval(re.search(r"rim=(\(.*?\))", doubt)[1])
+    assert vmijax.invert(image, rim=rim).background == pytest.approx(0.6, rel=0.15)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sparse_background_image_draws_no_warning(seed):
+    gas = 0.03 + 0.3 * blob(55, 75, 20)
+    image = draw([ring(33, 4, 1)], 2e4, seed) + dark(gas, seed)
+    fit = vmijax.invert(image, background=5.0 * dark(gas / 5, seed + 10))
+    assert_true(fit, [7 / 15], windows=[(15, 50)])
+
+
+@pytest.mark.parametrize(("cos2", "crossed"), [(0.7, False), (0.2, True)])
+def test_axes_under_a_circular_probe_are_found_or_doubted(cos2, crossed):
+    sample = [simulate.Ring(40, 4, axes=simulate.aligned(cos2), probe=lambda c: 1.3 - c**2)]
+    image = draw(sample, 4e3, 1, "circular", axis=-23)
+    images = image, draw(simulate.probe_only(sample), 4e3, 2, axis=-23)
+    if crossed:
+        doubted("which cross", vmijax.align, *images, geometry="circular", axis="auto")
+    else:
+        fit = vmijax.align(*images, geometry="circular", axis="auto")
+        assert fit.axis == pytest.approx(-23, abs=4)
+
+
+def test_basis_that_is_too_coarse_is_named_with_advice_that_helps():
+    image = draw([ring(40, 2, 1)], 3e5)
+    doubted("k_max=28", vmijax.invert, image, r_max=60, k_max=14)
+    assert_true(vmijax.invert(image, r_max=60, k_max=28), [7 / 15], windows=[(30, 50)])

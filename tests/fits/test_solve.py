@@ -231,3 +231,26 @@ def test_numpy_may_be_set_to_raise():
 
 def test_calibrated_takes_a_number():
     assert single().calibrated(1e-3).channel(*RING).energy == pytest.approx(0.406, rel=0.02)
+
+
+def test_forecast_repeats_the_doubts_of_its_fit():
+    poor = doubted("sharper", vmijax.invert, lone(1e6), k_max=8)
+    assert "sharper" in doubted("forecast from", poor.forecast, ions=1e5).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fit: fit.solve(strengths=3.0), "by name"),
+        (lambda fit: fit.solve(probe=lone()), "no probe image"),
+        (lambda fit: fit.solve(image=lone() * np.nan), "NaN"),
+        (lambda fit: fit.solve(image=-lone()), "negative"),
+        (lambda fit: fit.log_prior(fit.vector), "unravel"),
+        (lambda fit: fit.interval("cos2"), "no function"),
+        (lambda fit: fit.channel(*RING).angular("a"), "degrees"),
+        (lambda fit: fit.save(None), "name of a file"),
+    ],
+)
+def test_argument_of_the_wrong_kind_is_refused(call, message):
+    with pytest.raises(vmijax.InputError, match=message):
+        call(single())

@@ -201,3 +201,11 @@ def test_a_tilde_is_the_home_folder_everywhere(tmp_path, monkeypatch, capsys):
     assert main(f"invert ~/image.npy --csv {tmp_path}/image.npy".split()) == 2
     assert "would overwrite the input" in capsys.readouterr().err
     assert not any(Path().iterdir())
+
+
+def test_a_result_to_which_data_were_added_is_kept(fit):
+    fit.save("result.h5")
+    with h5py.File("result.h5", "a") as file:
+        file["raw_shots"] = np.ones((2, 8, 8))
+    with pytest.raises(InputError, match="may hold measured data"):
+        fit.save("result.h5")

@@ -246,3 +246,11 @@ def test_hits_from_arrays():
     ]:
         with pytest.raises(InputError, match=message):
             action()
+
+
+def test_columns_of_unknown_names_are_taken_in_order_with_a_warning(tmp_path):
+    (path := tmp_path / "hits.csv").write_text("r,theta\n1.5,2.5\n3.5,4.5\n")
+    with pytest.warns(UserWarning, match="'r' is taken as x"):
+        read(path)
+    path.write_text("cy,cx\n1.5,2.5\n3.5,4.5\n")
+    assert next(iter(read(path).chunks()))[0].tolist() == [2.5, 1.5]

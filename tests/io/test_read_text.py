@@ -270,3 +270,13 @@ def test_any_bytes_give_data_or_a_clear_error(load, content, hits):
         assert isinstance(error.__cause__, UnicodeError | OSError | EOFError | None)
     else:
         assert parts and all(p.ndim == 2 and p.size and p.dtype == float for p in parts)
+
+
+def test_frames_one_below_another_draw_a_warning(tmp_path):
+    frames = np.random.default_rng(0).poisson(5, (2, 20, 24))
+    with (tmp_path / "frames.txt").open("w") as file:
+        for frame in frames:
+            np.savetxt(file, frame, "%d", header="frame")
+    with pytest.warns(UserWarning, match=r"reshape it to \(2, 20, -1\)"):
+        image = read(tmp_path / "frames.txt")
+    np.testing.assert_array_equal(image.reshape(2, 20, -1), frames)

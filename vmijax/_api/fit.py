@@ -105,7 +105,11 @@ class Fit(UncertainAnalysis):
         """
         angles = probe_angles(geometry, omega, alpha)
         groundwork = expected_groundwork(self, ions, probe_ions, angles)
-        other = Fit(groundwork.solved(self._settings), self._settings, self.calibration, doubts=())
+        doubts = tuple(f"In the fit that this is forecast from: {each}" for each in self.warnings)
+        issue(doubts, stacklevel=4)
+        other = Fit(
+            groundwork.solved(self._settings), self._settings, self.calibration, doubts=doubts
+        )
         other._groundwork = groundwork
         return other
 

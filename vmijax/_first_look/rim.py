@@ -248,8 +248,9 @@ def _as_rim(blocks: Blocks, outline: Outline, narrowest: float, total: float) ->
             odds = step.over_one + 2 * min(step.over_two, 0.0)
             odds -= _shortfall(blocks, outline, step.height)
             odds -= _limb_in_part(sums, step, blocks.event)
-            wariness = _WARINESS * (at_stake + outline.unroundness) ** 2
-            certain, likely = odds > SURE + wariness, odds > SURE**2 + wariness / 4
+            oddness = at_stake + outline.unroundness
+            certain = odds > SURE + _WARINESS * oddness**2
+            likely = odds > SURE**2 and oddness < 1 + UNEVEN  # no background exceeds the whole
             if certain or likely or count < seen:
                 moved = replace(outline, radii=outline.radii + width * step.place)
                 found = found or Rim(moved, 2.5 * width * step.blur + blocks.size / 2, False)

@@ -52,8 +52,9 @@ def to_dataset(result: Analysis | ScanAnalysis, channels: Sequence[Channel]) -> 
     variables = {"converged": variable("converged", result.converged)}
     for name, values in export.with_errors(spectrum, radial).items():
         variables[name] = variable(name, values, "r")
-    for name in export.with_errors(channels[0], summed):
-        each = [variable(name, getattr(channel, name)) for channel in channels]
+    tables = [export.with_errors(c, summed) | export.orientation(c) for c in channels]
+    for name in tables[0]:
+        each = [variable(name, table[name]) for table in tables]
         variables[f"channel_{name}"] = xarray.Variable.concat(each, "channel").transpose(
             *frames, ...
         )

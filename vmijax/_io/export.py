@@ -48,9 +48,12 @@ def channel_columns(channel: Channel, calibration: Calibration | None) -> dict[s
         columns |= with_errors(channel, ["recoil"])
     shares = {f"{source}_share": share for source, share in channel.budget.items()}
     columns |= {"cos2_detector_err": channel.cos2_detector_err} | shares
-    if 1 in channel.beta:
-        columns |= {"cos": channel.moment(1), "cos_err": channel.moment_err(1)}
-    return columns
+    return columns | orientation(channel)
+
+
+def orientation(channel: Channel) -> dict[str, Any]:
+    """<cos theta>, if the orders are odd."""
+    return {"cos": channel.moment(1), "cos_err": channel.moment_err(1)} if 1 in channel.beta else {}
 
 
 def spectrum_rows(spectrum: Spectrum, calibration: Calibration | None) -> list[dict[str, Any]]:

@@ -25,6 +25,10 @@ _TABLE = re.compile(
 )
 _VECTOR_FIGURE = re.compile(rb"(%PDF|%!PS|<\?xml).*?Matplotlib v", re.S)
 _RASTER_FIGURE = re.compile(rb"\x89PNG.{,200}Software\0Matplotlib|\xff\xd8\xff.{3}JFIF", re.S)
+_GROUP = re.compile(
+    r"calibration|covariance|efficiency|fingerprint|fits|frames|image\d*|lines|mean_image|model"
+    r"|parameters|probe|probe_image|refit|settings|shared|solver|strengths"
+)
 _WHITE = 250  # of 255, since JPEG is not exact
 
 
@@ -76,8 +80,16 @@ def _is_output(path: Path) -> bool:
             return True
         is_raster = bool(_RASTER_FIGURE.match(data))
     with contextlib.suppress(InputError), reading(str(path)):  # what is damaged is kept
-        return _is_drawn(path) if is_raster else result_kind(path) is not None
+        return _is_drawn(path) if is_raster else _is_bare_result(path)
     return False
+
+
+def _is_bare_result(path: Path) -> bool:
+    """Users may have added data of their own to one."""
+    if result_kind(path) is None:
+        return False
+    with hdf5.opened(path, str(path)) as file:
+        return all(_GROUP.fullmatch(name) for name in file)
 
 
 def _is_drawn(path: Path) -> bool:

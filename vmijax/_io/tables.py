@@ -14,7 +14,15 @@ import numpy as np
 from vmijax._errors import InputError
 from vmijax._io.stored import Stored, require_real
 from vmijax._limits import MAX_HITS, MAX_SIDE, require_memory
-from vmijax._sources import CHUNK, Block, Hits, NumberedRows, positioned, require_finite
+from vmijax._sources import (
+    CHUNK,
+    Block,
+    Hits,
+    NumberedRows,
+    positioned,
+    require_finite,
+    warn_of_file,
+)
 
 MAX_COLUMNS = 16  # a wider table without names is taken for an image
 _BLOCK_BYTES = 2**25
@@ -76,7 +84,7 @@ def find(names: Sequence[str] | None, *wanted: str) -> int | None:
 
 
 def find_xy(names: Sequence[str] | None) -> tuple[int, int] | None:
-    for across, down in ((["x"], ["y"]), (["col", "column"], ["row"])):
+    for across, down in ((["x", "cx", "xc"], ["y", "cy", "yc"]), (["col", "column"], ["row"])):
         x, y = find(names, *across), find(names, *down)
         if x is not None and y is not None:
             return x, y
@@ -135,6 +143,13 @@ def _xy_columns(table: Table, columns: Sequence[Column] | None) -> list[int]:
     if named := find_xy(table.names):
         return list(named)
     if table.width == 2:
+        if table.names and table.names != ["0", "1"]:
+            first, second = map(repr, table.names)
+            warn_of_file(
+                table.name,
+                f"has no x and y, so {first} is taken as x and {second} as y. "
+                f"Say which they are with {option}.",
+            )
         return [0, 1]
     if table.names == ["", "0", "1"]:
         return [1, 2]

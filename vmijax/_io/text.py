@@ -13,7 +13,9 @@ from vmijax._errors import InputError
 from vmijax._io.dialect import MISSING, NUMBER, Dialect, content, line_blocks, split, to_float
 from vmijax._io.tables import Rows, Table
 from vmijax._limits import MAX_SIDE, check_frame_shape, require_memory
+from vmijax._sources import warn_of_file
 
+_FEWEST_ROWS = 16  # of a frame
 _MAX_SKIPPED = 1_000_000  # lines in a row without data
 
 
@@ -208,13 +210,26 @@ def _without_indices(image: np.ndarray) -> np.ndarray:
     return image[int(both or top[1]) :, int(both or left[1]) :]
 
 
+def _doubt_several_frames(name: str, lines: Sequence[int]) -> None:
+    """Runs of equal length, parted by blank lines or comments."""
+    runs = np.diff([0, *np.flatnonzero(np.diff(lines) > 1) + 1, len(lines)])
+    if len(runs) > 1 and runs.min() == runs.max() >= _FEWEST_ROWS:
+        warn_of_file(
+            name,
+            f"has {len(runs)} blocks of {runs[0]} rows, which are read as one tall image. If they "
+            f"are frames, reshape it to ({len(runs)}, {runs[0]}, -1), or keep one frame a file.",
+        )
+
+
 def matrix(path: Path, name: str, dialect: Dialect) -> np.ndarray:
     filled, indexed = dialect.filled, dialect.indexed
     check_frame_shape((1, max(1, len(filled) - 1)), name)
     columns = [i for i in range(dialect.width) if not (indexed and i <= filled.start)]
     blocks, n_rows = [], 0
-    for values, _ in _rows(path, name, dialect, columns, matrix=True):
+    lines: list[int] = []
+    for values, numbers in _rows(path, name, dialect, columns, matrix=True):
         blocks.append(values)
+        lines += numbers
         n_rows += len(values)
         if n_rows > MAX_SIDE + 1:
             raise InputError(
@@ -223,6 +238,7 @@ def matrix(path: Path, name: str, dialect: Dialect) -> np.ndarray:
             )
         require_memory(8 * n_rows * len(columns), name, "Crop or bin the image.")
     image = np.concatenate(blocks)
+    _doubt_several_frames(name, lines)
     # Leading and trailing separators make empty columns, which are not pixels.
     before, after = 0 if indexed else filled.start, dialect.width - filled.stop
     if after and (after == 1 or not dialect.holes) and np.isnan(image[:, -after:]).all():

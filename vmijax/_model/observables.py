@@ -84,7 +84,11 @@ def moment_weights(n: int, orders: Sequence[int]) -> np.ndarray:
 def angular_weights(theta: Array, orders: Sequence[int]) -> Array:
     """Dotted with beta_l, P(theta)."""
     xp = namespace(theta)
-    return legendre(xp.cos(xp.radians(xp.asarray(theta, dtype=float))), orders)
+    try:
+        degrees = xp.asarray(theta, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"theta is {theta!r:.40}; give angles in degrees.") from None
+    return legendre(xp.cos(xp.radians(degrees)), orders)
 
 
 def channel_weights(basis: Basis, low: float, high: float) -> np.ndarray:

@@ -24,6 +24,9 @@ class Target:
     _unravel: Callable[[Array], Parameters] = field(repr=False)
     _log_density: Callable[[Array], Array] = field(repr=False)
 
+    def __repr__(self) -> str:
+        return f"Target(dimensions={len(self.start)})"
+
     @property
     def start(self) -> np.ndarray:
         """The z of the fit itself."""

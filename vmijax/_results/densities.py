@@ -122,6 +122,8 @@ class Densities(Analysis):
 
     def _probed_as(self, parameters: Parameters) -> Measurement:
         """The first image's model, with the probe at these parameters' angles."""
+        if not isinstance(parameters, Parameters):
+            raise InputError("This takes Parameters. Make them from a vector with fit.unravel.")
         own, first = self.parameters, self._estimate.measurements[0]
         shapes = (jax.tree.map(np.shape, jax.tree.leaves(each)) for each in (parameters, own))
         if (parameters.basis, parameters.probe_orders, next(shapes)) != (

@@ -156,12 +156,12 @@ class ScanAnalysis:
                 f"saturated at {self._plan.saturation:g}. The pixels at or near that value were "
                 "left out, so the fit stands in for the brightest parts. Take a shorter exposure."
             )
-        if fit.higher_orders > SUSPECT:
+        if fit.higher_orders > SUSPECT and self._plan.settings.l_max is not None:
             yield f"l_max = {self.basis.l_max} is too low for the angular structure. Raise it."
-        elif fit.misfit > SUSPECT:
+        elif max(fit.misfit, fit.higher_orders) > SUSPECT:
             yield (
                 "the fit is poor, so the error bars may be too small. Look for a centre that "
-                "drifts, a hot spot, orientation without odd orders, or rings too sharp for k_max."
+                "drifts, a hot spot, orientation without odd orders, or too coarse a basis."
             )
 
     @with_64_bits

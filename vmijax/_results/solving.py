@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vmijax._data.view import View
 from vmijax._errors import InputError
 from vmijax._fitting.preparation import Preparation
 from vmijax._fitting.start import prior_at
@@ -55,7 +56,10 @@ class Solving(Densities):
         if estimate.method != "gradient":
             raise InputError(f"solve needs the gradient method, not {estimate.method}. Use again.")
         images, angles = self._other_images(image, probe), self._other_angles(omega, alpha)
-        blur, strengths = self._other_recoil(recoil), self._other_strengths(strengths or {})
+        blur, strengths = (
+            self._other_recoil(recoil),
+            self._other_strengths({} if strengths is None else strengths),
+        )
         vector = jnp.asarray(estimate.vector)
         for stage in estimate.stages:
             problem = self._pure(stage, blur.channels)
@@ -102,13 +106,17 @@ class Solving(Densities):
         for number, each in enumerate(image if several else [image]):
             images[self._image_index(False, number)] = each
         if probe is not None:
-            images[self._image_index(True, 0)] = probe
+            if not self._estimate.layout.has_probe_image:
+                raise InputError("This fit has no probe image. Leave out probe.")
+            images[-1] = probe
         for each, view in zip(images, views, strict=True):
             if each is not None and np.shape(each) != view.frame.values.shape:
                 raise InputError(
                     f"An image has shape {np.shape(each)}, but the fit's has "
                     f"{view.frame.values.shape}. Give the same pixels; for a batch, use jax.vmap."
                 )
+            if each is not None and not is_traced(each):
+                _check_pixels(np.asarray(each, dtype=float), view)
         return [each if each is None else jnp.asarray(each, dtype=float) for each in images]
 
     def _other_angles(self, omega: Any, alpha: Any) -> tuple[Array, Array] | None:
@@ -137,6 +145,8 @@ class Solving(Densities):
     def _other_strengths(self, given: Mapping[str, Array]) -> dict[str, Array]:
         """Those of all the regularisers, and of the learnt priors that were given."""
         curves = self._estimate.strengths
+        if not isinstance(given, Mapping):
+            raise InputError(f"strengths takes values by name, from {', '.join(curves) or 'none'}.")
         for name in given.keys() - curves.keys():
             raise InputError(
                 f"The fit has no strength {name!r}; it has {', '.join(curves) or 'none'}."
@@ -165,6 +175,14 @@ class Solving(Densities):
         if len((probing := self._estimate.layout.probing).orders) == 1:
             raise InputError(f"This fit has uniform detection, and so no {setting}. Use align.")
         return probing
+
+
+def _check_pixels(image: np.ndarray, view: View) -> None:
+    used = image[view.frame.used]
+    if not np.isfinite(used).all():
+        raise InputError("An image has NaN in pixels that the fit uses. Fill them, or fit anew.")
+    if view.noise.likelihood == "poisson" and used.min() < 0:
+        raise InputError("The fit is one of counts, but an image has negative pixels. Fit it anew.")
 
 
 def _scalar(name: str, value: Any, low: float, high: float) -> Array:

@@ -28,6 +28,11 @@ from vmijax._results.solving import Solving
 
 Observable = Callable[[Parameters], Array]
 
+_NARROW = (
+    "The interval is under half as wide as the error bar says. The basis allows only some angular "
+    "shapes, so its ends are not the data's alone. Quote the error bar, or raise l_max."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Propagated:
@@ -134,6 +139,11 @@ class UncertainAnalysis(Solving):
                 return value[i], slope[i]
 
             limits[:, i] = profile_limits(problem, one, errors[i], depth, others[i])
+        # Counts end at zero. Any other end that is so near comes from the basis, not the data.
+        narrow = (limits[1] - limits[0] < depth * errors) & (
+            np.abs(limits).min(axis=0) > errors / 10
+        )
+        issue([_NARROW] * bool(narrow.any()), stacklevel=4)
         return unflatten(np.minimum(limits[0], values)), unflatten(np.maximum(limits[1], values))
 
     @with_64_bits
@@ -219,6 +229,11 @@ class UncertainAnalysis(Solving):
 
     def _flattened(self, function: Observable) -> tuple[Observable, Callable[[Array], Any]]:
         """With its elements in one array, and the way back from an array with any further axes."""
+        if not callable(function):
+            raise InputError(
+                f"{function!r:.40} is no function of the parameters. Give one such as "
+                "lambda p: p.channel(80, 110).cos2."
+            )
         shapes = jax.eval_shape(lambda p: _as_tree(function(p)), self.parameters)
         leaves, tree = jax.tree.flatten(shapes)
 

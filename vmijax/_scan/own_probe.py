@@ -52,6 +52,8 @@ _MOST_ROUNDS, _AT_REST = 60, 0.02
 """The second is the square of a step of D, in error bars."""
 _PLAINLY_ALIGNED = 100.0
 """The chi^2 of a channel's anisotropy. Below it, what seems to tell D is noise."""
+_FLAT = 0.05
+"""A beta'_2 that changes <cos^2 theta> by under 0.005."""
 _UNDETERMINED = 0.5
 """An error of beta'_2 at which error bars that are linear in it no longer hold."""
 
@@ -256,6 +258,13 @@ def with_own_probe(plan: Plan, groups: Sequence[Group]) -> Plan:
         doubts.append(
             "The alignment or the detection function slopes across a channel, and a scan can "
             f"hardly part the two. The error bars allow for a smooth slope only. {remedy}"
+        )
+    first = plan.probe.orders.index(2) - 1
+    flat = np.abs(joint.x[joint.probe[:, 0, first]]) < _FLAT + 3 * errors[joint.probe[:, 0, first]]
+    if flat[~loose].all() and not any(group.isotropic for group in groups):
+        doubts.append(
+            "The detection function comes out flat. If the probe does favour some directions, it "
+            "is not perpendicular, and the whole trace is off: check the geometry."
         )
     moves = moves.reshape(count, joint.probe.shape[-1], moves.shape[1])
     return replace(

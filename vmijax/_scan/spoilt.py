@@ -18,10 +18,11 @@ from vmijax._model.detector import Detector
 _SIDE = 16
 _DARK, _USUAL = 0.1, 0.75
 """Quantiles: of a frame's blocks for its floor, and of the frames for the light that they share."""
-_CONTRAST = 3.0
+_CONTRAST = 1.5
 """So many times a block's usual light, or its mirror image's, is not explained by them."""
-_HARMFUL = 0.1
-"""The part of a usual frame's signal from which stray light counts."""
+_HARMFUL = 0.01
+"""The part of a usual frame's signal from which stray light counts. It moves <cos^2 theta> by about
+the error bar of 10,000 ions."""
 _SURE = 8.0
 """Standard deviations."""
 _ORDINARY = 24
