@@ -167,15 +167,14 @@ def find_spot(blocks: Blocks, centre: np.ndarray, widest: float) -> float | None
     is_cusp = peak - 3 * abs(foot) > SURE * np.sqrt(peak_noise + foot_noise)
     for radius in np.arange(2.0, widest + 0.5, 0.5 * max(1, widest // 12)):
         (core, core_noise), (whole, _) = level(0, max(radius / 3, 0.75)), level(0, radius)
-        (edge, edge_noise), (around, noise) = (
-            level(radius, 1.3 * radius + 0.5),
-            level(1.3 * radius + 0.5, 2.5 * radius),
-        )
+        outer = 1.3 * float(radius)
+        edge, edge_noise = level(radius, outer + 0.5)
+        around, noise = level(outer + 0.5, 2.5 * radius)
         faded = abs(edge - around) < np.sqrt(edge_noise + noise) + 0.003 * (core - around)
         if faded and core - around > max(SURE * np.sqrt(core_noise + noise), abs(around)):
             # A small ring is as bright at its limb as in its middle, and is signal.
             if core - around > 2.5 * (whole - around):
-                return 1.3 * float(radius)
+                return outer
             break
     return _CUSP if is_cusp else None
 

@@ -15,6 +15,12 @@ from vmijax._model.detector import Detector
 
 SURE = 5.0
 """Standard deviations that noise reaches once in a few million tries, more than a frame offers."""
+SCANNED = 4.3
+"""Those that it reaches in one of a few hundred rings, once in some 300 frames."""
+CLEAR = 3.0
+"""Those that it reaches once in some 400 tries, for a single test."""
+FINE, COARSE = 400, 128
+"""Blocks along a side: enough to show an edge or a ring, and to show a region."""
 UNEVEN = 0.03
 """The part by which a healthy detector's response changes between nearby places."""
 

@@ -76,6 +76,11 @@ def find_bad_lines(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
     return rows, columns
 
 
+def _spread(deviations: np.ndarray) -> np.ndarray:
+    """Their standard deviation along the last axis, from their median size."""
+    return 1.5 * np.median(np.abs(deviations), axis=-1)
+
+
 def _pieces(image: np.ndarray, count: int = _PIECES) -> np.ndarray:
     length = -(-image.shape[1] // count) if count < _PIECES else max(image.shape[1] // count, 4)
     return np.add.reduceat(image, np.arange(0, image.shape[1], length), axis=1)
@@ -95,7 +100,7 @@ def _bad_rows(
     totals = filled.sum(axis=1)
     windows = sliding_window_view(np.pad(totals, _NEIGHBOURS, "reflect"), 2 * _NEIGHBOURS + 1)
     typical = np.median(windows, axis=1)
-    spread = 1.5 * np.median(np.abs(windows - typical[:, None]), axis=1)
+    spread = _spread(windows - typical[:, None])
     noise = np.maximum(variance.sum(axis=1), ndimage.median_filter(variance.sum(axis=1), 5))
     # A row must stand out from how its neighbours differ, or else be off by a factor of two.
     beside = windows[:, _NEIGHBOURS + np.array([-2, -1, 1, 2])]
@@ -127,7 +132,7 @@ def _bright_all_along(signal: np.ndarray) -> np.ndarray:
     wins, pieces = np.sum(signal > highest + UNEVEN * np.abs(highest), axis=1), signal.shape[1]
     # By chance a piece is the brightest of five. Some cameras give every row a level of its own.
     offsets = np.median(signal - np.median(beside, axis=-1), axis=1)
-    unusual = offsets > SURE * 1.5 * np.median(np.abs(offsets))
+    unusual = offsets > SURE * _spread(offsets)
     return unusual & (wins > pieces / 5 + SURE * np.sqrt(pieces * 4 / 25))
 
 

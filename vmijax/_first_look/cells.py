@@ -7,9 +7,9 @@ import numpy as np
 
 from vmijax._data.bins import PolarBins, turns
 from vmijax._data.view import View
-from vmijax._first_look.blocks import Blocks
+from vmijax._first_look.blocks import FINE, Blocks
 
-_ACROSS = 400
+SECTORS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +26,11 @@ class Cells:
     """Of a ring."""
 
     @classmethod
-    def of(cls, view: View, sectors: int, blocks: Blocks | None = None) -> "Cells":
+    def of(cls, view: View, sectors: int = SECTORS, blocks: Blocks | None = None) -> "Cells":
         """Rings are as wide as the blocks, which by default are few enough to be quick."""
         frame = view.frame
         if blocks is None:
-            blocks = Blocks.of(frame, view.noise).at_most(_ACROSS)
+            blocks = Blocks.of(frame, view.noise).at_most(FINE)
         rows, columns = (
             start + frame.pitch * line
             for start, line in zip(frame.origin, blocks.grid, strict=True)

@@ -13,12 +13,14 @@ import numpy as np
 from scipy import fft, ndimage
 
 from vmijax._data.bins import PolarBins, turns
-from vmijax._first_look.blocks import SURE, UNEVEN, Blocks
+from vmijax._first_look.blocks import CLEAR, COARSE, SURE, UNEVEN, Blocks
 
-_ACROSS = 256
+_ACROSS = 2 * COARSE
 """The most blocks along a side that are searched at once."""
 _SPECK = 15
 """The radius in pixels below which a circle may as well be a hot spot's."""
+_NEAR, _FAR = 0.8, 2.0
+"""The widths, in blocks, of a ridge and of its surroundings."""
 _SECTORS = 16
 _ORDERS = np.array([0, 2, 2, 4, 4, 6, 6, 8, 8])
 _WAVES = np.cos(
@@ -41,15 +43,15 @@ class _Ridges:
         def local(image: np.ndarray, width: float) -> np.ndarray:
             return ndimage.gaussian_filter(image, width, mode="constant", truncate=2.5)
 
-        near, far = (local(blocks.pixels, width) + 1e-9 for width in (0.8, 2.0))
-        surroundings = local(blocks.signal, 2.0) / far
+        near, far = (local(blocks.pixels, width) + 1e-9 for width in (_NEAR, _FAR))
+        surroundings = local(blocks.signal, _FAR) / far
         # The mean of a lopsided neighbourhood belongs to another place.
         valid = far > 0.9 * np.quantile(far, 0.9)
         # The difference of the two filters passes a fifteenth of a block's variance.
-        variance = (local(blocks.variance, 2.0) + blocks.event**2 / 10) / far**2 / 15
+        variance = (local(blocks.variance, _FAR) + blocks.event**2 / 10) / far**2 / 15
         variance += (UNEVEN * (surroundings - surroundings[valid].min())) ** 2
-        height = (local(blocks.signal, 0.8) / near - surroundings) / np.sqrt(variance + 1e-300)
-        return cls(blocks, valid * 3 * np.tanh(height / 3), valid)
+        height = (local(blocks.signal, _NEAR) / near - surroundings) / np.sqrt(variance + 1e-300)
+        return cls(blocks, valid * CLEAR * np.tanh(height / CLEAR), valid)
 
     def explained(self, centre: np.ndarray, speck: float) -> float:
         """The chi^2 that rings about this centre take away, beyond what they would from noise."""
@@ -113,7 +115,7 @@ def find_centre(blocks: Blocks) -> tuple[np.ndarray, Callable[[np.ndarray], floa
 
 def centroid(blocks: Blocks) -> tuple[np.ndarray, float]:
     """That of what stands above the frame's usual level, and its rms distance from there."""
-    coarse = _without_specks(blocks.at_most(_ACROSS)).at_most(_ACROSS // 4)
+    coarse = _without_specks(blocks.at_most(_ACROSS)).at_most(COARSE // 2)
     weights = (_bright(coarse) + 1e-300).ravel()
     places = np.reshape(np.broadcast_arrays(*coarse.grid), (2, -1))
     middle = np.average(places, axis=1, weights=weights)
@@ -123,7 +125,7 @@ def centroid(blocks: Blocks) -> tuple[np.ndarray, float]:
 
 def reflection_centre(blocks: Blocks) -> np.ndarray:
     """The point through which the image is most like its reflection. It needs no ridges."""
-    coarse = _without_specks(blocks.at_most(_ACROSS // 2))
+    coarse = _without_specks(blocks.at_most(COARSE))
     return _best_reflection(coarse, np.sqrt(_bright(coarse)))
 
 

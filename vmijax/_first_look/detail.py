@@ -7,11 +7,9 @@ import numpy as np
 from vmijax._data.bins import PolarBins, turns
 from vmijax._data.filters import blur
 from vmijax._data.view import View
+from vmijax._first_look.blocks import SCANNED, SURE
 from vmijax._model.harmonics import Harmonics
 
-_SIGNIFICANT = 4.3
-_ALARMING = 5.0
-"""For residuals: a spare order in the basis costs little, and a false warning much."""
 _SECTORS = 512
 _HIGHEST_ORDER = 72
 _LONGEST_GAP = 6
@@ -55,7 +53,7 @@ def radial_detail(view: View, r_max: float, spacings: np.ndarray) -> np.ndarray:
 
     null = np.maximum(power(_absent_harmonic(y, z)).mean(axis=1, keepdims=True), 1.0)
     found = np.maximum(power(np.ones_like(y)), power(z**2 - y**2)) / null
-    peak = found.max(axis=1) / (_SIGNIFICANT**2 / 2 + 2.5)
+    peak = found.max(axis=1) / (SCANNED**2 / 2 + 2.5)
     # A sharp ring shows at the next spacing too. One that stands alone needs more to be believed.
     seen = np.pad(peak > 1, 1)
     significant = peak > np.where(seen[:-2] | seen[2:], 1.0, 1.7)
@@ -126,7 +124,8 @@ def angular_detail(
     count = len(harmonics.orders)
     sine_peak, sine_chi2 = np.append(0.0, peak[count:]), np.append(0.0, chi2[count:])
     peak, chi2 = peak[:count], chi2[:count]
-    least = (_SIGNIFICANT if less is None else _ALARMING) ** 2
+    # A spare order in the basis costs little, and a false warning of residuals much.
+    least = (SCANNED if less is None else SURE) ** 2
     if sines:
         significant, chi2 = np.maximum(peak, sine_peak) > least, chi2 + sine_chi2
     else:

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vmijax._data.view import View
-from vmijax._first_look.blocks import SURE, UNEVEN
+from vmijax._first_look.blocks import CLEAR, SCANNED, SURE, UNEVEN
 from vmijax._first_look.cells import Cells
 from vmijax._model.terms import BACKGROUND, CURVATURE, SLOPE
 
-_SIGNIFICANT = 4.3
-"""Standard deviations that noise reaches in one of a few hundred rings once in some 300 frames."""
 _FIELDS = BACKGROUND.fields + SLOPE.fields + CURVATURE.fields
+_BANDS = (2, 6, 18)
+"""The widths, in rings, over which signal is sought."""
 _SURFACES = ((6, 0.3), (3, 0.1), (1, 0.04))
 """A dome, a slope and a level: their terms, and the part of the pixels that must show them bare."""
 
@@ -36,13 +36,14 @@ def find_extent(view: View) -> Extent:
         ends = _last_signal(cells, terms[..., :count], bare, view.noise.slope)
         sure, last = (each or len(rows) for each in ends)
         end = reach = min(math.ceil(1.06 * last + 3 * view.frame.pitch / cells.width), len(rows))
-        if beyond[end] < 0.75 * share:
+        least = 0.75 * share
+        if beyond[end] < least:
             # Near a rim the margin for faint tails may take half of the bare pixels, not all.
             last = sure if _levels_off(cells, beyond, sure) else last
             end = min(end, np.flatnonzero(beyond >= beyond[last] / 2)[-1])
         if not ends[0] and count == 1:  # a signal too faint to find may lie anywhere on the level
             end = bare
-        if beyond[end] < 0.75 * share:
+        if beyond[end] < least:
             continue
         surface, covariance = _fit(cells, terms[..., :count], end)
         new = slice(count // 2, count)  # the terms that the next simpler surface lacks
@@ -82,7 +83,7 @@ def well_seen(view: View, radius: float) -> float:
 
     With no prior, those can hide ions outside their arc, which then project onto all inside.
     """
-    cells = Cells.of(view, sectors=64)
+    cells = Cells.of(view)
     first, second, third, fourth = np.hsplit(cells.pixels, 4)
     covered = np.mean(first + third + (second + fourth)[:, ::-1] > 0, axis=1) > 0.75
     end = np.flatnonzero(covered).max(initial=-1) + 1
@@ -122,11 +123,11 @@ def _last_signal(cells: Cells, terms: np.ndarray, bare: int, event: float) -> tu
     exposed = np.einsum("rs,rst->rt", cells.pixels, terms)
     level = abs(np.average(terms[bare:] @ surface, weights=cells.pixels[bare:]))
     totals = [
-        np.cumsum(np.concatenate([0 * a[:1], a, np.zeros((18, *a.shape[1:]))]), axis=0)
+        np.cumsum(np.concatenate([0 * a[:1], a, np.zeros((_BANDS[-1], *a.shape[1:]))]), axis=0)
         for a in (excess, cells.variance, cells.pixels, exposed)
     ]
     sure = end = 0
-    for width in (2, 6, 18):
+    for width in _BANDS:
         signal, variance, pixels, leverage = (a[width:] - a[:-width] for a in totals)
         # Neighbouring pixels may share their noise, and bare cells tell by how much.
         squares = (signal**2 / (variance + event**2 + 1e-300))[bare:][pixels[bare:] > 0]
@@ -138,7 +139,7 @@ def _last_signal(cells: Cells, terms: np.ndarray, bare: int, event: float) -> tu
         shared = total - _one_sided(signal, variance + event**2, pixels)
         # Only what is strong is believed on one side alone, as orientation.
         shared = np.where(total > 0.1 * np.maximum(excess.sum(axis=1), 0).sum(), total, shared)
-        found = np.flatnonzero(shared > np.maximum(_SIGNIFICANT * np.sqrt(noise), total / 5))
+        found = np.flatnonzero(shared > np.maximum(SCANNED * np.sqrt(noise), total / 5))
         if len(found):
             # No real background is quite smooth. A ripple that is small beside the signal is its.
             brightness = total[found] / count[found]
@@ -156,4 +157,4 @@ def _one_sided(signal: np.ndarray, variance: np.ndarray, pixels: np.ndarray) -> 
     level, noise = signal / count, variance / count**2
     other, other_noise = (np.roll(a, a.shape[1] // 2, axis=1) for a in (level, noise))
     gap = level - np.maximum(other, 0.0)
-    return np.sum(np.where(gap > 3 * np.sqrt(noise + other_noise), gap * pixels, 0.0), axis=1)
+    return np.sum(np.where(gap > CLEAR * np.sqrt(noise + other_noise), gap * pixels, 0.0), axis=1)

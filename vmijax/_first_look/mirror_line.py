@@ -7,15 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vmijax._data.view import View
-from vmijax._first_look.blocks import SURE, UNEVEN
-from vmijax._first_look.cells import Cells
+from vmijax._first_look.blocks import CLEAR, SURE, UNEVEN
+from vmijax._first_look.cells import SECTORS, Cells
 from vmijax._first_look.shells import Shells
 
 DECISIVE = 6.0
 """A logarithm of odds, 400 to 1."""
 ROUND = 15.0
 """The error of the tilt, in degrees, of an image so round that its axis hardly matters."""
-_SECTORS = 64
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class Tilt:
 
 def find_tilt(view: View) -> Tilt:
     """From the phases of the second and fourth harmonics, in bands of radius."""
-    cells = Cells.of(view.with_clipped, _SECTORS)
+    cells = Cells.of(view.with_clipped)
     count = np.maximum(cells.pixels.sum(axis=1, keepdims=True), 1)
     level = cells.signal.sum(axis=1, keepdims=True) / count
     bands = np.unique(np.linspace(0, len(level), 24, endpoint=False).astype(int))
@@ -40,11 +39,11 @@ def find_tilt(view: View) -> Tilt:
     )
     orders = np.array([2, 4])
     phases = np.outer(orders, cells.angles)
-    waves = np.concatenate([np.cos(phases), np.sin(phases), np.ones((1, _SECTORS))])
+    waves = np.concatenate([np.cos(phases), np.sin(phases), np.ones((1, SECTORS))])
     gram = (waves * pixels[:, None]) @ waves.T
     solver = np.linalg.inv(gram + (1e-3 * gram[:, -1:, -1:] + 1e-9) * np.eye(len(waves))) @ waves
     amplitudes = np.einsum("bhs,bs->bh", solver, excess)
-    noise = np.einsum("bhs,bs->bh", solver**2, variance + view.noise.slope**2 / _SECTORS)
+    noise = np.einsum("bhs,bs->bh", solver**2, variance + view.noise.slope**2 / SECTORS)
     second = amplitudes[:, :2] + 1j * amplitudes[:, 2:4]
     # An uneven detector gives any image a little of each harmonic.
     brightness = np.add.reduceat(
@@ -72,7 +71,7 @@ def find_tilt(view: View) -> Tilt:
 
 def bright_side(view: View) -> float:
     """The phase of the first harmonic: the axis of an oriented sample that is hardly aligned."""
-    cells = Cells.of(view.with_clipped, _SECTORS)
+    cells = Cells.of(view.with_clipped)
     level = cells.signal.sum(axis=1) / np.maximum(cells.pixels.sum(axis=1), 1)
     excess = cells.signal.sum(axis=0) - level @ cells.pixels
     return view.detector.axis + math.degrees(np.angle(excess @ np.exp(1j * cells.angles)))
@@ -96,7 +95,7 @@ def choose_axes(
     lines = []
     for view, tilt in zip(views, tilts, strict=True):
         apart = (tilt.angle - leader + 45) % 90 - 45
-        lines.append(_turned(view, leader + apart * (abs(apart) > 3 * tilt.error)))
+        lines.append(_turned(view, leader + apart * (abs(apart) > CLEAR * tilt.error)))
     odds = [Shells.of(line).odds_for_turning(c) for line, c in zip(lines, cylindrical, strict=True)]
     # Failing all else, ions gather along a probe or an aligning field; a lone image is upright.
     hunch = clearest.along if len(views) > 1 else math.cos(2 * math.radians(leader)) > 0

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from vmijax._data.bins import PolarBins, turns
-from vmijax._first_look.blocks import SURE, UNEVEN, Blocks
+from vmijax._first_look.blocks import COARSE, FINE, SURE, UNEVEN, Blocks
 
 _SECTORS = 24
 _BINS = 24
@@ -28,6 +28,8 @@ _WARINESS = 200.0
 """The chi^2 by which a step must win, if it turns all of the signal into background."""
 _LEVEL = 0.2
 """The part of its height by which a level step may slope."""
+_DARK = 0.05
+"""The part of a frame that is taken to lie beyond any rim."""
 _MOST_TRIED = 4
 """A rim is the outermost edge, but for reflections."""
 
@@ -94,7 +96,7 @@ class Rim:
 
 
 def find_rim(blocks: Blocks) -> Rim | None:
-    fine, coarse = blocks.at_most(360), blocks.at_most(128)
+    fine, coarse = blocks.at_most(FINE), blocks.at_most(COARSE)
     rim = _first_rim(fine, coarse, _outlines(coarse))
     faint = None if rim and rim.certain else _first_rim(fine, coarse, _around_all(fine))
     return faint if faint and faint.certain else rim
@@ -124,7 +126,7 @@ def _first_rim(fine: Blocks, coarse: Blocks, outlines: Iterator[Outline]) -> Rim
 def _around_all(blocks: Blocks) -> Iterator[Outline]:
     """The circle around every ion, for a background so faint that it lights no region."""
     level = blocks.signal - np.median(blocks.signal[blocks.pixels > 0])
-    lit = level > max(blocks.event / 2, SURE * np.sqrt(np.quantile(blocks.variance, 0.05)))
+    lit = level > max(blocks.event / 2, SURE * np.sqrt(np.quantile(blocks.variance, _DARK)))
     if _SECTORS < lit.sum() < lit.size / 2:
         points = np.argwhere(lit)
         points = points[spatial.ConvexHull(points, qhull_options="QJ").vertices]
@@ -146,7 +148,7 @@ def _outlines(blocks: Blocks) -> Iterator[Outline]:
         if not seen.any():
             continue
         level = local(blocks.signal, size) / np.maximum(pixels, 1)
-        dark = seen & (level <= np.quantile(level[seen], 0.05))
+        dark = seen & (level <= np.quantile(level[seen], _DARK))
         noise = np.sqrt(local(blocks.variance, size)[dark].mean().clip(0) + blocks.event**2)
         threshold = SURE * noise / pixels[dark].mean() + 1e-4 * np.ptp(level[seen])
         level -= level[dark].mean()

@@ -21,7 +21,7 @@ _MODEL_ACCURACY = 1e-3
 _MEDIAN_CHI2 = 0.455
 _ENOUGH = 400
 """Contrasts along a side, which give a variance to under 1%."""
-_FEWEST = 25
+_FEWEST = SURE**2
 _RING = 4
 """The width in pixels of a ring that has enough of them to give a variance."""
 _NARROW, _RESOLVED = 1.6, 14.0
@@ -168,11 +168,11 @@ def _of_flashes(frame: Frame, residual: np.ndarray, fitted: np.ndarray) -> Noise
         shifts = itertools.product((0, size // 2) if len(light) < 64 * size else (0,), repeat=2)
         found = [_contrasts(residual[i:, j:], light[i:, j:], [1, -1], size) for i, j in shifts]
         scatter, level = map(np.concatenate, zip(*found, strict=True))
-        if np.count_nonzero(level > typical / 10) < _FEWEST * len(found):
+        if np.count_nonzero(lit := level > typical / 10) < _FEWEST * len(found):
             return None
         weights = 1 / (level / typical + 0.2)
         scaled = weights * scatter
-        scaled = np.minimum(scaled, 4 * np.quantile(scaled[level > typical / 10], 0.995))
+        scaled = np.minimum(scaled, _ceiling(scaled[lit]))
         design = np.stack([1 - level / typical, level / typical], axis=1) * weights[:, None]
         return np.linalg.lstsq(design, scaled - weights * finest.constant)[0]
 
@@ -237,8 +237,12 @@ def _contrasts(
 
 
 def _robust_mean(scatter: np.ndarray) -> float:
-    """The mean, with values far above the top percentile (hot pixels, edges) cut down."""
-    return float(np.minimum(scatter, 4 * np.quantile(scatter, 0.995)).mean())
+    return float(np.minimum(scatter, _ceiling(scatter)).mean())
+
+
+def _ceiling(scatter: np.ndarray) -> float:
+    """What lies so far above the top percentile is a hot pixel or an edge."""
+    return 4 * np.quantile(scatter, 0.995)
 
 
 def _least_variance(values: np.ndarray) -> float:
@@ -249,9 +253,10 @@ def _least_variance(values: np.ndarray) -> float:
 def _regress(frame: Frame, scatter: np.ndarray, level: np.ndarray) -> Noise:
     """A straight line through the variance against the level, by relative least squares."""
     least = _least_variance(frame.values[frame.used])
-    if len(level) < 50:
+    if len(level) < 2 * _FEWEST:
         raise InputError("The image has too few pixels to estimate its noise. Give the variance.")
-    shares = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.88, 0.94, 0.98])
+    # The groups shrink towards the bright end, whose few pixels set the slope.
+    shares = np.sin(np.linspace(0, np.pi / 2, 12, endpoint=False)[1:])
     groups = np.split(np.argsort(level), (shares * len(level)).astype(int))
     levels = np.array([level[group].mean() for group in groups])
     variances = np.array([_robust_mean(scatter[group]) for group in groups]) + least

@@ -12,11 +12,11 @@ import numpy as np
 from scipy import special
 
 from vmijax._data.view import View
-from vmijax._first_look.blocks import UNEVEN, Blocks
-from vmijax._first_look.cells import Cells
+from vmijax._first_look.blocks import CLEAR, FINE, UNEVEN, Blocks
+from vmijax._first_look.cells import SECTORS, Cells
 from vmijax._first_look.extent import find_extent
 
-_SHELLS, _RINGS, _SECTORS = 20, 128, 16
+_SHELLS, _SECTORS = 20, SECTORS // 4
 """The sectors are those of a quadrant."""
 _RARE = 0.1
 """How often a shell may break the rules, on an image with faults that nothing describes."""
@@ -65,7 +65,7 @@ class Shells:
         if cylindrical:
             room = 2 * np.abs(self.ions[0] - self.ions[1]) + self.error
             chance += np.exp(-(significance**2) / 2) * room / (math.sqrt(2 * math.pi) * self.error)
-            lit = np.all((significance[:, 1:] > 3) & (significance[:, :-1] > 3), axis=0)
+            lit = np.all(np.minimum(significance[:, 1:], significance[:, :-1]) > CLEAR, axis=0)
             usual = self.cos2_error[:, 1:] ** 2 + self.cos2_error[:, :-1] ** 2
             steps = np.log1p(np.diff(self.cos2) ** 2 / (usual.max(axis=0) + _DRIFT**2)) @ lit
         kept, turned = np.log(chance) @ inner - steps
@@ -74,7 +74,7 @@ class Shells:
     @property
     def negative_share(self) -> np.ndarray:
         """About each line, the significantly negative ions over the positive ones."""
-        negative = np.sum(self.ions * (self.ions < -3 * self.error), axis=1)
+        negative = np.sum(self.ions * (self.ions < -CLEAR * self.error), axis=1)
         return -negative / (np.maximum(self.ions, 0).sum(axis=1) + 1e-300)
 
 
@@ -83,7 +83,7 @@ def _quadrant(view: View, reach: float) -> tuple[np.ndarray, np.ndarray, float]:
     frame, detector = view.frame, view.detector
     centre = (np.array([detector.row, detector.column]) - frame.origin) / frame.pitch
     blocks = Blocks.of(frame, view.noise).around(centre, int(2.2 * reach / frame.pitch) + 4)
-    cells = Cells.of(view, 4 * _SECTORS, blocks.at_most(3 * _RINGS))
+    cells = Cells.of(view, blocks=blocks.at_most(FINE))
 
     def folded(sums: np.ndarray) -> np.ndarray:
         first, second, third, fourth = np.hsplit(sums[: max(round(reach / cells.width), 2)], 4)

@@ -11,6 +11,7 @@ import numpy as np
 
 from vmijax._data.probe import UnknownProbe
 from vmijax._fitting.equations import search_strengths
+from vmijax._fitting.pilot import LENIENT
 from vmijax._fitting.preparation import Preparation, prepared_again
 from vmijax._fitting.prior import AdaptivePrior
 from vmijax._fitting.start import starting_point
@@ -35,7 +36,7 @@ def approached(
         windows = tuple(channels())
         preparation = replace(preparation, recoil=ByChannel(windows, np.zeros(len(windows))))
     # The first prior was learnt under a wrong probe or recoil, so it is given little weight.
-    weak = replace(settings, regulariser=1e-2 * adaptive())
+    weak = replace(settings, regulariser=LENIENT * adaptive())
     estimate = starting_point(replace(preparation, strength=weak.adaptive_strength), weak)
     problem = estimate.problem(estimate.stages[0])
     vector = minimise(problem, max_steps=_MOST_STEPS, tolerance=_ROUGHLY).point.vector

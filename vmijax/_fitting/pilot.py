@@ -26,7 +26,7 @@ _LEAST_ROUNDS, _MOST_ROUNDS = 3, 16
 _PARTS = 3
 _FALSE_ALARM = 0.003
 """The chance that a symmetric image is taken for a lopsided one."""
-_LENIENT = 0.01
+LENIENT = 0.01
 """The strength of a rough fit. A firm one would leave structure that passes for noise."""
 _ALIKE = 0.1
 """Weights that are a tenth off cost a hundredth of the information, and cause no bias."""
@@ -109,7 +109,7 @@ def fit_pilot(
     least, most = 2 if rough or in_place else _LEAST_ROUNDS, 2 if rough else _MOST_ROUNDS
     # Where one side is seen alone, a shift looks like a change of beta, which a firm prior resists.
     shifts = "row" in free and not any(map(is_shared, free))
-    held = _LENIENT if shifts and measurement.unmatched_share > _UNMATCHED else FIRM
+    held = LENIENT if shifts and measurement.unmatched_share > _UNMATCHED else FIRM
     known = None
     if earlier is not None and earlier.equations.basis == basis:
         known = _Weighed.of(earlier, cloud)
@@ -154,7 +154,7 @@ def fit_pilot(
         mean = fitted if far or done == 1 else (mean + fitted) / 2
         prior = equations.learn(posterior, held)
     assert prior is not None
-    given = _LENIENT if rough and strength is None else strength
+    given = LENIENT if rough and strength is None else strength
     prior, curve = equations.tuned(prior, given, earlier.curve.chosen or 1.0 if earlier else 1.0)
     amplitudes = posterior.mean[size:]
     if any(map(is_shared, names)):  # an ellipse was told from a slope of beta_2 by holding that

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import linalg, ndimage, sparse
 
 from vmijax._data.measurement import Measurement
+from vmijax._first_look.blocks import CLEAR
 from vmijax._model.basis import Basis
 from vmijax._model.renderer import Cloud
 
@@ -124,7 +125,7 @@ class AdaptivePrior:
     @property
     def peak(self) -> float:
         """The largest C[k, 0] that is no noise."""
-        return float(np.max(self.envelope * (self.information > 9)) or self.envelope.max())
+        return float(np.max(self.envelope * (self.information > CLEAR**2)) or self.envelope.max())
 
     @property
     def _shared(self) -> np.ndarray:

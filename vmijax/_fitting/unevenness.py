@@ -27,7 +27,7 @@ _FALSE_ALARM = 1e-3
 _LEFT_OVER = 0.03
 """One fault that leaves less than this of the asymmetry is its cause, and not the efficiency."""
 _NEGLIGIBLE = 1e-3
-"""The part of the hidden variance that is dropped, to keep the modes few."""
+"""The part of the signal, and of the hidden variance, that is dropped to keep the modes few."""
 _GLOW = 0.45
 """Of the radius: the shortest length at which the fields of `GLOW` cover the disc."""
 _PLACEMENT = ("row", "column", "axis")
@@ -244,7 +244,9 @@ def _fit(residuals: Sequence[_Residuals]) -> _Field | None:
 def _reach(measurement: Measurement, mean: np.ndarray) -> float:
     """The radius that holds all but a thousandth of the signal."""
     within = np.cumsum(np.maximum(measurement.by_annulus(mean - measurement.background), 0.0))
-    return float(measurement.annuli.width * (1 + np.searchsorted(within, 0.999 * within[-1])))
+    return float(
+        measurement.annuli.width * (1 + np.searchsorted(within, (1 - _NEGLIGIBLE) * within[-1]))
+    )
 
 
 def _evidence(residuals: Sequence[_Residuals], grain: float = 0.0) -> Evidence:

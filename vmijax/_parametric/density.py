@@ -1,8 +1,9 @@
 """A user's density, checked, and sampled as Legendre moments on a fine grid of radii."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -118,20 +119,8 @@ class Density:
 
     def check(self, values: np.ndarray) -> None:
         """Refuse a start at which the function fails, or is no density."""
-        try:
+        with trying("density(p, r, cos_theta)", self.shapes, ", and for one point at a time"):
             g = self.samples(values)
-        except InputError:
-            raise
-        except KeyError as error:
-            raise InputError(
-                f"The density asks for {error}, but start has only {', '.join(self.shapes)}."
-            ) from error
-        except (TypeError, ValueError, IndexError) as error:
-            cause = str(error).partition("\n")[0]
-            raise InputError(
-                f"JAX cannot evaluate density(p, r, cos_theta): {cause} Write it with jax.numpy, "
-                "with jnp.where in place of if, and for one point at a time."
-            ) from error
         for fault, where, remedy in (
             ("NaN or infinite", ~np.isfinite(g), "Guard its roots, logarithms and exponents."),
             ("negative", g < -_ROUNDING * np.abs(g).max(), "g counts ions, and cannot be."),
@@ -164,3 +153,22 @@ class Density:
             return jnp.asarray(g, dtype=float).reshape(())
 
         return jax.vmap(jax.vmap(at, (None, 0)), (0, None))(self.radii, self.cosines)
+
+
+@contextlib.contextmanager
+def trying(call: str, names: Iterable[str], advice: str = "") -> Iterator[None]:
+    """Turn the failure of a user's function at its start into an error with a remedy."""
+    try:
+        yield
+    except InputError:
+        raise
+    except KeyError as error:
+        raise InputError(
+            f"The {call.partition('(')[0]} asks for {error}, but start has only {', '.join(names)}."
+        ) from error
+    except (TypeError, ValueError, IndexError) as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(
+            f"JAX cannot evaluate {call}: {cause} Write it with jax.numpy, with jnp.where in "
+            f"place of if{advice}."
+        ) from error

@@ -25,7 +25,7 @@ from vmijax._inference.problem import Problem
 from vmijax._inference.score_test import ScoreTest
 from vmijax._model.arrays import Array
 from vmijax._model.layout import Layout
-from vmijax._parametric.density import by_name, flattened, names_of
+from vmijax._parametric.density import by_name, flattened, names_of, trying
 from vmijax._parametric.density_fit import ValueTable, determined_values
 
 TraceFunction = Callable[[dict[str, Array], np.ndarray], Mapping[str, Any]]
@@ -86,20 +86,8 @@ class TraceModel:
             return jnp.stack([given[l][fitted] for l in self.orders], axis=1)
 
         self.curves, self._slopes = _remembered(curves), _remembered(jax.jacfwd(curves))
-        try:
+        with trying("model(p, delays)", self.shapes):
             first = self.curves(self.start)
-        except InputError:
-            raise
-        except KeyError as error:
-            raise InputError(
-                f"The model asks for {error}, but start has only {', '.join(self.shapes)}."
-            ) from error
-        except (TypeError, ValueError, IndexError) as error:
-            cause = str(error).partition("\n")[0]
-            raise InputError(
-                f"JAX cannot evaluate model(p, delays): {cause} Write it with jax.numpy, with "
-                "jnp.where in place of if."
-            ) from error
         for delay in delays[fitted][~np.isfinite(first).all(axis=1)]:
             raise InputError(
                 f"At the start, the model is NaN or infinite at delay {delay:g}. Mend it, or "
