@@ -248,8 +248,10 @@ def _as_rim(blocks: Blocks, outline: Outline, narrowest: float, total: float) ->
             )
             # Two spheres have more freedom, so they count only where they fit better.
             odds = step.over_one + 2 * min(step.over_two, 0.0)
+            # A limb in some directions and a fading in others are two shapes of one sphere.
+            limb = _limb_in_part(sums, step, blocks.event)
+            odds = min(odds - limb, step.over_two if limb > SURE**2 else odds)
             odds -= _shortfall(blocks, outline, step.height)
-            odds -= _limb_in_part(sums, step, blocks.event)
             oddness = at_stake + outline.unroundness
             certain = odds > SURE + _WARINESS * oddness**2
             likely = odds > SURE**2 and oddness < 1 + UNEVEN  # no background exceeds the whole
