@@ -99,7 +99,7 @@ def test_saturated_poles_still_show_the_axis(axis):
 
 
 def test_axis_is_judged_again_after_the_first_fit(monkeypatch):
-    def across(views, cylindrical):
+    def across(views, *_):
         return [replace(view, detector=replace(view.detector, axis=90.0)) for view in views]
 
     monkeypatch.setattr("vmijax._fitting.preparation.choose_axes", across)

@@ -41,7 +41,8 @@ def find_extent(view: View) -> Extent:
             # Near a rim the margin for faint tails may take half of the bare pixels, not all.
             last = sure if _levels_off(cells, beyond, sure) else last
             end = min(end, np.flatnonzero(beyond >= beyond[last] / 2)[-1])
-        if not ends[0] and count == 1:  # a signal too faint to find may lie anywhere on the level
+        if not ends[0] and count == 1 and view.frame.flaws.rim:
+            # The rim shows a background. A signal too faint to find may lie anywhere on it.
             end = bare
         if beyond[end] < least:
             continue

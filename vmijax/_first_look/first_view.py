@@ -120,7 +120,7 @@ class _Search:
         elif given and (rim := find_rim(self.blocks) or self._sunken_rim()):
             sure = rim.certain and (self.exposure.cylindrical or rim.stake < 0.5)
             self.rim = rim if sure or self._is_off_centre(rim) else None
-            if rim.likely and not rim.certain:
+            if rim.likely and not rim.certain and self.exposure.cylindrical:
                 within = replace(rim.outline, radii=rim.outline.radii - rim.margin)
                 self.rival_rim = self._circle(within)
 

@@ -13,7 +13,7 @@ from vmijax._data.frame import Frame
 from vmijax._data.noise import Noise
 from vmijax._data.view import View
 from vmijax._errors import InputError
-from vmijax._first_look.blocks import SURE
+from vmijax._first_look.blocks import CLEAR, SURE
 from vmijax._first_look.flashes import spot_from_growth, visible_share
 
 _POISSON_TOLERANCE = 0.12
@@ -179,6 +179,10 @@ def _of_flashes(frame: Frame, residual: np.ndarray, fitted: np.ndarray) -> Noise
     size, smaller, larger = 4, line(2), line(4)
     if smaller is None or larger is None or not 0 < _NARROW * smaller[1] < larger[1]:
         return None
+    # The camera's own noise limits how well the bright blocks show any more.
+    blocks = max(np.count_nonzero(light > typical / 2) / size**2, 1.0)
+    if larger[1] < CLEAR * finest.constant * math.sqrt(2 / blocks):
+        return None
     while larger[1] > _RESOLVED * smaller[1] and (following := line(2 * size)) is not None:
         size, smaller, larger = 2 * size, larger, following
     spot = spot_from_growth(larger[1] / smaller[1], size)
@@ -256,7 +260,7 @@ def _regress(frame: Frame, scatter: np.ndarray, level: np.ndarray) -> Noise:
     if len(level) < 2 * _FEWEST:
         raise InputError("The image has too few pixels to estimate its noise. Give the variance.")
     # The groups shrink towards the bright end, whose few pixels set the slope.
-    shares = np.sin(np.linspace(0, np.pi / 2, 12, endpoint=False)[1:])
+    shares = 1 - np.linspace(1, 0, 12, endpoint=False)[1:] ** 1.5
     groups = np.split(np.argsort(level), (shares * len(level)).astype(int))
     levels = np.array([level[group].mean() for group in groups])
     variances = np.array([_robust_mean(scatter[group]) for group in groups]) + least

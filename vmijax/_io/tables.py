@@ -30,6 +30,7 @@ _BLOCK_BYTES = 2**25
 _FEWEST_FALLS = 0.01
 _UNLIKE_RANGES = math.log(3)  # x and y span about the same range
 _STEP_TOLERANCE = 0.2  # of a step, for coordinates that were rounded
+_NOT_X = re.compile(r"r|rho|radius|theta|phi|angle|0|.?y.?")  # 0 is the row in centroid-0
 HITS_OR_GRID = (
     "Give hits=True (--hits) if each row is a hit, or hits=False (--grid) if it is an image."
 )
@@ -143,7 +144,7 @@ def _xy_columns(table: Table, columns: Sequence[Column] | None) -> list[int]:
     if named := find_xy(table.names):
         return list(named)
     if table.width == 2:
-        if table.names and table.names != ["0", "1"]:
+        if table.names and table.names != ["0", "1"] and _NOT_X.fullmatch(_plain(table.names[0])):
             first, second = map(repr, table.names)
             warn_of_file(
                 table.name,

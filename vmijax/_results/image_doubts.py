@@ -58,9 +58,8 @@ class ImageDoubts:
         cause = cause or wrong_kind_of_image(view, measurement, estimate.layout.basis.r_max, alone)
         if symptom and not cause:
             share = 0.5 if any(self._missing_orders(settings)) else 0.1
-            cause = too_coarse(estimate, measurement) or best_remedy(
-                estimate, posterior, measurement, share
-            )
+            cause = None if self._is_hollow else too_coarse(estimate, measurement)
+            cause = cause or best_remedy(estimate, posterior, measurement, share)
         return self._named([symptom + cause] if cause else [])
 
     def symptoms(self, settings: Settings) -> Iterator[str]:
