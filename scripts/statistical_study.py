@@ -30,10 +30,10 @@ CRAMER_RAO = {
 """The least error of each channel at 1e5 ions an image, were the rings' shapes known."""
 OPTIONS = {
     "default": {},
-    "projected": {"positivity": "projected"},
+    "no bound": {"positivity": "none"},
     "smoothness": {"regulariser": "smoothness"},
     "no regulariser": {"regulariser": None},
-    "no regulariser, projected": {"regulariser": None, "positivity": "projected"},
+    "neither": {"regulariser": None, "positivity": "none"},
 }
 CONTESTED = [
     ("weak", "perpendicular", 1e4),
