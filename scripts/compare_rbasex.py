@@ -5,6 +5,7 @@ the strength that is closest to the truth, which no user could choose. Needs `vm
 """
 
 import argparse
+import functools
 import warnings
 
 import abel
@@ -13,8 +14,9 @@ from _replicas import print_table
 
 import vmijax
 
-IMAGES = {"Dribinski": (361, 2), "Gerber": (513, 4)}
-"""The side at which each was published, and its highest order."""
+IMAGES = {"Dribinski": (361, 2, 2.0), "Gerber": (513, 4, 2**0.5)}
+"""The side at which each was published, its highest order, and the width of its peaks."""
+FINER = 4
 STRENGTHS = 10.0 ** np.arange(-1, 5.1, 0.5)
 FIRST_RADIUS = 5
 
@@ -24,20 +26,32 @@ def speed_of(image: np.ndarray, order: int, regulariser: object = None) -> np.nd
     return 4 * np.pi * found.r**2 * found.harmonics()[0]
 
 
+@functools.cache
+def true_speed(name: str, side: int) -> np.ndarray:
+    """From a finer image, since pixels would widen the peaks. Its sum is 1."""
+    _, order, width = IMAGES[name]
+    fine = abel.tools.analytical.SampleImage(FINER * (side - 1) + 1, name, FINER * width)
+    own = abel.tools.vmi.Distributions("center", order=order).image(fine.func)
+    speed = own.r**2 * own.harmonics()[0]
+    return FINER * speed[::FINER] / speed.sum()
+
+
 def distances(name: str, ions: float, seed: int, side: int) -> dict[str, float]:
     """Each method's relative L2 error of the speed distribution."""
-    sample, order = abel.tools.analytical.SampleImage(side, name), IMAGES[name][1]
+    _, order, width = IMAGES[name]
+    sample, truth = (
+        abel.tools.analytical.SampleImage(side, name, width),
+        ions * true_speed(name, side),
+    )
     scale = ions / sample.abel.sum()
     image = np.random.default_rng(seed).poisson(scale * sample.abel.clip(0)).astype(float)
-    own = abel.tools.vmi.Distributions("center", order=order).image(scale * sample.func)
-    truth = 4 * np.pi * own.r**2 * own.harmonics()[0]
 
     def distance(speed: np.ndarray) -> float:
         miss = (speed - truth)[FIRST_RADIUS:]
         return float(np.linalg.norm(miss) / np.linalg.norm(truth[FIRST_RADIUS:]))
 
     with warnings.catch_warnings(action="ignore", category=vmijax.FitWarning):
-        found = {"vmijax": distance(vmijax.invert(image).parameters.speed(own.r))}
+        found = {"vmijax": distance(vmijax.invert(image).parameters.speed(np.arange(len(truth))))}
     found["rBasex, positive"] = distance(speed_of(image, order, "pos"))
     for label, kind in (("best L2", "L2"), ("best difference", "diff")):
         found[label] = min(distance(speed_of(image, order, (kind, s))) for s in STRENGTHS)
