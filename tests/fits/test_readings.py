@@ -259,3 +259,12 @@ def test_basis_that_is_too_coarse_is_named_with_advice_that_helps():
     image = draw([ring(40, 2, 1)], 3e5)
     doubted("k_max=28", vmijax.invert, image, r_max=60, k_max=14)
     assert_true(vmijax.invert(image, r_max=60, k_max=28), [7 / 15], windows=[(30, 50)])
+
+
+@pytest.mark.filterwarnings("ignore:The image ends in an edge")
+@pytest.mark.parametrize("seed", range(4))
+def test_two_bright_outer_rings_are_no_rim(seed):
+    sample = [ring(22, 1.5, 0.6, 2.7e4), ring(38, 1.1, 0.5, 1.8e4)]
+    sample += [ring(49, 1.8, 0.1, 3200), ring(55, 1.3, 0.4, 6300)]
+    fit = vmijax.invert(draw(sample, 54_500, seed))
+    assert fit.channel(44, 60).counts == pytest.approx(9500, rel=0.06)

@@ -19,6 +19,7 @@ from vmijax._first_look.camera_faults import (
     find_saturation,
     near_saturation,
 )
+from vmijax._first_look.centre import find_centre
 from vmijax._first_look.extent import find_extent, with_background_if_seen
 from vmijax._first_look.mirror_line import find_tilt
 from vmijax._first_look.readings import better_centre, choose_centre
@@ -119,8 +120,9 @@ class _Search:
             self.rim = Rim(Outline(self._index(given[:2]), np.array([given[2] / self.frame.pitch])))
         elif given and (rim := find_rim(self.blocks) or self._sunken_rim()):
             sure = rim.certain and (self.exposure.cylindrical or rim.stake < 0.5)
+            sure = sure and not (rim.contested and self._is_concentric(rim))
             self.rim = rim if sure or self._is_off_centre(rim) else None
-            if rim.likely and not rim.certain and self.exposure.cylindrical:
+            if rim.likely and not self.rim and self.exposure.cylindrical:
                 within = replace(rim.outline, radii=rim.outline.radii - rim.margin)
                 self.rival_rim = self._circle(within)
 
@@ -200,6 +202,11 @@ class _Search:
             return None
         sizes = replace(self.frame, values=np.abs(self.frame.values))
         return find_rim(Blocks.of(sizes, cautious_noise(sizes, choose_noise(sizes, "gaussian"))))
+
+    def _is_concentric(self, rim: Rim) -> bool:
+        """With the rings within it, to a pixel. Every sphere is, and a rim only by chance."""
+        centre, _ = find_centre(self.blocks.without(~rim.covers(*self.blocks.grid)))
+        return bool(np.hypot(*(centre - rim.outline.middle)) < 1)
 
     def _is_off_centre(self, rim: Rim) -> bool:
         """An edge that might be the signal's own is a rim if the rest has another centre."""

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from vmijax._data.bins import PolarBins, turns
-from vmijax._first_look.blocks import COARSE, FINE, SURE, UNEVEN, Blocks
+from vmijax._first_look.blocks import CLEAR, COARSE, FINE, SURE, UNEVEN, Blocks
 
 _SECTORS = 24
 _BINS = 24
@@ -76,11 +76,13 @@ class Rim:
     margin: float = 0.0
     """The distance inside the outline over which the response falls."""
     certain: bool = True
-    """False if two spheres of ions, one just within the other, would look the same."""
+    """False if it does not fit so much better than a sphere of ions as its stake demands."""
     stake: float = 0.0
     """The part of the signal that it turns into background."""
     likely: bool = False
     """Whether, though not certain, it fits so well that the user should be asked."""
+    contested: bool = False
+    """Whether two spheres of ions, one just within the other, fit its profile better."""
 
     def covers(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self.outline.beyond(rows, columns) < -self.margin
@@ -221,6 +223,7 @@ def _as_rim(blocks: Blocks, outline: Outline, narrowest: float, total: float) ->
     stretch are tried too.
     """
     area, found = blocks.pixels[outline.beyond(*blocks.grid) < 0].sum(), None
+    contested = False
     for width, depths in (
         (narrowest, (_BINS, _BINS // 2, _BINS // 4)),
         (2.5 * narrowest, (_BINS,)),
@@ -252,6 +255,7 @@ def _as_rim(blocks: Blocks, outline: Outline, narrowest: float, total: float) ->
             limb = _limb_in_part(sums, step, blocks.event)
             odds = min(odds - limb, step.over_two if limb > SURE**2 else odds)
             odds -= _shortfall(blocks, outline, step.height)
+            contested |= step.over_two < -CLEAR
             oddness = at_stake + outline.unroundness
             certain = odds > SURE + _WARINESS * oddness**2
             likely = odds > SURE**2 and oddness < 1 + UNEVEN  # no background exceeds the whole
@@ -260,7 +264,7 @@ def _as_rim(blocks: Blocks, outline: Outline, narrowest: float, total: float) ->
                 found = found or Rim(moved, 2.5 * width * step.blur + blocks.size / 2, False)
                 found = replace(found, likely=found.likely or likely)
             if found and certain:
-                return replace(found, certain=True, stake=at_stake)
+                return replace(found, certain=True, stake=at_stake, contested=contested)
     return found
 
 
