@@ -204,9 +204,9 @@ class _Search:
         return find_rim(Blocks.of(sizes, cautious_noise(sizes, choose_noise(sizes, "gaussian"))))
 
     def _is_concentric(self, rim: Rim) -> bool:
-        """With the rings within it, to a pixel. Every sphere is, and a rim only by chance."""
+        """With the rings within it. Every sphere is, and a rim only by chance."""
         centre, _ = find_centre(self.blocks.without(~rim.covers(*self.blocks.grid)))
-        return bool(np.hypot(*(centre - rim.outline.middle)) < 1)
+        return bool(np.hypot(*(centre - rim.outline.middle)) < max(rim.margin / 3, 1))
 
     def _is_off_centre(self, rim: Rim) -> bool:
         """An edge that might be the signal's own is a rim if the rest has another centre."""

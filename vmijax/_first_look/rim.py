@@ -82,7 +82,7 @@ class Rim:
     likely: bool = False
     """Whether, though not certain, it fits so well that the user should be asked."""
     contested: bool = False
-    """Whether two spheres of ions, one just within the other, fit its profile better."""
+    """Whether it is as soft as a ring, or two spheres, one just within the other, fit it better."""
 
     def covers(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self.outline.beyond(rows, columns) < -self.margin
@@ -255,7 +255,7 @@ def _as_rim(blocks: Blocks, outline: Outline, narrowest: float, total: float) ->
             limb = _limb_in_part(sums, step, blocks.event)
             odds = min(odds - limb, step.over_two if limb > SURE**2 else odds)
             odds -= _shortfall(blocks, outline, step.height)
-            contested |= step.over_two < -CLEAR
+            contested |= step.over_two < -CLEAR or step.blur * width > blocks.size
             oddness = at_stake + outline.unroundness
             certain = odds > SURE + _WARINESS * oddness**2
             likely = odds > SURE**2 and oddness < 1 + UNEVEN  # no background exceeds the whole

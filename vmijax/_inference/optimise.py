@@ -113,8 +113,9 @@ def minimise(
         on_the_path = local.multipliers is not None
         misled = on_the_path and local.error_at(x) > _MISLED * local.newton.share * gain
         local.move(x)
-        slow = misled if on_the_path else local.newton.gain > max(_BRISK * gain, tolerance)
-        if slow and local.is_stale:
+        # On the path the gain falls slowly. It rises where a dim pixel has grown much stiffer.
+        expected = gain / _BRISK if on_the_path else _BRISK * gain
+        if (misled or local.newton.gain > max(expected, tolerance)) and local.is_stale:
             local.refresh()
         steps, least = steps + taken, min(least, gain)
         fell = local.value(x) < value - 1e-3 * min(gain, 1.0)
