@@ -75,13 +75,14 @@ def halves(trial: tuple) -> dict:
     """beta_2 in the strong channels: from the whole image, and from each half."""
     image = vmijax.read(trial[0])
     with warnings.catch_warnings(action="ignore", category=vmijax.FitWarning):
-        whole = vmijax.invert(image)
+        whole = vmijax.invert(image, axis="auto")
         channels = whole.channels()
         most = max(channel.counts for channel in channels)
         channels = [channel for channel in channels if channel.counts > most / 5]
         rows, columns = np.indices(image.shape) - np.reshape(whole.centre, (2, 1, 1))
         shared = {name: getattr(whole.basis, name) for name in ("r_max", "k_max", "l_max")}
         shared |= {"centre": whole.centre, "rim": whole.flaws.rim, "efficiency": "uniform"}
+        shared |= {"axis": whole.axis}
         fits = [
             vmijax.invert(image, mask=sign * side > 0, **shared)
             for side, sign in itertools.product((columns, rows), (1, -1))

@@ -23,6 +23,8 @@ _Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Rows, columns and values of a matrix; those that repeat add up."""
 _LEAST_STIFFNESS = 10.0
 """Keeps beta_l(r) tame where there is no signal: a precision for each step of beta / sqrt(2l+1)."""
+_LENIENT_STIFFNESS = 3.0
+"""The same for the error bars: in a valley of few ions, beta_2 may cross its range in two steps."""
 _BEND = 10.0
 """A strength on steps and this many times as much on their changes smooth about alike."""
 _EMPTY = 16.0
@@ -37,7 +39,7 @@ _ROUGHNESS = 2.5
 """The weight of the second differences of C[k, 0] over the envelope, beside its size."""
 _LENIENT_ROUGHNESS = 1.3
 """The same for the error bars, which must allow for a line that is sharper than its envelope."""
-_LENIENT_STRENGTH = 1.0
+_LENIENT_STRENGTH = 1.5
 """The most that the error bars count on. A few ions cannot show that beta_l is any steadier."""
 _MISSED = 2.0
 """Error bars of a lone Gaussian, within which a line can hide."""
@@ -140,7 +142,8 @@ class AdaptivePrior:
     def stiffness(self) -> np.ndarray:
         """The precision of each step of beta_l / sqrt(2l + 1) to the next Gaussian: [k, l > 0]."""
         strength = min(self.strength, self.loosest)
-        return strength * self._steadiness + _LEAST_STIFFNESS
+        least = _LENIENT_STIFFNESS if self.is_lenient else _LEAST_STIFFNESS
+        return strength * self._steadiness + least
 
     @property
     def _rigidity(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from vmijax._data.measurement import Measurement
 from vmijax._data.view import View
 from vmijax._first_look.blocks import SURE, Blocks
 from vmijax._first_look.cells import Cells
+from vmijax._first_look.detail import radial_detail
 from vmijax._first_look.mirror_line import DECISIVE, ROUND, find_tilt, upright
 from vmijax._first_look.readings import choose_centre
 from vmijax._first_look.shells import Shells
@@ -168,9 +169,11 @@ def _is_negative(view: View) -> bool:
     )
 
 
-def too_coarse(estimate: Estimate, measurement: Measurement) -> str | None:
-    """If most of the misfit runs round the rings, finer along the radius than the Gaussians."""
-    mean, basis = estimate.mean(measurement), estimate.layout.basis
+def _radial_gain(measurement: Measurement, mean: np.ndarray) -> float:
+    """The chi^2 that runs round the rings, finer along the radius than the Gaussians; or zero."""
+    basis = measurement.renderer.basis
+    if not radial_detail(measurement.view, basis.r_max, np.array([basis.spacing]))[0]:
+        return 0.0  # a fit that the bounds hold back leaves such a misfit too
     weights, signal = measurement.weights(mean), mean - measurement.background
     rings = (4 * measurement.annuli.radius / basis.spacing).astype(int).ravel()
     score, information = (
@@ -178,10 +181,8 @@ def too_coarse(estimate: Estimate, measurement: Measurement) -> str | None:
         for each in (measurement.data - mean, signal)
     )
     seen = information > 0
-    gain = np.sum(score[seen] ** 2 / information[seen] - 1)
-    if estimate.is_shrunk or gain < _excess(measurement, mean) / 2 + SURE * np.sqrt(2 * seen.sum()):
-        return None
-    return f"Its rings are sharper than the Gaussians can follow. Set k_max={2 * basis.k_max}."
+    gain = float(np.sum(score[seen] ** 2 / information[seen] - 1))
+    return gain if gain > _excess(measurement, mean) / 2 + SURE * np.sqrt(2 * seen.sum()) else 0.0
 
 
 def _excess(measurement: Measurement, mean: np.ndarray) -> float:
@@ -196,7 +197,7 @@ def best_remedy(
     """Of the detector's terms that were held, the one that best explains the residuals.
 
     It must take this `share` of their excess chi^2. A term of many fields must take far more than
-    one of few, since the distortion holds the ellipse.
+    one of few, since the distortion holds the ellipse. A finer basis competes with them.
     """
     fitted = set(estimate.layout.detector_places(measurement.arrangement))
     held = [term for term in TERMS if term.remedy and not fitted & set(term.fields)]
@@ -212,6 +213,12 @@ def best_remedy(
     (stage,) = (each for each in posterior.stages if measurement in each.problem.measurements)
     equations = stage.efficient_score(columns, systematics=False)
     best, least = None, share * _excess(measurement, mean) + SURE**2
+    if not estimate.is_shrunk and (gain := _radial_gain(measurement, mean)):
+        k_max = 2 * estimate.layout.basis.k_max
+        best, least = (
+            f"Its rings are sharper than the Gaussians can follow. Set k_max={k_max}.",
+            gain,
+        )
     for term in sorted(held, key=lambda term: len(term.fields)):
         own = np.eye(len(names))[:, np.isin(names, term.fields)]
         if (gain := ScoreTest.of(equations.along(own)).chi2) > least:

@@ -17,7 +17,6 @@ from vmijax._results.causes import (
     best_remedy,
     misplaced_centre,
     stripes,
-    too_coarse,
     wrong_kind_of_image,
 )
 from vmijax._results.goodness import goodness
@@ -58,8 +57,7 @@ class ImageDoubts:
         cause = cause or wrong_kind_of_image(view, measurement, estimate.layout.basis.r_max, alone)
         if symptom and not cause:
             share = 0.5 if any(self._missing_orders(settings)) else 0.1
-            cause = None if self._is_hollow else too_coarse(estimate, measurement)
-            cause = cause or best_remedy(estimate, posterior, measurement, share)
+            cause = best_remedy(estimate, posterior, measurement, share)
         return self._named([symptom + cause] if cause else [])
 
     def symptoms(self, settings: Settings) -> Iterator[str]:
