@@ -268,3 +268,8 @@ def test_two_bright_outer_rings_are_no_rim(seed):
     sample += [ring(49, 1.8, 0.1, 3200), ring(55, 1.3, 0.4, 6300)]
     fit = vmijax.invert(draw(sample, 54_500, seed))
     assert fit.channel(44, 60).counts == pytest.approx(9500, rel=0.06)
+
+
+def test_faint_round_images_prefer_no_axis():
+    fits = [vmijax.invert(draw([ring(20, 2.5)], 2000, seed), centre=CENTRE) for seed in range(20)]
+    assert not any(fit.warnings for fit in fits)

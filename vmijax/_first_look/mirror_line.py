@@ -25,6 +25,8 @@ class Tilt:
     error: float
     along: bool
     """Whether the image is brighter along that line than across it."""
+    gain: float
+    """The chi^2 by which it is a better mirror line than the view's axis."""
 
 
 def find_tilt(view: View) -> Tilt:
@@ -66,6 +68,7 @@ def find_tilt(view: View) -> Tilt:
         view.detector.axis + math.degrees(best),
         math.degrees(1 / math.sqrt(information + 1e-3)),
         bool(weight @ cosines[:, 0] > 0),
+        float(np.interp(0, turns, chi2) - chi2.min()),
     )
 
 

@@ -98,6 +98,7 @@ def wrong_kind_of_image(
     cylindrical = arrangement.isotropic or arrangement.probing.omega % 180 == 0
     tilt, axis = find_tilt(view), view.detector.axis
     tilted = "axis" not in view.free and abs(tilt.angle - axis) > _HARMLESS_TILT + 3 * tilt.error
+    tilted = tilted and tilt.gain > SURE**2  # the noise of a round image has a tilt too
     line = tilt.angle if tilted else axis
     shells = Shells.of(replace(view, detector=replace(view.detector, axis=line)), r_max)
     odds, hollow = shells.odds_for_turning(cylindrical), shells.negative_share.min()

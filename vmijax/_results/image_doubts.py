@@ -133,12 +133,13 @@ class ImageDoubts:
             )
 
     def _last_resort(self) -> str:
+        probed = len(self._estimate.layout.probing.orders) > 1
         if not self._is_hollow:
             return (
                 "The detector may be uneven, or see stray light: give its gain, or mask the worst "
-                "of the residuals."
+                "of the residuals." + " Recoil that is not axial does this too." * probed
             )
-        if len(self._estimate.layout.probing.orders) > 1:
+        if probed:
             return "Check the probe's geometry."
         return "If the probe favours some directions, use align. Otherwise check the background."
 
