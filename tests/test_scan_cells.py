@@ -10,7 +10,7 @@ from scan_scene import BASIS, CENTRE, OUTER, SHAPE, WINDOWS, frames, probe_image
 import vmijax
 from vmijax import simulate
 from vmijax._api import scan_run
-from vmijax._model import renderer
+from vmijax._model import fisher
 from vmijax._scan.errors import frame_covariances
 from vmijax._threads import in_threads
 
@@ -28,7 +28,7 @@ def probe():
 @pytest.mark.parametrize("kept", [True, False])
 @pytest.mark.parametrize(("odd", "oblique"), [(0, 0), (1, 0), (0, 1), (1, 1)])
 def test_cells_are_the_sums_of_their_pixels(odd, oblique, kept, monkeypatch):
-    monkeypatch.setattr(renderer, "_KEPT_BYTES", 1e9 * kept)
+    monkeypatch.setattr(fisher, "_KEPT", 1e9 * kept)
     options = BASIS | {"l_max": 4, "odd": bool(odd), "centre": CENTRE, "method": "svd"}
     options |= {"gain": 1 + 0.3 * np.sin(ROWS / 3), "mask": (ROWS < 30) & (COLUMNS > 60)}
     detection = DETECTION if oblique else replace(DETECTION, omega=90.0, alpha=0.0)
@@ -47,7 +47,7 @@ def test_cells_are_the_sums_of_their_pixels(odd, oblique, kept, monkeypatch):
     for _ in ("made", "kept"):
         error = pooled.renderer.fisher(weights, pooled.shared) @ vector - pulled
         assert np.abs(error).max() < 1e-8 * np.abs(pulled).max()
-    assert bool(pooled.shared.designs) == kept
+    assert bool(pooled.shared.design.kept) == kept
     # The folding joins only what the model cannot tell apart, so even this rough image survives.
     whole = np.sum(pixels.renderer.signal(cloud) ** 2 / np.maximum(pixels.renderer.gain, 1e-9))
     assert np.sum(signal**2 / np.maximum(pooled.renderer.gain, 1e-9)) > 0.97 * whole

@@ -58,22 +58,25 @@ def _release_control() -> None:
 def blas_threads_for(side: int) -> Iterator[None]:
     """Give BLAS its threads back for a large matrix, if the cores are idle."""
     with _lock:
-        idle = side >= _LARGE and bool(_callers) and thread_count(1) > 1
+        idle = side >= _LARGE and bool(_callers) and _cores() > 1
         threads = _callers[0].get_original_num_threads()["blas"] if idle else None
     if not threads:
         yield
         return
-    with _controller().limit(limits=min(threads, thread_count(1)), user_api="blas"):
+    with _controller().limit(limits=min(threads, _cores()), user_api="blas"):
         yield
 
 
 def thread_count(bytes_each: float) -> int:
     """One for each core that this process may use, as far as half the free memory goes."""
+    return max(1, int(min(_cores(), available_memory() / 2 / bytes_each)))
+
+
+def _cores() -> int:
     if threading.current_thread().name.startswith(_NAME):  # the cores are taken already
         return 1
     affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    return max(1, int(min(cores, _MOST_THREADS, available_memory() / 2 / bytes_each)))
+    return min(len(affinity(0)) if affinity else os.cpu_count() or 1, _MOST_THREADS)
 
 
 def in_threads(function: Callable[[_A], _T], tasks: Iterable[_A], threads: int) -> Iterator[_T]:

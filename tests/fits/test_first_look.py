@@ -103,7 +103,7 @@ def test_sloping_and_curved_background_is_no_signal():
     level = 6 * np.exp(-((ROWS - 30) ** 2 + (COLUMNS - 100) ** 2) / (2 * 130**2))
     view = look(draw([ring(25, 1.5)], 1e5) + dark(level))
     assert choose_basis([view], Settings(), False).r_max < 45
-    found = view.detector.stray(ROWS, COLUMNS)
+    found = view.detector.stray(*view.frame.grid)
     np.testing.assert_allclose(found[40:90, 45:95], level[40:90, 45:95], rtol=0.04)
 
 

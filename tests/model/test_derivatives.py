@@ -14,6 +14,7 @@ from vmijax._data.measurement import Measurement
 from vmijax._data.noise import Noise
 from vmijax._data.view import View
 from vmijax._inference.problem import Problem
+from vmijax._model import fisher
 from vmijax._model.detector import Detector
 from vmijax._model.layout import Arrangement, Layout
 from vmijax._model.probing import Probing
@@ -125,3 +126,24 @@ def test_render_is_the_model_of_the_fits():
         p.coefficients, BASIS, fitted.shape, (16.3, 17.4), detection, 20.0, recoil=recoil
     )
     assert np.nanmax(np.abs(image - fitted)) < 1e-10 * image.max()
+
+
+@pytest.mark.parametrize("arrangement", LAYOUT.arrangements, ids=lambda each: each.name)
+def test_a_large_fisher_matrix_is_made_in_parts_with_the_same_result(arrangement, monkeypatch):
+    measurement = measured(arrangement)
+    jacobian = measurement.linearise(LAYOUT, VECTOR, BLOCKS)
+    whole = jacobian.normal(measurement.live)
+    for name, value in (("_WORTH_THREADS", 0), ("_AT_ONCE", 100), ("_BAND", 5)):
+        monkeypatch.setattr(fisher, name, value)
+    scale = np.sqrt(np.outer(np.diag(whole), np.diag(whole)))
+    np.testing.assert_allclose(jacobian.normal(measurement.live) / scale, whole / scale, atol=1e-8)
+
+
+def test_many_images_at_once_are_as_each_alone():
+    measurement = measured(LAYOUT.arrangements[1])
+    jacobian = measurement.linearise(LAYOUT, VECTOR, BLOCKS)
+    steps = np.random.default_rng(2).normal(size=(6, len(jacobian.places)))
+    images = jacobian.push(steps)
+    for step, image, pulled in zip(steps, images, jacobian.pull_back(images), strict=True):
+        np.testing.assert_allclose(image, jacobian.push(step[None])[0], atol=1e-9)
+        np.testing.assert_allclose(pulled, jacobian.pull_back(image[None])[0], rtol=1e-8)

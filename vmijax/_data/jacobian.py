@@ -6,6 +6,9 @@ import numpy as np
 
 from vmijax._model.renderer import Derivatives, Renderer
 
+_ROWS = 16
+"""Of each column, that are weighted together. All of them would be as large as the columns."""
+
 
 class Jacobian(NamedTuple):
     """In separated form along C and beta', and then as `columns` that are whole images.
@@ -57,5 +60,11 @@ class Jacobian(NamedTuple):
             leading = self.renderer.fisher(weights, self.separated)
         if not (missing := len(self.places) - len(leading)):
             return leading
-        cross = self.pull_back(self.columns[-missing:] * weights)
+        renderer, columns = self.renderer, self.columns
+        sums = renderer.annuli.sums_of_many(columns[-missing:], weights * renderer.gain)
+        direct = np.zeros((missing, len(columns)))
+        for start in range(0, len(weights), _ROWS):
+            some = columns[:, start : start + _ROWS].reshape(len(columns), -1)
+            direct += (some[-missing:] * weights[start : start + _ROWS].ravel()) @ some.T
+        cross = np.hstack([renderer.pull_back_sums(sums, self.separated), direct])
         return np.block([[leading, cross[:, : len(leading)].T], [cross]])

@@ -104,9 +104,14 @@ class Measurement:
     @property
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
         """The row and column of each slot."""
-        frame = self.view.frame
-        row, column = np.divmod(np.maximum(self.annuli.pixel, 0), frame.values.shape[1])
-        return frame.origin[0] + frame.pitch * row, frame.origin[1] + frame.pitch * column
+        rows, columns = map(np.take, self.view.frame.grid, self._indices)
+        return rows, columns
+
+    @functools.cached_property
+    def _indices(self) -> tuple[np.ndarray, np.ndarray]:
+        pixels, width = np.maximum(self.annuli.pixel, 0), self.view.frame.values.shape[1]
+        rows = pixels // width
+        return rows, pixels - width * rows
 
     @functools.cached_property
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
@@ -234,10 +239,13 @@ class Measurement:
         motions = detector.motions(moving, *self.positions) if moving else iter(())
         gradient = functools.cache(lambda: self.renderer.slopes(cloud, *self.coordinates))
         magnified = functools.cache(lambda: self.magnification_slope(cloud))
+        area = self.live * frame.pitch**2
         for slope, name in zip(slopes, names, strict=True):
             if name not in moving:
-                shape = frame.pitch**2 * detector.shape(name, *frame.grid)
-                slope[:] = self.gather(np.broadcast_to(shape, frame.values.shape))
+                by_row, by_column = detector.factors(name, *map(np.ravel, frame.grid))
+                rows, columns = self._indices
+                np.multiply(by_row.take(rows), by_column.take(columns), out=slope)
+                slope *= area
                 continue
             shift, growth = next(motions)
             if shift is not None:

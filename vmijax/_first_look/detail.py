@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy import linalg
 
 from vmijax._data.bins import PolarBins, turns
 from vmijax._data.filters import blur
@@ -96,7 +97,8 @@ def angular_detail(
     waves = harmonics.at(np.sin(angles), np.cos(angles))[ascending]
     gram = (waves * pixels[:, None]) @ waves.T
     gram += (1e-4 * gram[:, :1, :1] + 1e-9) * np.eye(len(waves))
-    orthogonal = np.linalg.inv(np.linalg.cholesky(gram)) @ waves
+    inverses = [linalg.lapack.dtrtri(root, lower=True)[0] for root in np.linalg.cholesky(gram)]
+    orthogonal = np.array(inverses) @ waves
     amplitude = np.einsum("rhs,rs->rh", orthogonal, total)
     noise = np.einsum("rhs,rs->rh", orthogonal**2, spread)
     # A harmonic needs about four pixels to a period.

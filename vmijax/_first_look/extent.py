@@ -29,7 +29,7 @@ def find_extent(view: View) -> Extent:
     angles, detector = cells.angles + math.radians(view.detector.axis), view.detector
     rows = detector.row - np.outer(cells.radii, np.cos(angles))
     columns = detector.column + np.outer(cells.radii, np.sin(angles))
-    terms = np.stack([detector.shape(name, rows, columns) + 0 * rows for name in _FIELDS], axis=-1)
+    terms = np.stack([detector.shape(name, rows, columns) for name in _FIELDS], axis=-1)
     beyond = np.append(cells.pixels.sum(axis=1)[::-1].cumsum()[::-1], 0.0) / cells.pixels.sum()
     for count, share in _SURFACES:
         bare = np.flatnonzero(beyond >= share)[-1]

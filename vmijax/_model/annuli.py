@@ -6,24 +6,27 @@ equal length, so that evaluating the image and summing over annuli are batched m
 
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
+from scipy import sparse
 
 from vmijax._limits import require_memory
-from vmijax._model.arrays import Array
+from vmijax._model.arrays import Array, namespace
 from vmijax._model.basis import Basis
 from vmijax._model.harmonics import Harmonics, radial_kernel
 from vmijax._model.legendre import gauss_legendre
-from vmijax._threads import in_threads, thread_count
 
 POWERS = 4
 _TILE = 256
-_WORTH_THREADS = 1e6
-"""Pixels, over all the images."""
+_MANY = 4
+"""Images, from which it pays to tabulate every term at every pixel."""
 _IN_CACHE = 32
 """Tiles that are worked on together. Their number is a multiple of this."""
+_FEW_TILES = 8
+"""The same where each has that table."""
 
 
 def annulus_width(basis: Basis) -> float:
@@ -101,8 +104,15 @@ class Annuli:
 
     def gather(self, image: np.ndarray | float) -> np.ndarray:
         """An image's values in the tiles, and zero in the spare slots."""
-        values = np.ravel(image)[self.pixel] if np.ndim(image) else image
-        return np.where(self.pixel < 0, 0.0, values)
+        if not np.ndim(image):
+            return np.where(self.pixel < 0, 0.0, image)
+        values = np.ravel(image).take(self.pixel).astype(float, copy=False)
+        values.reshape(-1)[self._spare] = 0.0
+        return values
+
+    @functools.cached_property
+    def _spare(self) -> np.ndarray:
+        return np.flatnonzero(self.pixel < 0)
 
     def scatter(self, values: np.ndarray, shape: tuple[int, ...], fill: float) -> np.ndarray:
         """The inverse of `gather`, with `fill` in the pixels that are in no annulus."""
@@ -114,13 +124,28 @@ class Annuli:
         """The image at each pixel, from its harmonics [..., annulus, power, h]."""
         if cubics.ndim > 3:
             images = np.empty((len(cubics), *self.pixel.shape))
-            for image, each in zip(images, cubics, strict=True):
-                image[:] = self.evaluate(each)
+            if len(cubics) < _MANY:
+                for image, each in zip(images, cubics, strict=True):
+                    image[:] = self.evaluate(each)
+                return images
+            by_annulus = cubics.reshape(len(cubics), self.count, -1).swapaxes(0, 1)
+            for tiles, table in self._terms(np.broadcast_to(1.0, self.pixel.shape)):
+                own = by_annulus[self.annulus[tiles]]
+                np.matmul(own, table, out=images[:, tiles].swapaxes(0, 1))
             return images
-        terms = cubics[self.annulus] @ self.waves
+        if namespace(cubics, self.offset) is not np:
+            return self._evaluate(cubics, slice(None))
+        image = np.empty(self.pixel.shape)
+        for start in range(0, len(image), _IN_CACHE):
+            tiles = slice(start, start + _IN_CACHE)
+            image[tiles] = self._evaluate(cubics, tiles)
+        return image
+
+    def _evaluate(self, cubics: Array, tiles: slice) -> Array:
+        terms = cubics[self.annulus[tiles]] @ self.waves[tiles]
         total = terms[:, -1]
         for power in reversed(range(cubics.shape[1] - 1)):
-            total = total * self.offset + terms[:, power]
+            total = total * self.offset[tiles] + terms[:, power]
         return total
 
     def derivatives(
@@ -150,11 +175,32 @@ class Annuli:
             for power in range(1, powers):
                 np.multiply(weighted[power - 1], self.offset[tiles], out=weighted[power])
             np.matmul(weighted.swapaxes(0, 1), self.waves[tiles].mT, out=by_tile[tiles])
-        return np.add.reduceat(by_tile, np.searchsorted(self.annulus, np.arange(self.count)))
+        return self._by_annulus(by_tile)
 
     def sums_of_many(self, images: np.ndarray, gain: np.ndarray) -> np.ndarray:
-        threads = thread_count(gain.nbytes) if images.size > _WORTH_THREADS else 1
-        return np.stack([*in_threads(lambda image: self.sums(gain * image), images, threads)])
+        """The `sums` of each image times the gain. Many images share one table of the terms."""
+        if len(images) < _MANY:
+            return np.stack([self.sums(gain * image) for image in images])
+        by_tile = np.empty((len(gain), len(images), POWERS * self.harmonics.count))
+        for tiles, terms in self._terms(gain):
+            np.matmul(images[:, tiles].swapaxes(0, 1), terms.mT, out=by_tile[tiles])
+        return self._by_annulus(by_tile).swapaxes(0, 1).reshape(len(images), self.count, POWERS, -1)
+
+    def _terms(self, gain: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """A few tiles at a time, with their gain offset^power harmonic: [tile, power x h, slot]."""
+        terms = np.empty((_FEW_TILES, POWERS, self.harmonics.count, _TILE))
+        for start in range(0, len(gain), _FEW_TILES):
+            tiles = slice(start, start + _FEW_TILES)
+            np.multiply(self.waves[tiles], gain[tiles, None], out=terms[:, 0])
+            for power in range(1, POWERS):
+                np.multiply(terms[:, power - 1], self.offset[tiles, None], out=terms[:, power])
+            yield tiles, terms.reshape(_FEW_TILES, -1, _TILE)
+
+    def _by_annulus(self, by_tile: np.ndarray) -> np.ndarray:
+        adding = sparse.csc_array(
+            (np.ones(len(by_tile)), self.annulus, np.arange(len(by_tile) + 1))
+        )
+        return (adding @ by_tile.reshape(len(by_tile), -1)).reshape(-1, *by_tile.shape[1:])
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """Weighted sums of products of two (power, h) terms: [annulus, power x h, power x h].

@@ -55,16 +55,27 @@ class Detector:
         return replace(self, stretch=size * math.cos(twice), shear=size * math.sin(twice))
 
     def stray(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | float:
-        """The background per pixel."""
-        present = [name for name, term in TERM_OF.items() if term.adds_counts and self[name]]
-        return sum(self[name] * self.shape(name, rows, columns) for name in present)
+        """The background per pixel, on the grid of these rows and columns."""
+        shaped = [n for n, term in TERM_OF.items() if term.adds_counts and self.further.get(n)]
+        if not shaped:
+            return self.background
+        factors = (self.factors(name, rows.ravel(), columns.ravel()) for name in shaped)
+        by_row, by_column = map(np.array, zip(*factors, strict=True))
+        return self.background + by_row.T * [self[name] for name in shaped] @ by_column
 
-    def shape(self, name: str, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | float:
+    def shape(self, name: str, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """What one unit of a field of the background adds to a pixel."""
+        return np.multiply(*self.factors(name, rows, columns))
+
+    def factors(
+        self, name: str, rows: np.ndarray, columns: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Those of its `shape`, along the rows and along the columns."""
         term = TERM_OF[name]
         length, depth = map(self.__getitem__, term.prior) if term.prior else (1.0, 1.0)
-        shape = term.shapes[term.fields.index(name)]
-        return depth * shape((rows - self.row) / length, (columns - self.column) / length)
+        down, right = term.powers[term.fields.index(name)]
+        by_row = term.profile(down, (rows - self.row) / length)
+        return depth * by_row, term.profile(right, (columns - self.column) / length)
 
     def coordinates(self, rows: Array, columns: Array) -> tuple[Array, Array]:
         """(y, z) of points on the detector."""

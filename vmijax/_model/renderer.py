@@ -1,23 +1,21 @@
 """The forward model on the pixels of one frame, with its adjoint and its Fisher matrix."""
 
-import math
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from vmijax._model.annuli import Annuli, annulus_kernel, annulus_width
+from vmijax._model.annuli import POWERS, Annuli, annulus_kernel, annulus_width
 from vmijax._model.arrays import Array, namespace
 from vmijax._model.basis import Basis
+from vmijax._model.fisher import Design
 from vmijax._model.harmonics import KERNEL_REACH, Harmonics
 from vmijax._model.probing import Probing
 from vmijax._model.recoil import blurred
-from vmijax._threads import in_threads, thread_count
 
-_WORTH_THREADS = 1e9
-"""Products in a Fisher matrix."""
-_KEPT_BYTES = 2e8
-"""A larger design matrix is made afresh in parts, even where many frames share it."""
+_STEP = 32
+"""Annuli whose products with the kernel are taken together. Half of it is zero, and is skipped."""
 
 
 class Cloud(NamedTuple):
@@ -51,12 +49,12 @@ class Derivatives(NamedTuple):
     Attributes:
         density: Along C[k, l], as [k, term x n, h, l].
         probe: Along any term of beta'_l' about it, for l' > 0, as [k, n, h, l']; None if held.
-        designs: Where many frames share these derivatives, a cache for the design matrix.
+        design: Where many frames share these derivatives, their design matrix.
     """
 
     density: np.ndarray
     probe: np.ndarray | None
-    designs: dict[int, np.ndarray] | None = None
+    design: Design | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +99,7 @@ class Renderer:
         local = xp.tensordot(self.probing.local(self.basis), cloud.beta, axes=1)
         coefficients = cloud.brightness * cloud.coefficients
         shells = shells_of(coefficients, local, cloud.recoil, self.table, self.annuli.harmonics)
-        return xp.tensordot(self.kernel, shells.reshape(len(shells), -1, shells.shape[-1]), axes=2)
+        return self._projected(shells.reshape(len(shells), -1, shells.shape[-1]))
 
     def signal(self, cloud: Cloud) -> Array:
         return self.gain * self.annuli.evaluate(self.cubics(cloud))
@@ -139,7 +137,7 @@ class Renderer:
             by_term = along.probe.reshape(gaussians, 1, -1, probe.shape[1]) @ local
             shells += by_term.reshape(shells.shape)
         shells = shells.reshape(gaussians, terms, waves, -1)
-        return np.moveaxis(np.tensordot(self.kernel, shells, axes=2), -1, 0)
+        return np.moveaxis(self._projected(shells), -1, 0)
 
     def pull_back(self, images: np.ndarray, along: Derivatives) -> np.ndarray:
         """J^T image, for each of a few images in tiles: [image, parameter]."""
@@ -153,7 +151,7 @@ class Renderer:
 
     def pull_back_terms(self, sums: np.ndarray, along: Derivatives) -> tuple[Array, Array]:
         """As far as each Gaussian: [k, image, l], and [k, image, term, l'] or None."""
-        spread = np.tensordot(self.kernel, sums, axes=((0, 1), (1, 2))).swapaxes(1, 2)
+        spread = self._back_projected(np.moveaxis(sums, 0, 2)).swapaxes(1, 2)
         shape = spread.shape[:2]
         density = along.density.reshape(shape[0], -1, along.density.shape[-1])
         density = spread.reshape(*shape, -1) @ density
@@ -168,54 +166,42 @@ class Renderer:
 
     def fisher(self, weights: np.ndarray, along: Derivatives) -> np.ndarray:
         """J^T diag(weights) J, from sums over annuli."""
-        gram = self.annuli.gram(weights * self.gain**2)
-        rounding = 1e-12 * gram[:, 0, 0] + 1e-300
-        roots = np.linalg.cholesky(gram + rounding[:, None, None] * np.eye(gram.shape[-1])).mT
-        gaussians, orders = self.basis.shape
-        width = orders + (0 if along.probe is None else along.probe.shape[-1])
-        fisher = np.zeros((gaussians * width,) * 2)
+        design = along.design or self.design(along)
+        return design.fisher(self.annuli.gram(weights * self.gain**2))
+
+    def design(self, along: Derivatives, keep: bool = False) -> Design:
         # An annulus sees only the Gaussians around and outside it, and the beta' around those.
-        reach = KERNEL_REACH * self.basis.sigma * (1 if along.probe is None else 3)
-        design_size = gram[..., 0].size * len(fisher)
-        at_once = math.ceil(self.annuli.count / max(6, design_size / 4e6))
-        kept = along.designs if 4 * design_size < _KEPT_BYTES else None  # half of it is zero
+        seen_by = self._seen_by(KERNEL_REACH * (1 if along.probe is None else 3))
+        tables = self.kernel, along.density, along.probe, self.probing.local(self.basis)
+        return Design(*tables, seen_by, self.annuli.harmonics, keep)
 
-        def part(start: int) -> np.ndarray:
-            first = math.floor((start * self.annuli.width - reach) / self.basis.spacing)
-            annuli, cache = slice(start, start + at_once), {} if kept is None else kept
-            if (design := cache.get(start)) is None:
-                design = cache[start] = self._design(
-                    annuli, np.clip(first, 0, gaussians - 1), along
-                )
-            whitened = (roots[annuli] @ design).reshape(-1, design.shape[-1])
-            return whitened.T @ whitened
+    def _seen_by(self, reach: float) -> np.ndarray:
+        """For each Gaussian, the number of annuli that begin within so many widths beyond it."""
+        return np.ceil((self.basis.radii + reach * self.basis.sigma) / self.annuli.width).astype(
+            int
+        )
 
-        large = design_size * len(fisher) > _WORTH_THREADS
-        threads = thread_count(3 * fisher.nbytes + 1e8) if large else 1
-        starts = [s for s in range(0, self.annuli.count, at_once) if gram[s : s + at_once].any()]
-        for outer in in_threads(part, starts, threads):
-            fisher[-len(outer) :, -len(outer) :] += outer
-        if along.probe is None:
-            return fisher
-        index = np.arange(len(fisher)).reshape(gaussians, width)
-        order = np.concatenate([part.ravel() for part in np.hsplit(index, [orders])])
-        return fisher[np.ix_(order, order)]
+    @functools.cached_property
+    def _staircase(self) -> list[tuple[slice, int, np.ndarray]]:
+        """Runs of annuli, each with the first Gaussian that it sees, and its kernel from there."""
+        steps, seen_by = [], self._seen_by(KERNEL_REACH)
+        for start in range(0, len(self.kernel), _STEP):
+            annuli, first = slice(start, start + _STEP), int(np.sum(seen_by[:-1] <= start))
+            part = self.kernel[annuli, :, first:]
+            steps.append((annuli, first, part.reshape(len(part) * POWERS, -1)))
+        return steps
 
-    def _design(self, annuli: slice, first: int, along: Derivatives) -> np.ndarray:
-        """d cubics / d parameters, from Gaussian `first` on: [annulus, power x h, k x order]."""
-        kernel = self.kernel[annuli, :, first:]
-        count, powers, seen, _ = kernel.shape
-        kernel = kernel.reshape(count * powers, seen, -1).swapaxes(0, 1)
+    def _projected(self, shells: Array) -> Array:
+        """From [k, term x n, ...] to [annulus, power, ...]."""
+        if (xp := namespace(shells, self.kernel)) is not np:
+            return xp.tensordot(self.kernel, shells, axes=2)
+        shells = np.ascontiguousarray(shells)
+        parts = [part @ shells[k:].reshape(part.shape[1], -1) for _, k, part in self._staircase]
+        return np.concatenate(parts).reshape(-1, POWERS, *shells.shape[2:])
 
-        def through(kernel: np.ndarray, shells: np.ndarray) -> np.ndarray:
-            return kernel @ shells[first:].reshape(seen, shells.shape[1], -1)
-
-        parts = [through(kernel, along.density)]
-        if along.probe is not None:
-            local = self.probing.local(self.basis)[first:, :, first:]
-            terms = np.split(kernel, self.probing.terms, axis=-1)
-            by_term = np.stack([through(term, along.probe) for term in terms], axis=1)
-            parts.append(np.tensordot(local, by_term, axes=((0, 1), (0, 1))))
-        rows = powers * along.density.shape[2]
-        by_row = [np.moveaxis(part.reshape(seen, count, rows, -1), 0, 2) for part in parts]
-        return np.concatenate(by_row, axis=-1).reshape(count, rows, -1)
+    def _back_projected(self, sums: np.ndarray) -> np.ndarray:
+        """Its adjoint."""
+        shells = np.zeros((*self.kernel.shape[2:], *sums.shape[2:]))
+        for annuli, k, part in self._staircase:
+            shells[k:] += (part.T @ sums[annuli].reshape(len(part), -1)).reshape(shells[k:].shape)
+        return shells

@@ -4,7 +4,6 @@ To add one, list it in `TERMS`. A view that names its fields in `free` then has 
 their errors in every result and their values in the result file. One that does not can test them.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -22,6 +21,10 @@ RIPPLES = {
 told."""
 
 
+def _monomial(power: int, line: Array) -> Array:
+    return line**power
+
+
 class Term(NamedTuple):
     """Fields of the `Detector`, which either move the ions or add counts.
 
@@ -29,8 +32,9 @@ class Term(NamedTuple):
         step: Given the basis and the mean signal of a pixel, a change that is no longer small: it
             moves the image by about the width of a Gaussian, or doubles it.
         remedy: What a warning says if the term was held, and the residuals ask for it.
-        shapes: For a term that adds counts, what one unit of each field adds to a pixel, given the
-            rows and columns from the centre. One that moves ions is in `Detector.coordinates`.
+        powers, profile: For a term that adds counts, each field has two powers (i, j). One unit
+            of it adds profile(i, row) x profile(j, column) to a pixel, counted from the centre. A
+            term that moves ions is in `Detector.coordinates`.
         prior: For a random field, the names of its length, which is the unit of those rows and
             columns, and of its depth, which is that of the counts. Its fields are standard normal.
         reach: The radius, over r_max, out to which a fit needs pixels to tell it from the signal.
@@ -41,7 +45,8 @@ class Term(NamedTuple):
     fields: tuple[str, ...]
     step: Callable[[Basis, float], float]
     remedy: str = ""
-    shapes: Sequence[Callable[[Array, Array], Array]] = ()
+    powers: Sequence[tuple[int, int]] = ()
+    profile: Callable[[int, Array], Array] = _monomial
     prior: tuple[str, ...] = ()
     reach: float = 1.0
     shared: bool = False
@@ -49,17 +54,13 @@ class Term(NamedTuple):
 
     @property
     def adds_counts(self) -> bool:
-        return bool(self.shapes)
+        return bool(self.powers)
 
 
-def _glow(down: int, right: int, rows: Array, columns: Array) -> Array:
-    """With independent standard normal amplitudes, these add up to a random field that is alike
-    everywhere and in all directions, and smooth over the unit."""
-    by_row, by_column = (
-        line**power * np.exp(-(line**2) / 2) / math.sqrt(math.factorial(power))
-        for line, power in ((rows, down), (columns, right))
-    )
-    return by_row * by_column
+def _glow(power: int, line: Array) -> Array:
+    """With independent standard normal amplitudes, products of two of these add up to a random
+    field that is alike everywhere and in all directions, and smooth over the unit."""
+    return line**power * np.exp(-(line**2) / 2) / math.sqrt(math.factorial(power))
 
 
 CENTRE = Term(("row", "column"), lambda basis, level: basis.sigma, odd=True)
@@ -77,27 +78,28 @@ BACKGROUND = Term(
     ("background",),
     lambda basis, level: level,
     'It seems to lie on a background: set background="auto".',
-    shapes=[lambda rows, columns: 1.0],
+    powers=[(0, 0)],
     reach=1.25,
 )
 SLOPE = Term(
     ("background_down", "background_right"),
     lambda basis, level: level / basis.r_max,
-    shapes=[lambda rows, columns: rows, lambda rows, columns: columns],
+    powers=[(1, 0), (0, 1)],
     reach=1.6,
     odd=True,
 )
 CURVATURE = Term(
     ("background_down2", "background_down_right", "background_right2"),
     lambda basis, level: level / basis.r_max**2,
-    shapes=[lambda rows, _: rows**2, np.multiply, lambda _, columns: columns**2],
+    powers=[(2, 0), (1, 1), (0, 2)],
     reach=2.0,
 )
 _GLOWS = [(down, right) for down in range(7) for right in range(7 - down)]
 GLOW = Term(
     tuple(f"glow_{down}_{right}" for down, right in _GLOWS),
     lambda basis, level: 1.0,
-    shapes=[functools.partial(_glow, *powers) for powers in _GLOWS],
+    powers=_GLOWS,
+    profile=_glow,
     prior=("glow_length", "glow_depth"),
 )
 """Smooth stray counts, such as room light."""

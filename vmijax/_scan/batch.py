@@ -16,7 +16,7 @@ class BatchSolver:
         self.plan, measurement = plan, plan.measurement
         self.renderer = renderer = measurement.renderer
         self.weights = measurement.weights(measurement.data, "svd")
-        normal = renderer.fisher(self.weights, plan.derivatives._replace(designs=None))
+        normal = renderer.fisher(self.weights, plan.derivatives._replace(design=None))
         self.inverse = pseudo_inverse(normal, plan.settings.least_singular_value)
 
         level = measurement.live * measurement.view.frame.pitch**2

@@ -123,7 +123,8 @@ class Plan:
     @functools.cached_property
     def derivatives(self) -> Derivatives:
         """The image is linear in C, so these serve every frame."""
-        return self.measurement.derivatives(self.cloud)._replace(designs={})
+        along = self.measurement.derivatives(self.cloud)
+        return along._replace(design=self.measurement.renderer.design(along, keep=True))
 
     @functools.cached_property
     def _pooled(self) -> Pooled:
