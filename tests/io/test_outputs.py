@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -18,8 +19,11 @@ import vmijax
 from vmijax import InputError, simulate
 from vmijax._cli import analyse
 from vmijax._cli.main import main
+from vmijax._cli.outputs import write_figure
 from vmijax._io import atomic, export
+from vmijax._io.own_files import check_replaceable
 
+DATA = Path(__file__).parents[1] / "data"
 IMAGE = simulate.image(simulate.ions([simulate.Ring(14, 2)], 2e4), (48, 50), (23.4, 25.1))
 BYTES = IMAGE.astype("u1")
 QUICK = "--centre 23.4 25.1 --method svd --l-max 2 --r-max 22 --k-max 11 --channel 8:20"
@@ -34,7 +38,7 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="module")
 def fit():
-    return vmijax.load(Path(__file__).parents[1] / "data" / "version-1.h5")
+    return vmijax.load(DATA / "version-1.h5")
 
 
 def photograph(path):
@@ -59,6 +63,15 @@ MEASUREMENTS = {
     "photograph.jpg": photograph,
     "grey.png": lambda path: matplotlib.image.imsave(path, IMAGE, cmap="gray_r"),
     "coloured.png": lambda path: matplotlib.image.imsave(path, IMAGE),
+    "on white.png": lambda path: matplotlib.image.imsave(path, IMAGE, cmap="hot_r"),
+    "on white.jpg": lambda path: matplotlib.image.imsave(path, np.pad(IMAGE, 16), cmap="hot_r"),
+    "as wide.png": lambda path: matplotlib.image.imsave(path, np.pad(IMAGE, 425), cmap="hot_r"),
+    "array.pdf": lambda path: matplotlib.image.imsave(path, IMAGE),
+    "array.svg": lambda path: matplotlib.image.imsave(path, IMAGE),
+    "array.eps": lambda path: matplotlib.image.imsave(path, IMAGE),
+    "ions.csv": lambda path: Path(path).write_text("r,theta,speed,speed_err\n1,2,3,4\n"),
+    "gauges.csv": lambda path: Path(path).write_text("source,time,value,value_err\na,1,2,3\n"),
+    "titled.csv": lambda path: Path(path).write_text("source: valve 2; cos2 cos2_err\n0.4 0.1\n"),
     "scanned.pdf": Image.fromarray(BYTES).save,
 }
 
@@ -86,6 +99,33 @@ def test_earlier_outputs_and_empty_files_are_replaced(suffix):
         Path("a.h5").write_bytes(b"")
         assert main(f"invert image.npy image.npy {QUICK} --delays {delays} {outputs}".split()) == 0
     assert "image.npy,4,TRUE" in Path("a.csv").read_text("utf-8-sig")
+
+
+@pytest.mark.parametrize("suffix", ["png", "jpg", "pdf", "svg", "eps"])
+def test_a_fits_report_is_known_whatever_the_users_style(fit, suffix):
+    style = {"savefig.bbox": "tight", "savefig.dpi": 45, "figure.facecolor": "0.5"}
+    with matplotlib.rc_context(style):
+        write_figure(fit, fit.channels(), f"a.{suffix}")
+    check_replaceable(f"a.{suffix}")
+
+
+@pytest.mark.parametrize("path", sorted(DATA.rglob("*.h5")), ids=lambda path: path.stem)
+def test_the_results_of_every_release_are_known(path):
+    check_replaceable(shutil.copyfile(path, "a.h5"))
+
+
+@pytest.mark.filterwarnings("ignore::vmijax.FitWarning")
+@pytest.mark.parametrize("name", ["recoil", "scan", "lines", "refit"])
+def test_a_table_is_known_until_a_column_is_added(name):
+    result = vmijax.load(DATA / "released-2" / f"{name}.h5")
+    if name in ("recoil", "scan"):
+        result = result.calibrated(vmijax.Calibration(1e-3))
+    for write in [result.to_csv, *([result.spectrum_to_csv] if name == "recoil" else [])]:
+        write("a.csv")
+        check_replaceable("a.csv")
+    Path("a.csv").write_bytes(Path("a.csv").read_bytes().replace(b"\r\n", b",laser\r\n"))
+    with pytest.raises(InputError, match="may hold measured data"):
+        result.to_csv("a.csv")
 
 
 @pytest.mark.parametrize(
@@ -203,9 +243,10 @@ def test_a_tilde_is_the_home_folder_everywhere(tmp_path, monkeypatch, capsys):
     assert not any(Path().iterdir())
 
 
-def test_a_result_to_which_data_were_added_is_kept(fit):
+@pytest.mark.parametrize("name", ["raw_shots", "image/raw_shots", "frames", "image2", "fits/raw"])
+def test_a_result_to_which_data_were_added_is_kept(fit, name):
     fit.save("result.h5")
     with h5py.File("result.h5", "a") as file:
-        file["raw_shots"] = np.ones((2, 8, 8))
+        file[name] = np.ones((2, 8, 8))
     with pytest.raises(InputError, match="may hold measured data"):
         fit.save("result.h5")

@@ -51,10 +51,13 @@ def write_files(result: Fit | Scan, channels: Sequence[Channel], arguments: Name
 
 def write_figure(result: Fit | Scan, channels: Sequence[Channel], path: FilePath) -> None:
     """Drawn without pyplot, so no display is needed."""
+    from matplotlib import rc_context
     from matplotlib.figure import Figure
 
     from vmijax import plots
 
     figure = plots.report(result, channels, Figure())
-    with new_output(path) as buffer:
+    # A user's matplotlibrc must not change the width and the ground by which a report is known.
+    page = {"savefig.bbox": None, "savefig.facecolor": "white", "savefig.transparent": False}
+    with new_output(path) as buffer, rc_context(page):
         figure.savefig(buffer, format=Path(path).suffix[1:])

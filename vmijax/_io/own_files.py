@@ -5,6 +5,7 @@ Any other file may be a measurement, whether or not `read` takes it.
 
 import contextlib
 import io
+import math
 import mmap
 import re
 from pathlib import Path
@@ -20,15 +21,29 @@ from vmijax._sources import FilePath, absolute, reading
 FORMAT = "vmijax"
 IMAGE_MARK = b"\nwritten by vmijax\n"
 """Ends a fitted image or a slice. Other programs ignore what follows the data."""
+_FIRST_COLUMNS = (
+    rb"source,(delay,)?converged,r_low,r_high|source,line,converged"
+    rb"|source,parameter,value,value_err|r,speed,speed_err,density"
+)
+_FURTHER_COLUMN = (
+    rb"(counts|radius|width|density|overlap|recoil|energy|energy_distribution|(probe_)?beta_\d+"
+    rb"|cos|cos2|cos2_2d|cos2_probe|cos2_detector)(_err)?"
+    rb"|(counting|probe|detector)_share|energy_unit|converged|misfit|describes_data|warnings"
+)
 _TABLE = re.compile(
-    rb'(\xef\xbb\xbf)?"?(source\b.*\b(cos2|value)|r\b.*\bspeed)_err\b|\xef\xbb\xbf\r\n\Z'
+    rb"(\xef\xbb\xbf)?(%b)(,(%b))*\r?\n|\xef\xbb\xbf\r\n\Z" % (_FIRST_COLUMNS, _FURTHER_COLUMN)
 )
+_TEXTS = ("frames/reasons", "frames/sources")
+"""The only datasets of a result that have no checksum."""
+_REPORT_WIDTHS = (13.0, 9.0)
+"""In inches, of a fit's report and a scan's. Every release has drawn them so."""
 _VECTOR_FIGURE = re.compile(rb"(%PDF|%!PS|<\?xml).*?Matplotlib v", re.S)
-_RASTER_FIGURE = re.compile(rb"\x89PNG.{,200}Software\0Matplotlib|\xff\xd8\xff.{3}JFIF", re.S)
-_GROUP = re.compile(
-    r"calibration|covariance|efficiency|fingerprint|fits|frames|image\d*|lines|mean_image|model"
-    r"|parameters|probe|probe_image|refit|settings|shared|solver|strengths"
+_PAGE_EDGES = re.compile(
+    rb'(?:/MediaBox \[|%%BoundingBox:|viewBox=")\s*(-?\d+\.?\d*)\s+\S+\s+(-?\d+\.?\d*)'
 )
+_POINTS = 72  # in an inch
+_RASTER_FIGURE = re.compile(rb"\x89PNG.{,200}Software\0Matplotlib|\xff\xd8\xff.{3}JFIF", re.S)
+_COLOUR_MAP = 256  # colours
 _WHITE = 250  # of 255, since JPEG is not exact
 
 
@@ -74,29 +89,43 @@ def _is_output(path: Path) -> bool:
         path.open("rb") as file,
         mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data,
     ):
-        if data[-len(IMAGE_MARK) :] == IMAGE_MARK:
+        if data[-len(IMAGE_MARK) :] == IMAGE_MARK or _TABLE.match(data):
             return True
-        if _TABLE.match(data) or _VECTOR_FIGURE.match(data):
-            return True
+        if _VECTOR_FIGURE.match(data) and (edges := _PAGE_EDGES.search(data)):
+            return _is_report_wide((float(edges[2]) - float(edges[1])) / _POINTS)
         is_raster = bool(_RASTER_FIGURE.match(data))
     with contextlib.suppress(InputError), reading(str(path)):  # what is damaged is kept
-        return _is_drawn(path) if is_raster else _is_bare_result(path)
+        return _is_drawn_report(path) if is_raster else _is_bare_result(path)
     return False
 
 
 def _is_bare_result(path: Path) -> bool:
-    """Users may have added data of their own to one."""
+    """Users may have added arrays of their own to one, in any group and under any name."""
+
+    def foreign(name: str, node: h5py.HLObject) -> str | None:
+        ours = not isinstance(node, h5py.Dataset) or "crc32" in node.attrs or name in _TEXTS
+        return None if ours else name
+
     if result_kind(path) is None:
         return False
     with hdf5.opened(path, str(path)) as file:
-        return all(_GROUP.fullmatch(name) for name in file)
+        return file.visititems(foreign) is None
 
 
-def _is_drawn(path: Path) -> bool:
-    """A figure is in colour on white. Matplotlib also saves measured arrays, and signs them too."""
+def _is_report_wide(inches: float) -> bool:
+    """Matplotlib also saves measured arrays, and signs them too, so its name does not suffice."""
+    return any(math.isclose(inches, width, rel_tol=0.003) for width in _REPORT_WIDTHS)
+
+
+def _is_drawn_report(path: Path) -> bool:
+    """A report is in colour on white, and has more colours than an array in a colour map."""
     from PIL import Image
 
     with Image.open(path) as picture:
-        red, _, blue = np.asarray(picture.convert("RGB")).T
-        from_camera = "exif" in picture.info
-    return not from_camera and min(red[0, 0], blue[0, 0]) >= _WHITE and bool((red != blue).any())
+        dpi = picture.info.get("dpi", (0, 0))[0]
+        if "exif" in picture.info or not (dpi and _is_report_wide(picture.width / dpi)):
+            return False
+        pixels = picture.convert("RGB")
+    red, _, blue = np.asarray(pixels).T
+    on_white = min(red[0, 0], blue[0, 0]) >= _WHITE
+    return bool(on_white and (red != blue).any() and pixels.getcolors(_COLOUR_MAP) is None)
