@@ -56,6 +56,8 @@ def test_a_vector(tmp_path):
         ("1\nsoon\n3", "line 2"),
         ("1 5\n2 6", "line 1"),
         ("step,delay\n0,\n1,", "is empty"),
+        ("step,delay,power\n1,0.5,7\n2,,7\n3,2.5,7", "a.txt: the delay of frame 2"),
+        ("step,delay\n1,NaN\n2,1.5\n3,2.5", "a.txt: the delay of frame 1"),
     ],
 )
 def test_what_is_unclear_is_refused(tmp_path, text, words):

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import re
 from pathlib import Path
 
@@ -22,6 +23,14 @@ _FAULTY_VALUE = re.compile(
 
 
 def read_delays(path: Path) -> list[float]:
+    delays = _read(path)
+    for number, delay in enumerate(delays, 1):
+        if not math.isfinite(delay):
+            raise InputError(f"{path}: the delay of frame {number} (from 1) is missing. {_REMEDY}")
+    return delays
+
+
+def _read(path: Path) -> list[float]:
     name, path = str(path), absolute(path)
     with reading(name):
         if path.exists() and not path.is_file():
