@@ -29,6 +29,7 @@ def test_each_result_prints_as_a_line():
     parts = [fit.spectrum(), fit.image, fit.efficiency, fit.probe, fit.channel(*RING), lines[0]]
     parts += [fit.parameters, fit.detection, *fit.strengths.values()]
     parts.append(fit.propagate(lambda p: p.speed(np.arange(20.0))))
+    parts.append(fit.propagate(lambda p: [p.speed(np.arange(20.0)), {"all": p.coefficients}]))
     for result in (fit, scan, lines, stored("refit"), scan.channel(*RING), *parts):
         text = repr(result)
         assert text.startswith(type(result).__name__) and len(text) < 160 and "\n" not in text

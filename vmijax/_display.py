@@ -40,6 +40,8 @@ def _short(value: Any, error: Any = None) -> str:
         return with_error(value, error) if error and math.isfinite(value) else f"{value:.6g}"
     if isinstance(value, tuple):
         return f"({', '.join(map(_short, value))})"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_short, value))}]"
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key!r}: {_short(item)}" for key, item in value.items()) + "}"
     if getattr(value, "ndim", 0):
