@@ -102,8 +102,8 @@ def test_earlier_outputs_and_empty_files_are_replaced(suffix):
 
 
 @pytest.mark.parametrize("suffix", ["png", "jpg", "pdf", "svg", "eps"])
-def test_a_fits_report_is_known_whatever_the_users_style(fit, suffix):
-    style = {"savefig.bbox": "tight", "savefig.dpi": 45, "figure.facecolor": "0.5"}
+def test_a_fits_report_is_known_whatever_the_users_cropping_and_resolution(fit, suffix):
+    style = {"savefig.bbox": "tight", "savefig.dpi": 45}
     with matplotlib.rc_context(style):
         write_figure(fit, fit.channels(), f"a.{suffix}")
     check_replaceable(f"a.{suffix}")

@@ -57,7 +57,6 @@ def write_figure(result: Fit | Scan, channels: Sequence[Channel], path: FilePath
     from vmijax import plots
 
     figure = plots.report(result, channels, Figure())
-    # A user's matplotlibrc must not change the width and the ground by which a report is known.
-    page = {"savefig.bbox": None, "savefig.facecolor": "white", "savefig.transparent": False}
-    with new_output(path) as buffer, rc_context(page):
+    # A user's matplotlibrc must not crop the width by which a report is known.
+    with new_output(path) as buffer, rc_context({"savefig.bbox": None}):
         figure.savefig(buffer, format=Path(path).suffix[1:])
