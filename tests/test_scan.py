@@ -102,7 +102,7 @@ def test_saved_scan_gives_every_number_again(scan, tmp_path):
 
 
 def test_table_and_figure_hold_the_trace(scan, tmp_path):
-    energies = scan.calibrated(vmijax.Calibration(1e-3))
+    energies = scan.calibrated(1e-3)
     energies.to_csv(tmp_path / "trace.csv", [OUTER])
     with (tmp_path / "trace.csv").open(encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vmijax._api.fit import Probe
+from vmijax._api.request import as_calibration
 from vmijax._api.scan_refit import ScanRefit
 from vmijax._errors import InputError
 from vmijax._io import export
@@ -59,8 +60,9 @@ class Scan(ScanAnalysis):
             raise InputError("This scan has uniform detection, and so no probe. Use align.")
         return Probe._of(self._plan.probe)
 
-    def calibrated(self, calibration: Calibration) -> "Scan":
+    def calibrated(self, calibration: Calibration | float) -> "Scan":
         """The same scan with an energy scale."""
+        calibration = as_calibration(calibration)
         other = Scan(replace(self._record, calibration=calibration, fingerprint=None))
         other._covariances = self._covariances
         return other

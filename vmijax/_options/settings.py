@@ -17,6 +17,8 @@ METHODS = ("gradient", "svd", "landweber")
 POSITIVITIES = ("auto", "none", "projected", "softplus")
 EFFICIENCIES = ("auto", "uniform")
 LIKELIHOODS = ("auto", "poisson", "gaussian")
+_PLAIN_CUTOFF = 1e-7
+"""The error bars come from the squares of the singular values, which keep no smaller one."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class Settings:
         check_number("max_steps", self.max_steps, 1, math.inf, whole=True)
         check_number("r_max", self.r_max, 1e-6, math.inf)
         check_number("sigma", self.sigma, 1e-6, math.inf)
-        check_number("cutoff", self.cutoff, 1e-6, 0.999)
+        check_number("cutoff", self.cutoff, _PLAIN_CUTOFF if self.plain else 1e-6, 0.999)
         check_number("probe_smoothness", self.probe_smoothness, 0, math.inf)
         for order, odd in (("l_max", "odd"), ("probe_l_max", "probe_odd")):
             value = getattr(self, order)
@@ -158,7 +160,7 @@ class Settings:
 
     @property
     def least_singular_value(self) -> float:
-        return (self.cutoff or (1e-7 if self.plain else 1e-5)) * (self.method == "svd")
+        return (self.cutoff or (_PLAIN_CUTOFF if self.plain else 1e-5)) * (self.method == "svd")
 
 
 def check_number(name: str, value: Any, low: float, high: float, whole: bool = False) -> None:
