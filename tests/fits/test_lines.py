@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from scene import CENTRE, KNOWN, PROBES, doubted, draw
+from scene import CENTRE, KNOWN, PROBES, SHAPE, doubted, draw
 
 import vmijax
 from vmijax import simulate
@@ -92,6 +92,18 @@ def test_a_line_on_a_continuum_with_another_beta():
     (line,) = vmijax.invert(draw(sample, 5e5, seed=1), centre=CENTRE).lines([35])
     assert_line(line, sample[0], 2.0, 1e5)
     assert 0.08 < line.beta_err[2] < 0.12  # replicas scatter by about 0.1
+
+
+@pytest.mark.parametrize("spread", [4.5, 5.0])
+def test_a_line_in_the_tail_of_a_bright_blob_that_is_no_gaussian_line(spread):
+    sample = [ring(22, 1.5, 1.5), ring(38, 2, -0.7)]
+    thermal = np.random.default_rng(0).normal(0, spread, (400_000, 3))
+    image = draw(sample, 6e4) + simulate.image(thermal, SHAPE, CENTRE)
+    lines = vmijax.invert(image, centre=CENTRE, r_max=54, k_max=40, l_max=4).lines([22, 38])
+    assert lines.converged and not lines.warnings and not lines.unlisted
+    for line, true, beta in zip(lines, sample, (1.5, -0.7), strict=True):
+        assert_line(line, true, beta, 3e4)
+        assert line.counts_err < 3e3
 
 
 def test_a_line_narrower_than_the_basis_and_the_pixel():

@@ -45,6 +45,11 @@ class LineFit(NamedTuple):
     covariance: np.ndarray
     misfits: list[ScoreTest]
 
+    def fault(self, listed: int) -> float:
+        """The significance of the worst misfit; zero if there is none, infinite with no optimum."""
+        found = [test.significance for test in self.misfits[:listed] if test.significant]
+        return max(found, default=0.0) if self.solution.converged else np.inf
+
 
 @dataclass(frozen=True, eq=False)
 class _Scene:
@@ -54,6 +59,7 @@ class _Scene:
         signal_to_noise: Each line's counts in error bars.
         bends: Those of the continuum beneath each listed line.
         closed: Whether a line that was sought beside it came to nothing.
+        tails: Whether the free density between the lines may trail off beneath them.
     """
 
     model: LineModel
@@ -61,6 +67,7 @@ class _Scene:
     signal_to_noise: np.ndarray
     bends: np.ndarray
     closed: np.ndarray
+    tails: bool = False
 
     @property
     def listed(self) -> int:
@@ -112,6 +119,12 @@ class _Scene:
             self, model=model, values=values, signal_to_noise=self.signal_to_noise[lines]
         )
 
+    def with_free_neighbours(self) -> "_Scene":
+        """With tails in place of the unlisted lines that do not lie beneath a listed one."""
+        radii, sigmas = self.places
+        beneath = np.abs(radii[:, None] - radii[: self.listed]) < REACH * sigmas[: self.listed]
+        return replace(self.keeping(np.flatnonzero(beneath.any(axis=1))), tails=True)
+
     def matching(self) -> np.ndarray:
         """The order that gives each listed line the fitted one that is most like its start."""
         radii, sigmas = self.places
@@ -125,25 +138,12 @@ def fit_lines(estimate: Estimate, covariance: np.ndarray, radii: np.ndarray) -> 
     """Fit lines that start at these radii, given the free fit and its covariance."""
     scene = _first_scene(estimate, covariance, radii)
     search = _Search(estimate, covariance, scene.model)
-    scene, solution = search.pruned(scene)
-    scene = replace(scene, closed=np.zeros_like(scene.closed))
-    for _ in range(_MOST_PASSES):
-        if (amended := search.amended(scene, solution)) is None:
-            break
-        scene, solution = search.pruned(amended)
-    scene = scene.keeping(scene.matching())
-
-    def renew(values: np.ndarray) -> tuple[LineModel, Nuisance]:
-        model = scene.model.resolving(scene.model.sigmas(values))
-        return model, search.nuisance(scene, with_fitted_probe=True)
-
-    solution = settle(solution, scene.values, renew)
-    misfits: dict[int, ScoreTest] = {}
-    for cluster, efficient in search.efficient_scores(scene, solution.posterior):
-        test = ScoreTest.of(efficient, search.widths[cluster.rows].ravel())
-        misfits |= dict.fromkeys(cluster.lines.tolist(), test)
-    scatter = solution.covariance().total
-    return LineFit(scene.model, solution, scatter, [misfits[line] for line in sorted(misfits)])
+    fit = search.completed(scene)
+    if not fit.fault(scene.listed):
+        return fit
+    # A bright neighbour that is no Gaussian bends all that shares its continuum. Leave it free.
+    other = search.completed(scene.with_free_neighbours())
+    return min(fit, other, key=lambda each: each.fault(scene.listed))
 
 
 def _first_scene(estimate: Estimate, covariance: np.ndarray, radii: np.ndarray) -> _Scene:
@@ -179,8 +179,32 @@ class _Search:
 
     def nuisance(self, scene: _Scene, with_fitted_probe: bool = False) -> Nuisance:
         rest = surroundings(self.basis, scene.clusters, self.places, self.widths, self.smooth)
+        if scene.tails:
+            rest += [tail for c in scene.clusters for tail in c.tails(self.places, self.widths)]
         others = apparatus(self.estimate) if with_fitted_probe else self.apparatus
         return Nuisance.of(self.estimate, rest + others)
+
+    def completed(self, scene: _Scene) -> LineFit:
+        """With whatever else the data ask for, and then solved in full."""
+        scene, solution = self.pruned(scene)
+        scene = replace(scene, closed=np.zeros_like(scene.closed))
+        for _ in range(_MOST_PASSES):
+            if (amended := self.amended(scene, solution)) is None:
+                break
+            scene, solution = self.pruned(amended)
+        scene = scene.keeping(scene.matching())
+
+        def renew(values: np.ndarray) -> tuple[LineModel, Nuisance]:
+            model = scene.model.resolving(scene.model.sigmas(values))
+            return model, self.nuisance(scene, with_fitted_probe=True)
+
+        solution = settle(solution, scene.values, renew)
+        misfits: dict[int, ScoreTest] = {}
+        for cluster, efficient in self.efficient_scores(scene, solution.posterior):
+            test = ScoreTest.of(efficient, self.widths[cluster.rows].ravel())
+            misfits |= dict.fromkeys(cluster.lines.tolist(), test)
+        scatter = solution.covariance().total
+        return LineFit(scene.model, solution, scatter, [misfits[line] for line in sorted(misfits)])
 
     def pruned(self, scene: _Scene) -> tuple[_Scene, Solution]:
         """Solved, and again without the unlisted lines that prove to be no lines of their own."""

@@ -1,10 +1,11 @@
 """All that is not a line: free between the lines, and a smooth continuum beneath them."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from vmijax._model.basis import Basis
 from vmijax._model.legendre import legendre
@@ -14,6 +15,8 @@ REACH = 3.5
 """Widths from a line's middle within which a free density could stand in for it."""
 SMOOTHING = 2
 """Gaussians over which the free fit is averaged to show the size of a continuum."""
+_TAIL_TERMS = 3
+"""For the height of a neighbour's tail, its rate of decay, and the change of that rate."""
 
 
 class Cluster(NamedTuple):
@@ -34,6 +37,20 @@ class Cluster(NamedTuple):
         """That of the continuum. Being smooth, it cannot be much larger than beside it."""
         beside = self.rows[[0, -1]] + [-SMOOTHING, SMOOTHING]
         return smooth[np.clip(beside, 0, len(smooth) - 1)].max(axis=0)
+
+    def tails(self, places: np.ndarray, widths: np.ndarray) -> Iterator[Freedom]:
+        """x^n exp(-x) / n! from each edge towards which the free fit falls, at its rate there."""
+        for edge, outwards in ((self.rows[0], -1), (self.rows[-1], 1)):
+            beside = np.clip(edge + outwards * SMOOTHING, 0, len(widths) - 1)
+            if (rate := np.log(widths[beside, 0] / widths[edge, 0]) / SMOOTHING) > 0:
+                x, n = rate * np.abs(self.rows - edge)[:, None], np.arange(_TAIL_TERMS)
+                shapes = x**n * np.exp(-x) / special.factorial(n)
+                yield self.freedom(places, shapes, widths[edge])
+
+    def freedom(self, places: np.ndarray, shapes: np.ndarray, sizes: np.ndarray) -> Freedom:
+        """Radial `shapes` [row, term], with a prior of these `sizes` in each column of `places`."""
+        directions = np.kron(shapes, np.diag(sizes))
+        return Freedom(places[self.rows].ravel(), directions, sparse.eye_array(directions.shape[1]))
 
 
 def clusters_of(
@@ -64,8 +81,6 @@ def surroundings(
     between = np.setdiff1d(np.arange(len(places)), np.concatenate([c.rows for c in clusters]))
     freedoms = [independent(places[between], widths[between])] if len(between) else []
     for cluster in clusters:
-        sizes = np.diag(cluster.prior_widths(smooth))
-        directions = np.kron(cluster.continuum(basis, cluster.degree), sizes)
-        identity = sparse.eye_array(directions.shape[1])
-        freedoms.append(Freedom(places[cluster.rows].ravel(), directions, identity))
+        continuum = cluster.continuum(basis, cluster.degree)
+        freedoms.append(cluster.freedom(places, continuum, cluster.prior_widths(smooth)))
     return freedoms
