@@ -64,6 +64,15 @@ def test_gradient_scan_survives_the_death_of_a_worker(client, stack, monkeypatch
     assert_same(scan, serial)
 
 
+def test_a_regulariser_of_ones_own_reaches_the_workers(client, stack):
+    steps = vmijax.regularisers.Regulariser(
+        lambda p: ((p.coefficients[1:] - p.coefficients[:-1]) ** 2).sum() / p.scale**2, "steps"
+    )
+    options = {"regulariser": 0.1 * steps, "channels": [OUTER], "rim": None, **BASIS}
+    scan = vmijax.invert(stack[:2], client=client, **options)
+    assert_same(scan, vmijax.invert(stack[:2], **options))
+
+
 class Fatal:
     """A frame that any other process dies of."""
 
