@@ -172,7 +172,7 @@ def test_expected_image_that_is_declared_poisson_points_to_forecast():
 
 
 @pytest.mark.filterwarnings("ignore::vmijax.FitWarning")
-@pytest.mark.parametrize("cutoff", [None, 0.1])
+@pytest.mark.parametrize("cutoff", [None, 1e-7, 0.1])
 def test_plain_is_least_squares_on_an_independent_integral(cutoff):
     basis = vmijax.Basis(r_max=12, k_max=6, l_max=2, sigma=1.5)
     image = np.random.default_rng(0).poisson(20.0, (25, 26)) + 900.0 * (np.arange(26) == 3)

@@ -62,8 +62,9 @@ class Scan(ScanAnalysis):
 
     def calibrated(self, calibration: Calibration | float) -> "Scan":
         """The same scan with an energy scale."""
-        calibration = as_calibration(calibration)
-        other = Scan(replace(self._record, calibration=calibration, fingerprint=None))
+        other = Scan(
+            replace(self._record, calibration=as_calibration(calibration), fingerprint=None)
+        )
         other._covariances = self._covariances
         return other
 
