@@ -97,3 +97,12 @@ def test_interval_that_the_basis_confines_says_so():
     fit = vmijax.invert(draw([ring(28, 1.5, 0, 1e5), faint], 1e5), l_max=4, r_max=56, k_max=28)
     with pytest.warns(vmijax.FitWarning, match="raise l_max"):
         fit.interval(lambda p: p.channel(46, 54).cos2, 0.95)
+
+
+def test_prior_does_not_erase_ions_that_a_sharp_probe_shows_only_at_the_poles():
+    probe = simulate.linear_probe(0.01, 8)
+    sample = [simulate.Ring(40, 4, axes=simulate.aligned(0.8), probe=probe)]
+    image = draw(sample, 400, 0, "parallel")
+    fit = vmijax.align(image, draw(simulate.probe_only(sample), 1e5, 1), geometry="parallel")
+    assert np.nansum(fit.image.fitted) == pytest.approx(image.sum(), rel=0.08)
+    assert not fit.warnings and "probe" in fit.channel(28, 52).warnings[-1]

@@ -81,14 +81,16 @@ class AdaptivePrior:
     ) -> "AdaptivePrior":
         """From a fit, the variance of its `smooth`ed C[:, 0], and the data's Fisher matrix."""
         count, width = coefficients.shape
-        smoothed = smooth(coefficients)
+        smoothed, largest = smooth(coefficients), 2 * np.array(basis.orders) + 1
+        # g >= 0 means |beta_l| <= 2l + 1. So the higher orders show ions that a probe all but hides
+        # from the lowest, whose estimate the prior would otherwise shrink to nothing.
+        implied = np.max(np.abs(smoothed) / largest, axis=1)
+        smoothed[:, 0] = np.where(implied > np.abs(smoothed[:, 0]), implied, smoothed[:, 0])
         size = np.sqrt(smoothed[:, 0] ** 2 + _GAP * profile_variance)
         k = np.arange(count)
         blocks = fisher.reshape(count, width, count, width)[k, :, k]
         beta = smoothed * (smoothed[:, :1] / size[:, None] ** 2)
         beta[:, 0] = 1.0
-        largest = 2 * np.array(basis.orders) + 1
-        beta = np.clip(beta, -largest, largest)
         per_amplitude = np.einsum("kl,klm,km->k", beta, blocks, beta)
         information = per_amplitude * np.maximum(smoothed[:, 0] ** 2 - profile_variance, 0.0)
         unseen = np.minimum(_MISSED / np.sqrt(per_amplitude + 1e-300), ceiling)
