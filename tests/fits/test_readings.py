@@ -157,10 +157,14 @@ def test_subtracted_background_leaves_its_noise_and_no_warning():
     assert_true(vmijax.invert(plain(1e5) + dark(gas, 1) - dark(gas, 2)), largest_error=0.01)
 
 
-def test_round_probe_image_is_named():
+@pytest.mark.parametrize("geometry", ["perpendicular", "parallel"])
+def test_round_probe_image_is_named(geometry):
     sample = [simulate.Ring(45, 3, axes=simulate.aligned(0.6), probe=PROBES[0])]
-    images = [draw(s, 1e5, 0, "perpendicular") for s in (sample, simulate.probe_only(sample))]
-    fit = doubted("probe image is round", vmijax.align, *images, geometry="perpendicular")
+    images = (
+        draw(sample, 1e5, 0, geometry),
+        draw(simulate.probe_only(sample), 1e5, 0, "perpendicular"),
+    )
+    fit = doubted("probe image is round", vmijax.align, *images, geometry=geometry)
     assert len(fit.warnings) == 1
 
 
@@ -273,3 +277,61 @@ def test_two_bright_outer_rings_are_no_rim(seed):
 def test_faint_round_images_prefer_no_axis():
     fits = [vmijax.invert(draw([ring(20, 2.5)], 2000, seed), centre=CENTRE) for seed in range(20)]
     assert not any(fit.warnings for fit in fits)
+
+
+def test_polar_histogram_is_named_although_its_stripes_pass_for_flaws():
+    _, y, z = simulate.ions([ring(40, 2, 1.5), ring(22, 3, -0.5, 0.5)], 2e5).T
+    image = np.histogram2d(np.hypot(y, z), np.arctan2(y, z), bins=[np.arange(66), 120])[0]
+    assert len(doubted("polar image", vmijax.invert, image).warnings) == 1
+
+
+def test_broad_cloud_on_its_side_is_doubted_with_advice_that_helps():
+    image = draw([ring(30, 11, 0.6)], 5e4, axis=90)
+    doubted("axis", vmijax.invert, image)
+    assert_true(vmijax.invert(image, axis=90), [1 / 3 + 2 * 0.6 / 15], windows=[(10, 50)])
+
+
+def test_probe_along_the_other_mirror_line_is_no_wrong_axis():
+    sample = [simulate.Ring(40, 3, axes=simulate.aligned(0.36), probe=PROBES[1])]
+    image = simulate.image(simulate.ions(sample, 2e5, omega=90, alpha=90), SHAPE, CENTRE)
+    fit = vmijax.align(image, draw(simulate.probe_only(sample), 2e5, 1), omega=90, alpha=90)
+    assert_true(fit, [0.36], windows=[(30, 50)])
+
+
+def overfilling(count, offset, seed=0):
+    """Behind a soft rim, whose centre lies so many pixels from the cloud's."""
+    beyond = np.hypot(ROWS - CENTRE[0], COLUMNS - CENTRE[1] + offset) - 60
+    counts = draw([ring(54, 14, 1)], count, seed).astype(int)
+    return np.random.default_rng(seed).binomial(counts, 1 / (1 + np.exp(beyond / 0.75)))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_tail_of_an_overfilling_cloud_is_no_background(seed):
+    fit = doubted("run off", vmijax.invert, overfilling(2e5, 4, seed))
+    assert fit.background == 0
+    assert fit.channel(30, 53).cos2 == pytest.approx(7 / 15, abs=0.01)
+
+
+def test_soft_rim_that_shares_the_centre_of_an_overfilling_cloud_is_doubted():
+    doubted("If it is the rim", vmijax.invert, overfilling(2e5, 0))
+
+
+def test_ellipse_on_wider_rings_is_named_before_the_axis():
+    image = draw([ring(28, 2), ring(42, 2.5, 0.1, 2)], 2e5, ellipse=(1.05, 90))
+    assert len(doubted('ellipse="auto"', vmijax.invert, image).warnings) == 1
+
+
+def test_background_image_of_a_longer_run_is_named():
+    gas = 2 * blob(62, 73, 25)
+    doubted("Scale that", vmijax.invert, plain(2e4) + dark(gas), background=dark(10 * gas, 1))
+
+
+def test_cusp_of_slow_ions_does_not_draw_the_basis_of_hits_down_to_their_cells():
+    ions = simulate.ions([ring(40, 4, 1)], 1e4)
+    rng = np.random.default_rng(0)
+    slow = rng.normal(size=(1500, 3))
+    slow *= rng.normal(0, 2.5, (1500, 1)) / np.linalg.norm(slow, axis=1, keepdims=True)
+    _, y, z = np.vstack([ions, slow]).T
+    fit = vmijax.invert(vmijax.Hits(y, -z))
+    assert fit.flaws.spot and fit.basis.spacing >= 0.5
+    assert_true(fit, [7 / 15], 0.01, windows=[(25, 55)])

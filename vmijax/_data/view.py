@@ -24,6 +24,8 @@ class View:
     """Another that the image fits about as well."""
     rival_rim: tuple[float, float, float] | None = None
     """The circle just within an edge that was taken for signal, but may well be a rim."""
+    is_striped: bool = False
+    """Whether it looked like a table or a polar image, before any stripes passed for flaws."""
 
     @functools.cached_property
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:

@@ -16,6 +16,7 @@ _LARGEST = 16
 """The side in pixels of the largest blocks that are searched."""
 _CUSP = 3.0
 """Pixels. Slow ions of all speeds give a peak as 1 / R, which within this is finer than they."""
+_CUSP_CELLS = (1, 2, 4)
 _ALONG = 3
 """How many blocks away the neighbours along a ring lie."""
 _WIDEST_TURN = 0.25
@@ -148,12 +149,14 @@ def _blemished(comparison: _Comparison, axis: float) -> np.ndarray:
     return ndimage.binary_dilation(bad, iterations=2 * _ALONG, mask=patches)
 
 
-def find_spot(blocks: Blocks, centre: np.ndarray, widest: float) -> float | None:
+def find_spot(blocks: Blocks, centre: np.ndarray, widest: float, pitch: float) -> float | None:
     """The radius that holds a bright peak at the centre, if that is no more than the `widest`.
 
-    Of a wider one, only the cusp is given.
+    Of a wider one, only the cusp is given. On cells finer than a pixel it may show only in a few
+    together, and would else draw the whole basis down to their `pitch`.
     """
-    near = blocks.around(centre, 6 * int(max(widest, _CUSP)) + 2)
+    sizes = [size for size in _CUSP_CELLS if size == 1 or size * pitch <= 1]
+    near = blocks.around(centre, 6 * int(max(widest, _CUSP * sizes[-1])) + 2)
     distance = np.hypot(*(line - at for line, at in zip(near.grid, centre, strict=True)))
 
     def level(low: float, high: float) -> tuple[float, float]:
@@ -163,8 +166,10 @@ def find_spot(blocks: Blocks, centre: np.ndarray, widest: float) -> float | None
             near.variance[ring].sum() + near.event**2
         ) / pixels**2
 
-    (peak, peak_noise), (foot, foot_noise) = level(0, 1.0), level(_CUSP, 2 * _CUSP)
-    is_cusp = peak - 3 * abs(foot) > SURE * np.sqrt(peak_noise + foot_noise)
+    def is_cusp(size: int) -> bool:
+        (peak, noise), (foot, foot_noise) = level(0, size), level(_CUSP * size, 2 * _CUSP * size)
+        return peak - _CUSP * abs(foot) > SURE * np.sqrt(noise + foot_noise)
+
     for radius in np.arange(2.0, widest + 0.5, 0.5 * max(1, widest // 12)):
         (core, core_noise), (whole, _) = level(0, max(radius / 3, 0.75)), level(0, radius)
         outer = 1.3 * float(radius)
@@ -176,7 +181,7 @@ def find_spot(blocks: Blocks, centre: np.ndarray, widest: float) -> float | None
             if core - around > 2.5 * (whole - around):
                 return outer
             break
-    return _CUSP if is_cusp else None
+    return next((_CUSP * size for size in reversed(sizes) if is_cusp(size)), None)
 
 
 def spot_counts(blocks: Blocks, centre: np.ndarray, radius: float) -> float:

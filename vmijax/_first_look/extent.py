@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,13 +40,15 @@ def find_extent(view: View) -> Extent:
         least = 0.75 * share
         if beyond[end] < least:
             # Near a rim the margin for faint tails may take half of the bare pixels, not all.
-            last = sure if _levels_off(cells, beyond, sure) else last
+            last = sure if _Falls.about(cells, beyond, sure).level_off else last
             end = min(end, np.flatnonzero(beyond >= beyond[last] / 2)[-1])
         if not ends[0] and count == 1 and view.frame.flaws.rim:
             # The rim shows a background. A signal too faint to find may lie anywhere on it.
             end = bare
         if beyond[end] < least:
             continue
+        if view.frame.flaws.rim and _Falls.about(cells, beyond, min(end, sure)).go_on:
+            continue  # the last rings of a cloud that overfills the detector are no background
         surface, covariance = _fit(cells, terms[..., :count], end)
         new = slice(count // 2, count)  # the terms that the next simpler surface lacks
         seen = surface[new] @ np.linalg.pinv(covariance[new, new]) @ surface[new] > SURE**2 + count
@@ -61,22 +64,37 @@ def find_extent(view: View) -> Extent:
     return Extent(reach * cells.width, np.zeros(0))
 
 
-def _levels_off(cells: Cells, beyond: np.ndarray, ring: int) -> bool:
-    """Whether the image falls far less beyond this ring than just before it.
+class _Falls(NamedTuple):
+    """How far the image falls just before a ring, and beyond it. A steady fall is one and a half
+    times as great over the first step."""
 
-    A cloud that overfills the detector goes on falling, and its last rings are no background.
-    """
-    bands = np.digitize(beyond[:-1], beyond[ring] * np.array([0.5, 1, 2]), right=True)
-    signal, variance, pixels = (
-        np.bincount(bands, a.sum(axis=1), 4)[:3]
-        for a in (cells.signal, cells.variance, cells.pixels)
-    )
-    if not pixels.all():
-        return False
-    outer, inner, before = signal / pixels
-    noise = math.sqrt(np.sum(variance[:2] / pixels[:2] ** 2))
-    # A steady fall is one and a half times as great over the second step.
-    return bool(before - inner > 3 * (inner - outer + noise))
+    before: float
+    beyond: float
+    noise: float
+    level: float
+
+    @classmethod
+    def about(cls, cells: Cells, beyond: np.ndarray, ring: int) -> "_Falls":
+        """`beyond` is the share of the pixels that lie beyond each ring."""
+        bands = np.digitize(beyond[:-1], beyond[ring] * np.array([0.5, 1, 2]), right=True)
+        signal, variance, pixels = (
+            np.bincount(bands, a.sum(axis=1), 4)[:3]
+            for a in (cells.signal, cells.variance, cells.pixels)
+        )
+        if not pixels.all():
+            return cls(0.0, 0.0, 0.0, 0.0)
+        outer, inner, before = signal / pixels
+        noise = math.sqrt(np.sum(variance[:2] / pixels[:2] ** 2))
+        return cls(before - inner, inner - outer, noise, inner)
+
+    @property
+    def level_off(self) -> bool:
+        return self.before > CLEAR * (self.beyond + self.noise)
+
+    @property
+    def go_on(self) -> bool:
+        """Beyond the ring too, and by more than a detector's own response does."""
+        return self.beyond > max(SURE * self.noise, self.before / 2, SURE * UNEVEN * self.level)
 
 
 def well_seen(view: View, radius: float) -> float:

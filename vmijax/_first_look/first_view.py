@@ -25,6 +25,7 @@ from vmijax._first_look.mirror_line import find_tilt
 from vmijax._first_look.readings import better_centre, choose_centre
 from vmijax._first_look.rim import Outline, Rim, find_rim
 from vmijax._first_look.scatter import cautious_noise, choose_noise, with_background_noise
+from vmijax._first_look.stripes import is_striped
 from vmijax._model.detector import Detector
 from vmijax._model.terms import AXIS, BACKGROUND, CENTRE, ELLIPSE
 from vmijax._options.settings import Settings
@@ -84,6 +85,7 @@ class _Search:
     blocks: Blocks
     noise: Noise
     cautious: Noise
+    is_striped: bool
 
     def __init__(self, exposure: Exposure, settings: Settings) -> None:
         self.exposure, self.settings, self.placement = exposure, settings, exposure.placement
@@ -107,6 +109,7 @@ class _Search:
         self.frame = with_background_noise(self.frame)
         self.unclipped = without_saturation(self.frame, self.placement, self.settings)
         self._measure_noise()
+        self.is_striped = is_striped(self.blocks)
         if not self.settings.keep_blemishes:
             self.lines = list(find_bad_lines(self.blocks))
 
@@ -127,16 +130,16 @@ class _Search:
                 self.rival_rim = self._circle(within)
 
     def find_centre(self, images: Sequence["_Search"]) -> None:
-        rims = [each.rim for each in (self, *images) if each.rim and self.placement.rim]
-        if rims:
-            outline, outside = rims[0].outline, ~rims[0].covers(*self.blocks.grid)
+        rim = next((each.rim for each in (self, *images) if each.rim and self.placement.rim), None)
+        if rim:
+            outside = ~rim.covers(*self.blocks.grid)
             if not self.blocks.pixels[~outside].any():
                 raise InputError("No pixel lies within the rim. Give it as (row, column, radius).")
-            self._leave_out(outside, rim=self._circle(outline))
+            self._leave_out(outside, rim=self._circle(rim.outline))
             self.rival_rim = None
         if self.centre is None:
             others = [each.centre for each in images if each.centre is not None]
-            self.centre, self.rival = choose_centre(self.blocks, others, self.settings.odd)
+            self.centre, self.rival = choose_centre(self.blocks, others, self.settings.odd, rim)
 
     def find_blemishes(self, images: Sequence["_Search"]) -> None:
         assert self.centre is not None
@@ -179,7 +182,9 @@ class _Search:
         free += BACKGROUND.fields * (placement.background == "auto")
         rival = None if self.rival is None else self._position(self.rival)
         view = View(self.frame, self.detector, self.noise, free)
-        view = replace(view, rival_centre=rival, rival_rim=self.rival_rim)
+        view = replace(
+            view, rival_centre=rival, rival_rim=self.rival_rim, is_striped=self.is_striped
+        )
         if placement.background is None or isinstance(placement.background, str):
             self.view = with_background_if_seen(replace(view, seeks_background=True))
         else:
@@ -211,7 +216,7 @@ class _Search:
     def _is_off_centre(self, rim: Rim) -> bool:
         """An edge that might be the signal's own is a rim if the rest has another centre."""
         inside = self.blocks.without(~rim.covers(*self.blocks.grid))
-        centre = better_centre(inside, rim.outline.middle, self.settings.odd)
+        centre = better_centre(inside, rim, self.settings.odd)
         return centre is not None and rim.is_off(centre)
 
     def _leave_out_spot(self) -> None:
@@ -220,9 +225,9 @@ class _Search:
         view, pitch, spot = self._so_far, self.frame.pitch, self.placement.spot
         if isinstance(spot, str):
             widest = max(min(self.frame.values.shape) / 20, 7)
-            if found := find_spot(self.blocks, self.centre, widest):
+            if found := find_spot(self.blocks, self.centre, widest, pitch):
                 allowed = _WIDEST_SPOT * find_extent(view).radius / pitch * (3 if found < 8 else 1)
-                found = found if found < allowed else find_spot(self.blocks, self.centre, 0)
+                found = found if found < allowed else find_spot(self.blocks, self.centre, 0, pitch)
             spot = found and found * pitch
         if spot:
             counts = spot_counts(self.blocks, self.centre, spot / pitch)

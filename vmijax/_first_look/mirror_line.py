@@ -23,10 +23,14 @@ class Tilt:
 
     angle: float
     error: float
-    along: bool
-    """Whether the image is brighter along that line than across it."""
+    contrast: float
+    """By how many standard deviations the image is brighter along that line than across it."""
     gain: float
     """The chi^2 by which it is a better mirror line than the view's axis."""
+
+    @property
+    def along(self) -> bool:
+        return self.contrast > 0
 
 
 def find_tilt(view: View) -> Tilt:
@@ -67,7 +71,7 @@ def find_tilt(view: View) -> Tilt:
     return Tilt(
         view.detector.axis + math.degrees(best),
         math.degrees(1 / math.sqrt(information + 1e-3)),
-        bool(weight @ cosines[:, 0] > 0),
+        float(weight @ cosines[:, 0] / np.sqrt(weight**2 @ noise[:, 0])),
         float(np.interp(0, turns, chi2) - chi2.min()),
     )
 

@@ -21,6 +21,7 @@ from vmijax._data.view import View
 from vmijax._first_look.blocks import SURE, UNEVEN, Blocks
 from vmijax._first_look.centre import centroid, find_centre, reflection_centre
 from vmijax._first_look.mirror_line import bright_side, find_tilt
+from vmijax._first_look.rim import Rim
 from vmijax._inference.constraints import node_values
 from vmijax._inference.laplace import NormalEquations
 from vmijax._model.basis import Basis
@@ -49,11 +50,13 @@ class Reading(NamedTuple):
 
 
 def choose_centre(
-    blocks: Blocks, proposed: Sequence[np.ndarray] = (), odd: bool = False
+    blocks: Blocks, proposed: Sequence[np.ndarray] = (), odd: bool = False, rim: Rim | None = None
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The best of the searches' centres and of those `proposed`, and any rival that is as good."""
     (ridges, explained), (middle, spread) = find_centre(blocks), centroid(blocks)
-    starts = [ridges, *proposed, reflection_centre(blocks), middle]
+    starts = [ridges, *proposed, reflection := reflection_centre(blocks), middle]
+    if rim and not rim.covers(*ridges):  # a smooth cloud has no ridges, and fits any far centre
+        starts[0] = ridges = reflection
     reach = SURE * spread / 2 + max(math.dist(start, middle) for start in starts)
     binned = blocks.around(middle, 2 * math.ceil(reach)).at_most(_ACROSS)
     # The final fit finds its way from a block or so away.
@@ -78,10 +81,10 @@ def choose_centre(
     return inside, rivals[0] if rivals else None
 
 
-def better_centre(blocks: Blocks, point: np.ndarray, odd: bool) -> np.ndarray | None:
-    """The centre, if the fit about it is surely better than that about this point."""
-    binned, (start, _) = blocks.at_most(_ACROSS), choose_centre(blocks, odd=odd)
-    held, free = _readings(binned, [point, start], odd, held=1)
+def better_centre(blocks: Blocks, rim: Rim, odd: bool) -> np.ndarray | None:
+    """The centre, if the fit about it is surely better than that about the middle of the rim."""
+    binned, (start, _) = blocks.at_most(_ACROSS), choose_centre(blocks, odd=odd, rim=rim)
+    held, free = _readings(binned, [rim.outline.middle, start], odd, held=1)
     # The costs have no known scale, so their ratio must be clear as well as their difference.
     return free.centre if (1 + _ROUGH) ** 2 * free.cost < held.cost - SURE**2 else None
 

@@ -80,7 +80,7 @@ class Rim:
     stake: float = 0.0
     """The part of the signal that it turns into background."""
     likely: bool = False
-    """Whether, though not certain, it fits so well that the user should be asked."""
+    """Whether, though not certain, it fits better than spheres do, so that the user is asked."""
     contested: bool = False
     """Whether it is as soft as a ring, or two spheres, one just within the other, fit it better."""
 
@@ -101,7 +101,9 @@ def find_rim(blocks: Blocks) -> Rim | None:
     fine, coarse = blocks.at_most(FINE), blocks.at_most(COARSE)
     rim = _first_rim(fine, coarse, _outlines(coarse))
     faint = None if rim and rim.certain else _first_rim(fine, coarse, _around_all(fine))
-    return faint if faint and faint.certain else rim
+    return max(
+        filter(None, (rim, faint)), key=lambda each: (each.certain, each.likely), default=None
+    )
 
 
 def _first_rim(fine: Blocks, coarse: Blocks, outlines: Iterator[Outline]) -> Rim | None:
@@ -258,7 +260,10 @@ def _as_rim(blocks: Blocks, outline: Outline, narrowest: float, total: float) ->
             contested |= step.over_two < -CLEAR or step.blur * width > blocks.size
             oddness = at_stake + outline.unroundness
             certain = odds > SURE + _WARINESS * oddness**2
-            likely = odds > SURE**2 and oddness < 1 + UNEVEN  # no background exceeds the whole
+            # A short stretch or arc of two rings is easily level, so there a mere lead says little.
+            whole = depth == _BINS and seen == _SECTORS and len(outline.radii) == 1
+            likely = odds > (0.0 if whole else SURE**2)
+            likely &= oddness < 1 + UNEVEN  # no background exceeds the whole
             if certain or likely or count < seen:
                 moved = replace(outline, radii=outline.radii + width * step.place)
                 found = found or Rim(moved, 2.5 * width * step.blur + blocks.size / 2, False)

@@ -38,7 +38,7 @@ def disagreement(
 def round_probe(estimate: Estimate, covariance: np.ndarray) -> Iterator[str]:
     """An unaligned sample is round under a probe that points at the detector, whatever D is."""
     layout, orders = estimate.layout, estimate.layout.probing.orders
-    if not layout.has_probe_image or layout.probing.omega % 180 == 0 or 2 not in orders:
+    if not layout.has_probe_image or 2 not in orders:
         return
     ions = np.maximum(estimate.parameters.probe_profile, 0.0) * layout.basis.radii**2
     places = layout.places("probe_beta")[orders.index(2) - 1 :: len(orders) - 1]
@@ -47,8 +47,8 @@ def round_probe(estimate: Estimate, covariance: np.ndarray) -> Iterator[str]:
     if weights @ np.abs(estimate.vector[places]) < _ROUND + SIGNIFICANT * error < 3 * _ROUND:
         yield (
             "The probe image is round, so it shows no preference of the probe. Take it with the "
-            "probe's axis in the detector's plane: an unaligned image in the sample's own "
-            "geometry hides it. If detection is truly uniform, use invert."
+            "probe's axis in the detector's plane: an axis that points at the detector hides "
+            "it. If detection is truly uniform, use invert."
         )
 
 

@@ -62,10 +62,10 @@ def too_few_ions(estimate: Estimate) -> str | None:
 def _flashes_were_left_out(measurement: Measurement, mean: np.ndarray) -> bool:
     """Lone ions pass for blemishes. Those are then many and wide, and no pixel shows the rest."""
     frame, live = measurement.view.frame, measurement.live > 0
-    if (
-        not frame.flaws.blemishes
-        or np.ptp(mean[live]) ** 2 > measurement.variance(mean)[live].min()
-    ):
+    if not frame.flaws.blemishes:
+        return False
+    dim, bright = np.quantile(mean[live], [0.01, 0.99])  # a few pixels follow the noise
+    if (bright - dim) ** 2 > measurement.variance(mean)[live].min():
         return False
     sizes = np.bincount(ndimage.label(~frame.used)[0].ravel())[1:]
     return bool(np.sum(sizes > 3 * 3) > 2 * SURE)  # a hot pixel goes with its neighbours
@@ -86,13 +86,14 @@ def misplaced_centre(view: View) -> str | None:
 
 
 def wrong_kind_of_image(
-    view: View, measurement: Measurement, r_max: float, alone: bool
+    view: View, measurement: Measurement, alone: bool, elliptical: bool
 ) -> str | None:
     """A negative, a slice, or an image about another axis, any of which can be fitted well.
 
-    An image that is not `alone` in its fit has its axis from the others if need be.
+    An image that is not `alone` in its fit has its axis from the others if need be. Rings that
+    seem `elliptical` speak less clearly of it, since a wrong axis too makes beta swing across them.
     """
-    arrangement = measurement.arrangement
+    arrangement, r_max = measurement.arrangement, measurement.renderer.basis.r_max
     if measurement.annuli.harmonics.sines:  # an oblique probe leaves no mirror line
         return None
     cylindrical = arrangement.isotropic or arrangement.probing.omega % 180 == 0
@@ -102,7 +103,15 @@ def wrong_kind_of_image(
     line = tilt.angle if tilted else axis
     shells = Shells.of(replace(view, detector=replace(view.detector, axis=line)), r_max)
     odds, hollow = shells.odds_for_turning(cylindrical), shells.negative_share.min()
+    odds -= DECISIVE * elliptical
+    if not cylindrical and arrangement.probing.alpha % 180:
+        odds = 0.0  # a probe along the other mirror line makes that the axis of a round sample
     if _is_negative(view):
+        if view.frame.background is not None:
+            return (
+                "{Image} is darker than its background image. Scale that to the same number of "
+                "shots."
+            )
         return (
             "{Image} is darker where the ions should be than around them. If it is a negative, "
             "dark on white, subtract it from its highest value."
@@ -128,6 +137,19 @@ def wrong_kind_of_image(
     return None
 
 
+def on_its_side(view: View, r_max: float) -> str | None:
+    """A broad cloud fits either mirror line. Nobody may have chosen the vertical one, and ions
+    gather along an axis more often than across it."""
+    if view.detector.axis or "axis" in view.free or find_tilt(view).contrast > -SURE:
+        return None
+    if Shells.of(view, r_max).odds_for_turning() < -DECISIVE / 2:
+        return None
+    return (
+        "{Image} is wider than it is tall, and fits a horizontal axis as well as the vertical one "
+        "that was used. If the polarisation was horizontal, set axis=90."
+    )
+
+
 def crossed_axes(estimate: Estimate) -> Iterator[str]:
     """Where the images of one fit, left to themselves, chose different mirror lines."""
     axes = [view.detector.axis for view in estimate.views if "axis" in view.free]
@@ -136,24 +158,6 @@ def crossed_axes(estimate: Estimate) -> Iterator[str]:
             f"The images were given axes of {axes[0]:z.0f} and {crossed[0]:z.0f} degrees, which "
             "cross. Each fits either line, so give axis and probe_axis."
         )
-
-
-def stripes(view: View) -> str | None:
-    """Whether its rows, or its columns, all have one profile, but for a factor of their own.
-
-    A single blob is such a product too, but it falls away towards every edge of the frame.
-    """
-    image = np.nan_to_num(Blocks.of(view.frame, view.noise).at_most(64).mean)
-    left, values, right = np.linalg.svd(image - np.quantile(image, 0.1), full_matrices=False)
-    edges = [np.abs(profile) / np.abs(profile).max() for profile in (left[:, 0], right[0])]
-    runs_through = max(min(profile[[0, -1]]) for profile in edges) > 0.5
-    varies = min(profile.min() for profile in edges) < 0.1
-    if not (runs_through and varies and np.sum(values[:2] ** 2) > 0.9 * np.sum(values**2)):
-        return None
-    return (
-        "{Image} is made of straight stripes, so it seems to be a table or a polar image and no "
-        "velocity map. Give the image as the camera saved it."
-    )
 
 
 def _is_negative(view: View) -> bool:

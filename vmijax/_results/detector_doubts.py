@@ -21,8 +21,10 @@ _LARGEST = 0.05
 """The prior width of a ripple, which keeps it finite where the image does not determine it."""
 _HARMLESS = 0.05
 """The change of the image by which a ring's width grows by a quarter of a percent."""
-_SWING = 0.5
+_SWING = 0.25
 """The rms change of beta_2 across the rings beyond which a sample is unlikely to be its cause."""
+_ELLIPTICAL = 0.06
+"""The most that a spectrometer stretches its rings. On a broad one, it swings beta_2 by little."""
 
 
 def detector_warnings(
@@ -44,14 +46,14 @@ def detector_warnings(
             f"The rings are not round: their radius varies by {np.sqrt(ripples @ ripples / 2):.1%} "
             'or more, which widens them and biases beta. Set distortion to "auto".'
         )
-    elif "stretch" not in estimate.layout.detector_names and _swings(estimate, covariance):
+    elif swings(estimate, covariance):
         yield (
             "beta_2 swings the same way across the rings, as it does if they are ellipses along "
             'the axis. Set ellipse="auto", unless lines of different beta_2 overlap there.'
         )
 
 
-def _swings(estimate: Estimate, covariance: np.ndarray) -> bool:
+def swings(estimate: Estimate, covariance: np.ndarray) -> bool:
     """An ellipse along the axis is fitted well, by a C[k, 2] in proportion to r dC[k, 0] / dr.
 
     A beta_2 that is steady across each ring has no part along that. The probe image is the better
@@ -59,7 +61,7 @@ def _swings(estimate: Estimate, covariance: np.ndarray) -> bool:
     """
     layout, basis, p = estimate.layout, estimate.layout.basis, estimate.parameters
     orders = layout.probing.orders if layout.has_probe_image else basis.orders
-    if 2 not in orders:
+    if 2 not in orders or {"stretch", *DISTORTION.fields} & set(layout.detector_names):
         return False
     if layout.has_probe_image:
         profile = factor = p.probe_profile
@@ -71,7 +73,9 @@ def _swings(estimate: Estimate, covariance: np.ndarray) -> bool:
     slope -= ions * (slope @ ions) / (ions @ ions + 1e-300)
     weights = basis.radii**2 * factor * slope / (np.linalg.norm(slope) * np.linalg.norm(ions))
     error = np.sqrt(np.abs(weights @ covariance[np.ix_(places, places)] @ weights))
-    return bool(abs(weights @ estimate.vector[places]) > max(_SWING, SURE * error))
+    swing = abs(weights @ estimate.vector[places])
+    stretch = 1.5 * swing * np.linalg.norm(ions) / np.linalg.norm(slope)
+    return bool(swing > max(_SWING, _SWING * stretch / _ELLIPTICAL, SURE * error))
 
 
 def _wanted_ripples(posterior: Posterior) -> tuple[float, np.ndarray]:

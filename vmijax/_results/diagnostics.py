@@ -17,7 +17,7 @@ from vmijax._options.settings import Settings
 from vmijax._results.assumptions import assumption_warnings, disagreement, round_probe
 from vmijax._results.causes import crossed_axes, too_few_ions
 from vmijax._results.channel import Channel, standard_error
-from vmijax._results.detector_doubts import detector_warnings
+from vmijax._results.detector_doubts import detector_warnings, swings
 from vmijax._results.image_doubts import ImageDoubts
 
 _BARELY_SEEN = 0.1
@@ -41,12 +41,30 @@ def fit_warnings(
     `ranges` gives the channels that the spectrum shows.
     """
     yield from _of_the_solver(estimate)
+    doubts = list(_of_the_images(estimate, posterior, covariance, settings, ranges))
+    striped = [each.arrangement for each in estimate.measurements if each.view.is_striped]
+    if doubts and striped:  # a narrow strip of a true image has stripes too, but fits well
+        doubts = [
+            f"The {'probe ' * striped[0].isotropic}image is made of straight stripes, so it seems "
+            "to be a table or a polar image and no velocity map. Give it as the camera saved it."
+        ]
+    yield from doubts
+
+
+def _of_the_images(
+    estimate: Estimate,
+    posterior: Posterior,
+    covariance: np.ndarray,
+    settings: Settings,
+    ranges: Callable[[], list[Window]],
+) -> Iterator[str]:
     if few := too_few_ions(estimate):
         yield few
         return
     holes = [_deepest_hole(estimate, covariance, posterior.restrained())]
     pairs = itertools.zip_longest(estimate.measurements, holes)
-    images = [ImageDoubts(estimate, measurement, hole) for measurement, hole in pairs]
+    elliptical = swings(estimate, covariance)
+    images = [ImageDoubts(estimate, measurement, hole, elliptical) for measurement, hole in pairs]
     causes = itertools.chain(
         crossed_axes(estimate),
         disagreement(estimate, posterior, ranges),
@@ -171,9 +189,14 @@ def channel_warnings(estimate: Estimate, channel: Channel, covered: float) -> It
             f"{name} has no data at {1 - covered:.0%} of its radii, which are masked or off the "
             "frame. What lies there is a guess; narrow the channel."
         )
+    basis, profile = estimate.layout.basis, estimate.parameters.coefficients[:, 0]
+    ions = np.maximum(shell_integrals(basis, low, high) * profile, 0)
+    blind = _blind_angle(estimate, ions)
     if math.isnan(channel.radius):
         remedy = "Check its radii against the spectrum."
-        if high > (r_max := estimate.layout.basis.r_max):
+        if blind:
+            remedy += f" The probe could also hide many ions at {blind}; more shots would tell."
+        if high > (r_max := basis.r_max):
             remedy = (
                 f"Nothing was fitted beyond r_max = {r_max:g}; to measure a line there, raise it."
             )
@@ -187,32 +210,30 @@ def channel_warnings(estimate: Estimate, channel: Channel, covered: float) -> It
     elif abs(channel.cos2 - 0.5) > 0.5 + 4 * channel.cos2_err:
         yield f"{name}: <cos^2 theta> is outside 0 to 1. Check the geometry and the background."
 
-    parameters, layout = estimate.parameters, estimate.layout
-    ions = np.maximum(shell_integrals(layout.basis, low, high) * parameters.coefficients[:, 0], 0)
     measurement = estimate.measurements[0]
-    annulus = np.minimum(
-        layout.basis.radii / measurement.annuli.width, measurement.annuli.count - 1
-    )
+    annulus = np.minimum(basis.radii / measurement.annuli.width, measurement.annuli.count - 1)
     if covered >= _COVERED and ions @ ~measurement.all_round[annulus.astype(int)] > ions.sum() / 2:
         yield (
             f"{name} runs off the detector, or is masked, at some angles to the axis. What lies "
             "there is inferred from the other angles and radii; quote it with care."
         )
-    beta = azimuthal_mean(
-        ions @ parameters.probe_beta / ions.sum(),
-        layout.probing.orders,
-        layout.probing.orders,
-        layout.probing.omega,
-    )
-    angles = np.arange(181)
-    detection = legendre(np.cos(np.radians(angles)), layout.probing.orders) @ beta
-    if detection.min() < _BARELY_SEEN:
-        blind = np.argmin(detection.round(9))
+    if blind:
         yield (
-            f"{name}: the probe barely sees molecules at theta = {blind} degrees "
-            f"(D = {max(detection.min(), 0):.2f}), so the distribution there is poorly known. "
-            "Another probe geometry would help."
+            f"{name}: the probe barely sees molecules at {blind}, so the distribution there is "
+            "poorly known. Another probe geometry would help."
         )
+
+
+def _blind_angle(estimate: Estimate, ions: np.ndarray) -> str | None:
+    """Where D is all but zero, on average over these ions of each Gaussian."""
+    if not ions.any():
+        return None
+    orders, omega = estimate.layout.probing.orders, estimate.layout.probing.omega
+    beta = azimuthal_mean(ions @ estimate.parameters.probe_beta / ions.sum(), orders, orders, omega)
+    detection = legendre(np.cos(np.radians(np.arange(181))), orders) @ beta
+    if detection.min() >= _BARELY_SEEN:
+        return None
+    return f"theta = {np.argmin(detection.round(9))} degrees (D = {max(detection.min(), 0):.2f})"
 
 
 def shrinkage_warnings(estimate: Estimate, channel: Channel, shift: np.ndarray) -> Iterator[str]:

@@ -16,7 +16,7 @@ from vmijax._results.causes import (
     as_given,
     best_remedy,
     misplaced_centre,
-    stripes,
+    on_its_side,
     wrong_kind_of_image,
 )
 from vmijax._results.goodness import goodness
@@ -28,13 +28,18 @@ _FEW_BLEMISHES = 0.05
 
 
 class ImageDoubts:
-    """`hole` is a radius at which the density fitted to this image is significantly negative."""
+    """`hole` is a radius at which the density fitted to this image is significantly negative.
 
-    def __init__(self, estimate: Estimate, measurement: Measurement, hole: float | None) -> None:
+    `elliptical` is whether the rings seem so, which also misleads the tests of the axis.
+    """
+
+    def __init__(
+        self, estimate: Estimate, measurement: Measurement, hole: float | None, elliptical: bool
+    ) -> None:
         self._estimate, self._measurement, self._symptom = estimate, measurement, ""
         self._mean = estimate.mean(measurement)
         ratio, poor = goodness(estimate, measurement)
-        self._is_hollow = hole is not None
+        self._is_hollow, self._elliptical = hole is not None, elliptical
         if hole is not None:  # under a bound, that makes the fit poor too
             self._symptom = (
                 f"{{Image}} asks for a density that is significantly negative near r = {hole:.3g}. "
@@ -53,8 +58,8 @@ class ImageDoubts:
         """Each explains a misfit of any image, and whatever follows from one."""
         estimate, measurement, symptom = self._estimate, self._measurement, self._symptom
         view, alone = as_given(estimate, measurement), len(estimate.measurements) == 1
-        cause = (stripes(view) or misplaced_centre(view)) if symptom else None
-        cause = cause or wrong_kind_of_image(view, measurement, estimate.layout.basis.r_max, alone)
+        cause = misplaced_centre(view) if symptom else None
+        cause = cause or wrong_kind_of_image(view, measurement, alone, self._elliptical)
         if symptom and not cause:
             share = 0.5 if any(self._missing_orders(settings)) else 0.1
             cause = best_remedy(estimate, posterior, measurement, share)
@@ -62,6 +67,7 @@ class ImageDoubts:
 
     def symptoms(self, settings: Settings) -> Iterator[str]:
         found = [*self._lost_signal(settings), *self._missing_orders(settings), *self._lopsided()]
+        found = found or [*self._on_its_side()]
         if self._symptom:
             found[:1] = [self._symptom + (found[0] if found else self._last_resort())]
         return self._named(found)
@@ -131,6 +137,12 @@ class ImageDoubts:
                 f"{{Image}} shows little more than one side of its rings, which fixes the centre "
                 f"only to {error:.2g} pixels, and their radii no better. Give the centre."
             )
+
+    def _on_its_side(self) -> Iterator[str]:
+        estimate, layout = self._estimate, self._estimate.layout
+        if len(layout.probing.orders) == 1 and not self._elliptical:
+            view = as_given(estimate, self._measurement)
+            yield from filter(None, [on_its_side(view, layout.basis.r_max)])
 
     def _last_resort(self) -> str:
         probed = len(self._estimate.layout.probing.orders) > 1
