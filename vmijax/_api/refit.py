@@ -27,10 +27,6 @@ class Refit(RefitAnalysis):
         """The free fit from which it was made."""
         return self._fit
 
-    def summary(self) -> str:
-        """How well the model does, a line for each value, and the warnings."""
-        return self._summarise().text()
-
     def plot(self) -> "Figure":
         """The image and the residuals, and the model's curves over the free fit's."""
         from vmijax.plots._parametric import refit_report
@@ -47,10 +43,3 @@ class Refit(RefitAnalysis):
         with self.fit._saving(path, None) as file:
             write_attributes(file, result="refit")
             result_parametric.write_refit(file, self._table)
-
-    def __repr__(self) -> str:
-        values = ", ".join(f"{name}={cell}" for name, cell in self._cells().items())
-        return f"Refit({values}, converged={self.converged}, warnings={len(self.warnings)})"
-
-    def _repr_html_(self) -> str:
-        return self._summarise().html()

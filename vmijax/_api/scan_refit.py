@@ -30,10 +30,6 @@ class ScanRefit(FittedValues):
         self.converged, self.warnings = table.converged, table.doubts
         self.source = "channel {:g}:{:g}".format(*table.channel)
 
-    def summary(self) -> str:
-        """How well the model does, a line for each value, and the warnings."""
-        return self._summarise().text()
-
     def plot(self) -> "Figure":
         """The counts and the lowest order with the model, and their normalised residuals."""
         from vmijax.plots._parametric import trace_report
@@ -51,10 +47,3 @@ class ScanRefit(FittedValues):
         with create_result(path, "scan") as file:
             write_record(file, replace(self.scan._record, fingerprint=None))
             result_parametric.write_trace_refit(file, self._table)
-
-    def __repr__(self) -> str:
-        values = ", ".join(f"{name}={cell}" for name, cell in self._cells().items())
-        return f"ScanRefit({values}, converged={self.converged}, warnings={len(self.warnings)})"
-
-    def _repr_html_(self) -> str:
-        return self._summarise().html()

@@ -54,6 +54,18 @@ class FittedValues:
         """Whether the model does so as well as the free fit, within the noise."""
         return self._table.described
 
+    def summary(self) -> str:
+        """How well the model does, a line for each value, and the warnings."""
+        return self._summarise().text()
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={cell}" for name, cell in self._cells().items())
+        status = f"converged={self.converged}, warnings={len(self.warnings)}"
+        return f"{type(self).__name__}({values}, {status})"
+
+    def _repr_html_(self) -> str:
+        return self._summarise().html()
+
     @property
     def _errors(self) -> np.ndarray:
         errors = standard_error(np.diag(self._table.covariance.total))
