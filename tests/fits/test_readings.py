@@ -335,3 +335,8 @@ def test_cusp_of_slow_ions_does_not_draw_the_basis_of_hits_down_to_their_cells()
     fit = vmijax.invert(vmijax.Hits(y, -z))
     assert fit.flaws.spot and fit.basis.spacing >= 0.5
     assert_true(fit, [7 / 15], 0.01, windows=[(25, 55)])
+
+
+def test_ripple_that_is_wider_than_its_ring_is_not_blamed_on_the_basis():
+    image = draw([ring(55, 0.6, 1)], 5e5, distortion={4: (0.025, 0)})
+    assert "k_max" not in doubted("distortion", vmijax.invert, image).warnings[0]

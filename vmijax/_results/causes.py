@@ -197,12 +197,13 @@ def _excess(measurement: Measurement, mean: np.ndarray) -> float:
 
 
 def best_remedy(
-    estimate: Estimate, posterior: Posterior, measurement: Measurement, share: float
+    estimate: Estimate, posterior: Posterior, measurement: Measurement, share: float, fixed: bool
 ) -> str | None:
     """Of the detector's terms that were held, the one that best explains the residuals.
 
     It must take this `share` of their excess chi^2. A term of many fields must take far more than
-    one of few, since the distortion holds the ellipse. A finer basis competes with them.
+    one of few, since the distortion holds the ellipse. A finer basis competes with them if the user
+    `fixed` the spacing. One that followed the image is blamed only if no term will do.
     """
     fitted = set(estimate.layout.detector_places(measurement.arrangement))
     held = [term for term in TERMS if term.remedy and not fitted & set(term.fields)]
@@ -220,10 +221,8 @@ def best_remedy(
     best, least = None, share * _excess(measurement, mean) + SURE**2
     if not estimate.is_shrunk and (gain := _radial_gain(measurement, mean)):
         k_max = 2 * estimate.layout.basis.k_max
-        best, least = (
-            f"Its rings are sharper than the Gaussians can follow. Set k_max={k_max}.",
-            gain,
-        )
+        best = f"Its rings are sharper than the Gaussians can follow. Set k_max={k_max}."
+        least = gain if fixed else least
     for term in sorted(held, key=lambda term: len(term.fields)):
         own = np.eye(len(names))[:, np.isin(names, term.fields)]
         if (gain := ScoreTest.of(equations.along(own)).chi2) > least:

@@ -62,7 +62,8 @@ class ImageDoubts:
         cause = cause or wrong_kind_of_image(view, measurement, alone, self._elliptical)
         if symptom and not cause:
             share = 0.5 if any(self._missing_orders(settings)) else 0.1
-            cause = best_remedy(estimate, posterior, measurement, share)
+            fixed = bool(settings.k_max or settings.sigma)
+            cause = best_remedy(estimate, posterior, measurement, share, fixed)
         return self._named([symptom + cause] if cause else [])
 
     def symptoms(self, settings: Settings) -> Iterator[str]:
