@@ -5,6 +5,7 @@ prior matters to the detector too: an ellipse along the axis looks exactly like 
 swings across each ring, and only its smoothness tells the two apart.
 """
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -119,6 +120,7 @@ def fit_pilot(
     else:
         first, mean, prior = 1, measurement.smoothed(), None
     pending: dict[str, float] = {}
+    demands: list[bool] = []
     for done in range(first, most + 1):
         names = tuple(name for name in free if done > 1 or TERM_OF[name].adds_counts)
         weights = measurement.weights(mean)
@@ -132,7 +134,9 @@ def fit_pilot(
         posterior, size = equations.posterior(prior), equations.size
         # On a broad ring lopsidedness is much like a shift, so it stays only if it is demanded.
         lopsided = posterior.gains[size + len(names) :]
-        if len(lopsided) and ScoreTest.of_chi2(lopsided.sum(), _PARTS).chance > _FALSE_ALARM:
+        demands.append(ScoreTest.of_chi2(lopsided.sum(), _PARTS).chance <= _FALSE_ALARM)
+        # Once it has come back it stays, or the centre could swing with it for ever.
+        if len(lopsided) and not (demands[-1] or (False, True) in itertools.pairwise(demands[1:])):
             equations = equations.holding(np.zeros(_PARTS))
             posterior = posterior.leading(size + len(names))
         cloud = cloud._replace(coefficients=equations.coefficients(posterior))
