@@ -10,6 +10,7 @@ from scene import CENTRE, KNOWN, OUTER, PROBES, SHAPE, assert_true, doubted, dra
 import vmijax
 from vmijax import simulate
 from vmijax._fitting import resolution
+from vmijax._results.detector_doubts import _wanted_ripples
 
 ROWS, COLUMNS = np.indices(SHAPE)
 RADIUS = np.hypot(ROWS - CENTRE[0], COLUMNS - CENTRE[1])
@@ -338,5 +339,16 @@ def test_cusp_of_slow_ions_does_not_draw_the_basis_of_hits_down_to_their_cells()
 
 
 def test_ripple_that_is_wider_than_its_ring_is_not_blamed_on_the_basis():
-    image = draw([ring(55, 0.6, 1)], 5e5, distortion={4: (0.025, 0)})
+    frame = {"shape": (230, 230), "centre": (114.3, 115.4), "distortion": {4: (0.015, 0)}}
+    image = draw([ring(100, 0.7, 1)], 5e5, **frame)
     assert "k_max" not in doubted("distortion", vmijax.invert, image).warnings[0]
+
+
+@pytest.mark.filterwarnings("ignore::vmijax.FitWarning")
+@pytest.mark.parametrize(("angle", "symmetric"), [(20, True), (35, False)])
+def test_ripple_that_keeps_the_mirror_lines_counts_only_if_it_is_large(angle, symmetric):
+    image = draw([ring(44, 4, 1)], 3e5, axis=20, distortion={6: (0.012, angle)})
+    posterior = vmijax.invert(image, axis=20, efficiency="uniform")._estimate.posterior()
+    (any_kind, _, large), (askew, _, small) = _wanted_ripples(posterior, odd=False)
+    assert any_kind > 50 and large > 2 * small
+    assert (askew < 30) == symmetric

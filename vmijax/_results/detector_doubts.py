@@ -11,7 +11,7 @@ from vmijax._inference.laplace import NormalEquations
 from vmijax._inference.posterior import Posterior
 from vmijax._inference.score_test import ScoreTest
 from vmijax._model.renderer import Cloud
-from vmijax._model.terms import DISTORTION
+from vmijax._model.terms import DISTORTION, RIPPLES
 
 DEEPEST = 0.15
 """The unevenness of a badly worn detector. What is deeper has some other cause."""
@@ -40,8 +40,12 @@ def detector_warnings(
         )
     if held_back or set(DISTORTION.fields) & set(estimate.layout.detector_names):
         return
-    chi2, ripples = _wanted_ripples(posterior)
-    if chi2 > _SIGNIFICANT and _change(estimate, ripples) > max(_HARMLESS, depth):
+    wanted = (
+        ripples
+        for chi2, ripples, least in _wanted_ripples(posterior, estimate.layout.basis.odd)
+        if chi2 > _SIGNIFICANT and _change(estimate, ripples) > max(least, depth)
+    )
+    if (ripples := next(wanted, None)) is not None:
         yield (
             f"The rings are not round: their radius varies by {np.sqrt(ripples @ ripples / 2):.1%} "
             'or more, which widens them and biases beta. Set distortion to "auto".'
@@ -78,25 +82,30 @@ def swings(estimate: Estimate, covariance: np.ndarray) -> bool:
     return bool(swing > max(_SWING, _SWING * stretch / _ELLIPTICAL, SURE * error))
 
 
-def _wanted_ripples(posterior: Posterior) -> tuple[float, np.ndarray]:
-    """The chi^2 that they would gain, and their sizes.
+def _wanted_ripples(posterior: Posterior, odd: bool) -> Iterator[tuple[float, np.ndarray, float]]:
+    """The chi^2 that they would gain, their sizes, and the least change of the image that counts.
 
-    An ellipse along the axis is fitted too, but not counted: a beta(r) can look just like it.
+    A ripple that keeps the image's symmetry looks just like a beta_l(r) that slopes across each
+    ring. So those count only where they do more than a sample would, and the ellipse never.
     """
     stages = [stage.efficient_score(_ripples, systematics=False) for stage in posterior.stages]
-    fisher, score = (np.sum(parts, axis=0) for parts in zip(*stages, strict=True))
-    widths = np.full(len(score), _LARGEST)
-    whole = ScoreTest.of(NormalEquations(fisher, score), widths)
-    ellipse = ScoreTest.of(NormalEquations(fisher[:1, :1], score[:1]), widths[:1])
-    return whole.chi2 - ellipse.chi2, np.append(0.0, whole.amplitudes[1:])
+    equations = NormalEquations(*(np.sum(parts, axis=0) for parts in zip(*stages, strict=True)))
+    widths, each = np.full(len(RIPPLES), _LARGEST), np.eye(len(RIPPLES))
+    whole = ScoreTest.of(equations, widths)
+    symmetric = np.array([wave == "cos" and (odd or m % 2 == 0) for m, wave in RIPPLES.values()])
+    for excused, least in ((each[0] > 0, _SWING / 2), (symmetric, _HARMLESS)):
+        own = ScoreTest.of(equations.along(each[:, excused]), widths[excused])
+        yield whole.chi2 - own.chi2, whole.amplitudes * ~excused, least
 
 
 def _ripples(measurement: Measurement, cloud: Cloud) -> np.ndarray:
-    """The image's derivatives along them. The first is the ellipse along the axis."""
+    """The image's derivatives along them, with their angles measured from its axis."""
     slopes = measurement.detector_slopes(DISTORTION.fields, cloud)
-    twice = np.radians(2 * measurement.view.detector.axis)
-    cos, sin = np.cos(twice), np.sin(twice)
-    slopes[:2] = np.tensordot([[cos, sin], [-sin, cos]], slopes[:2], axes=1)
+    pairs = slopes.reshape(-1, 2, *slopes.shape[1:])
+    if axis := np.radians(measurement.view.detector.axis):
+        for m, pair in enumerate(pairs, start=2):
+            cos, sin = np.cos(m * axis), np.sin(m * axis)
+            pair[:] = np.tensordot([[cos, sin], [-sin, cos]], pair, axes=1)
     return slopes
 
 
