@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import vmijax
+from vmijax.plots._images import signal_radius
 
 OXYGEN = {(255, 280): -0.45, (330, 350): -0.84, (350, 370): -0.90, (370, 390): -0.93}
 
@@ -47,3 +48,11 @@ def test_fitting_the_ellipse_sharpens_real_rings(shared):
         # Taken for a circle, an evenly lit ellipse adds this to the variance of the radius.
         smear = (stretch * after.radius) ** 2 / 2
         assert before.width**2 - after.width**2 == pytest.approx(smear, rel=0.4)
+
+
+@pytest.mark.filterwarnings("ignore::vmijax.FitWarning")
+def test_main_ring_stays_in_the_table_and_the_figure_about_the_wrong_axis(shared):
+    fit = vmijax.invert(vmijax.read(shared / "images/dataset1.dat.gz"))
+    assert "axis of 90" in fit.warnings[0]
+    assert any(low < 121 < high for low, high in (each.range for each in fit.channels()))
+    assert signal_radius(fit) > 121

@@ -35,6 +35,9 @@ from vmijax._results.goodness import reduced_chi2
 from vmijax._results.peaks import find_ranges
 from vmijax._results.spectrum import Spectrum, measure_spectrum
 
+_MINOR = 0.1
+"""The part of the ions below which channels that miss the tallest peak misrepresent an image."""
+
 
 @dataclass(frozen=True, eq=False)
 class Image:
@@ -284,8 +287,13 @@ class Analysis:
             for window in self._peaks
             if diagnostics.is_telling(self._channel(*window), self._covered(*window))
         ]
-        seen = self._spectrum.r[self._seen(self._spectrum.r)]
-        return telling or [(float(seen[0]), float(seen[-1]))]
+        r, speed = self._spectrum.r, np.nan_to_num(self._spectrum.speed)
+        within = sum(((r >= low) & (r <= high) for low, high in telling), 0 * r) > 0
+        # A wrong geometry can leave the main ring so uncertain that it is no significant peak.
+        if within[np.argmax(speed)] or speed @ within > _MINOR * np.abs(speed).sum():
+            return telling
+        seen = r[self._seen(r)]
+        return [(float(seen[0]), float(seen[-1]))]
 
     @functools.cached_property
     def _peaks(self) -> list[tuple[float, float]]:

@@ -141,7 +141,9 @@ def blob_radius(fit: Analysis) -> float:
 def signal_radius(fit: Analysis) -> float:
     """A little beyond the last radius at which the spectrum shows above the axis."""
     spectrum = fit.spectrum()
-    speed = np.where(spectrum.determined, spectrum.speed, 0.0)
+    speed = np.nan_to_num(spectrum.speed)
+    # The tallest peak belongs in the picture, even if a wrong geometry has made it uncertain.
+    speed = np.where(spectrum.determined | (speed == speed.max()), speed, 0.0)
     visible = spectrum.r[speed > _VISIBLE * speed[spectrum.r >= blob_radius(fit)].max()]
     return min(_MARGIN * visible.max(initial=0.0), fit.basis.r_max) or fit.basis.r_max
 
