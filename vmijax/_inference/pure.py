@@ -71,8 +71,8 @@ class PureProblem:
     def _optimum(self, origin: Array, changes: Changes) -> Array:
         """The vector, from one that has what is held. It is NaN if the steps do not converge."""
         held = jax.lax.stop_gradient((origin, changes))
-        objective = functools.partial(self._objective, *held)
-        x, multipliers, gain, _ = self._minimum(objective, *held)
+        # One member of a batch at a time stays in the cache, and takes only its own steps.
+        x, multipliers, gain, _ = jax.custom_batching.sequential_vmap(self._minimum)(*held)
         weights = multipliers / self._inequalities.slack(x)
         precondition = solver(self._inequalities.added_to(self._curvature(x, *held), weights))
 
@@ -91,8 +91,9 @@ class PureProblem:
         root = jax.lax.custom_root(gradient, x, lambda _, x: x, invert)
         return self._vector(origin, root * jnp.where(gain < _TOLERANCE, 1.0, jnp.nan))
 
-    def _minimum(self, objective: Any, origin: Array, changes: Changes) -> _State:
+    def _minimum(self, origin: Array, changes: Changes) -> _State:
         inequalities = self._inequalities
+        objective = functools.partial(self._objective, origin, changes)
 
         def steps(state: _State, curvature: Array) -> _State:
             def step(state: _State) -> _State:
@@ -120,12 +121,8 @@ class PureProblem:
 
         def one_round(carried: tuple[_State, Array]) -> tuple[_State, Array]:
             state, curvature = carried
-            # Unlike a branch, a loop is skipped under vmap if no member needs it.
-            _, curvature = jax.lax.while_loop(
-                lambda pair: pair[0],
-                lambda _: (jnp.array(False), self._curvature(state.x, origin, changes, True)),
-                (state.count > 0, curvature),
-            )
+            afresh = functools.partial(self._curvature, state.x, origin, changes, True)
+            curvature = jax.lax.cond(state.count > 0, afresh, lambda: curvature)
             return steps(state, curvature), curvature
 
         def unfinished(carried: tuple[_State, Array]) -> Array:
