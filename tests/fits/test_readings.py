@@ -317,8 +317,8 @@ def test_soft_rim_that_shares_the_centre_of_an_overfilling_cloud_is_doubted():
     doubted("If it is the rim", vmijax.invert, overfilling(2e5, 0))
 
 
-def test_ellipse_on_wider_rings_is_named_before_the_axis():
-    image = draw([ring(28, 2), ring(42, 2.5, 0.1, 2)], 2e5, ellipse=(1.05, 90))
+def test_ellipse_is_named_alone_and_not_as_a_wrong_axis():
+    image = draw([ring(28, 1.1), ring(42, 1.4, 0.1, 2)], 2e5, ellipse=(1.05, 90))
     assert len(doubted('ellipse="auto"', vmijax.invert, image).warnings) == 1
 
 

@@ -21,10 +21,8 @@ _LARGEST = 0.05
 """The prior width of a ripple, which keeps it finite where the image does not determine it."""
 _HARMLESS = 0.05
 """The change of the image by which a ring's width grows by a quarter of a percent."""
-_SWING = 0.25
+_SWING = 0.5
 """The rms change of beta_2 across the rings beyond which a sample is unlikely to be its cause."""
-_ELLIPTICAL = 0.06
-"""The most that a spectrometer stretches its rings. On a broad one, it swings beta_2 by little."""
 
 
 def detector_warnings(
@@ -77,9 +75,7 @@ def swings(estimate: Estimate, covariance: np.ndarray) -> bool:
     slope -= ions * (slope @ ions) / (ions @ ions + 1e-300)
     weights = basis.radii**2 * factor * slope / (np.linalg.norm(slope) * np.linalg.norm(ions))
     error = np.sqrt(np.abs(weights @ covariance[np.ix_(places, places)] @ weights))
-    swing = abs(weights @ estimate.vector[places])
-    stretch = 1.5 * swing * np.linalg.norm(ions) / np.linalg.norm(slope)
-    return bool(swing > max(_SWING, _SWING * stretch / _ELLIPTICAL, SURE * error))
+    return bool(abs(weights @ estimate.vector[places]) > max(_SWING, SURE * error))
 
 
 def _wanted_ripples(posterior: Posterior, odd: bool) -> Iterator[tuple[float, np.ndarray, float]]:
@@ -93,7 +89,7 @@ def _wanted_ripples(posterior: Posterior, odd: bool) -> Iterator[tuple[float, np
     widths, each = np.full(len(RIPPLES), _LARGEST), np.eye(len(RIPPLES))
     whole = ScoreTest.of(equations, widths)
     symmetric = np.array([wave == "cos" and (odd or m % 2 == 0) for m, wave in RIPPLES.values()])
-    for excused, least in ((each[0] > 0, _SWING / 2), (symmetric, _HARMLESS)):
+    for excused, least in ((each[0] > 0, _SWING / 4), (symmetric, _HARMLESS)):
         own = ScoreTest.of(equations.along(each[:, excused]), widths[excused])
         yield whole.chi2 - own.chi2, whole.amplitudes * ~excused, least
 
