@@ -22,7 +22,7 @@ _A = TypeVar("_A")
 _T = TypeVar("_T")
 _MOST_THREADS = 8
 """Part of each task holds Python's lock, so more would only wait."""
-_LARGE = 1200
+LARGE = 1200
 """The side of a matrix whose factorisation lasts long beside the spinning."""
 _NAME = "vmijax"
 _lock = threading.Lock()
@@ -58,7 +58,7 @@ def _release_control() -> None:
 def blas_threads_for(side: int) -> Iterator[None]:
     """Give BLAS its threads back for a large matrix, if the cores are idle."""
     with _lock:
-        idle = side >= _LARGE and bool(_callers) and _cores() > 1
+        idle = side >= LARGE and bool(_callers) and _cores() > 1
         threads = _callers[0].get_original_num_threads()["blas"] if idle else None
     if not threads:
         yield

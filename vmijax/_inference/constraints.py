@@ -54,18 +54,21 @@ class Bound:
     def pull_back(self, values: Array) -> Array:
         return (self.radial.T @ values.reshape(len(self.radial), -1) @ self.angular).ravel()
 
-    def curvature(self, weights: Array) -> tuple[np.ndarray, np.ndarray, Array]:
-        """The rows, columns and values of A^T diag(weights) A. Only near Gaussians meet in it."""
-        first, second, products = self._pairs
-        count = self.angular.shape[1]
-        squares = (self.angular[:, :, None] * self.angular[:, None]).reshape(len(self.angular), -1)
-        by_radius = weights.reshape(len(self.radial), -1) @ squares
-        values = (products if isinstance(weights, np.ndarray) else products.toarray()) @ by_radius
-        rows, columns = (
-            self.first + count * gaussian[:, None] + order.ravel()
-            for gaussian, order in zip((first, second), np.indices((count, count)), strict=True)
-        )
-        return rows, columns, values
+    def curvature(self, weights: Array) -> Array:
+        """A^T diag(weights) A at its `entries`. Only near Gaussians meet in it."""
+        by_radius = weights.reshape(len(self.radial), -1) @ self._squares
+        products = self._pairs[2]
+        return (products if isinstance(weights, np.ndarray) else products.toarray()) @ by_radius
+
+    def entries(self, size: int) -> np.ndarray:
+        """Where the values of `curvature` lie in a flattened matrix over an x of this size."""
+        count, (first, second, _) = self.angular.shape[1], self._pairs
+        corners = self.first * (size + 1) + count * (size * first.astype(int) + second)
+        return corners[:, None] + (size * np.arange(count)[:, None] + np.arange(count)).ravel()
+
+    @functools.cached_property
+    def _squares(self) -> np.ndarray:
+        return (self.angular[:, :, None] * self.angular[:, None]).reshape(len(self.angular), -1)
 
     @functools.cached_property
     def _pairs(self) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
@@ -83,23 +86,18 @@ class Inequalities:
     @classmethod
     def of(cls, problem: Problem) -> "Inequalities":
         """Softplus's node values, if it is used; then g, the probe's profile, and a fitted D."""
-        layout, bounds = problem.layout, []
-        basis, orders, each = layout.basis, layout.probing.orders, np.eye(layout.basis.shape[0])
-
-        def bound(block: str, radial: np.ndarray, angular: np.ndarray, offset: float = 0) -> None:
-            if block in problem.blocks and len(places := layout.places(block)):
-                first = int(problem.directions[places[:1]].indices[0])
-                bounds.append(Bound(first, radial, angular, offset))
-
-        if problem.positivity == "softplus":
-            bound("coefficients", each, node_values(basis))
+        layout, blocks = problem.layout, []
         if problem.positivity != "none":
-            relaxed = _at_angles(basis.orders) + _RIPPLE * np.equal(basis.orders, 0)
-            bound("coefficients", _at_radii(basis), relaxed)
-            bound("probe_profile", _at_radii(basis), np.ones((1, 1)))
+            blocks += ["coefficients", "probe_profile"]
         if not problem.model_values:
-            bound("probe_beta", each, _at_angles(orders)[:, 1:], 1 - _LEAST_DETECTION)
-        return cls(tuple(bounds))
+            blocks += ["probe_beta"]
+        firsts = tuple(
+            (block, int(problem.directions[places[:1]].indices[0]))
+            for block in blocks
+            if block in problem.blocks and len(places := layout.places(block))
+        )
+        softplus = problem.positivity == "softplus"
+        return cls(_bounds(layout.basis, layout.probing.orders, firsts, softplus))
 
     @classmethod
     def of_detection(cls, radial: np.ndarray, orders: tuple[int, ...]) -> "Inequalities":
@@ -111,30 +109,25 @@ class Inequalities:
         return namespace(x).concatenate([x[:0], *(bound.rows(x) for bound in self.bounds)])
 
     def slack(self, x: Array) -> Array:
-        offsets = [np.full(bound.size, bound.offset) for bound in self.bounds]
-        return self.rows(x) + np.concatenate([[], *offsets])
+        return self.rows(x) + self._offsets
+
+    @functools.cached_property
+    def _offsets(self) -> np.ndarray:
+        return np.concatenate([[], *(np.full(bound.size, bound.offset) for bound in self.bounds)])
 
     def pull_back(self, values: Array, size: int) -> Array:
         """A^T @ values, for an x of this size."""
-        xp = namespace(values)
-        return sum(
-            (
-                xp.pad(bound.pull_back(own), (bound.first, size - bound.places.stop))
-                for bound, own in self._split(values)
-            ),
-            xp.zeros(size),
-        )
+        total = namespace(values).zeros(size)
+        for bound, own in self._split(values):
+            total = _plus(total, bound.places, bound.pull_back(own))
+        return total
 
     def added_to(self, curvature: Array, weights: Array) -> Array:
         """curvature + A^T diag(weights) A."""
-        total = namespace(weights).array(curvature)
+        total = namespace(weights).array(curvature).reshape(-1)
         for bound, own in self._split(weights):
-            rows, columns, values = bound.curvature(own)
-            if isinstance(total, np.ndarray):
-                total[rows, columns] += values
-            else:
-                total = total.at[rows, columns].add(values)
-        return total
+            total = _plus(total, bound.entries(len(curvature)), bound.curvature(own))
+        return total.reshape(curvature.shape)
 
     def errors(self, curvature: Array) -> Array:
         """About the error of each row, from the diagonal of a curvature."""
@@ -150,6 +143,32 @@ class Inequalities:
         for bound in self.bounds:
             yield bound, values[start : start + bound.size]
             start += bound.size
+
+
+@functools.lru_cache(maxsize=8)
+def _bounds(
+    basis: Basis, orders: tuple[int, ...], firsts: tuple[tuple[str, int], ...], softplus: bool
+) -> tuple[Bound, ...]:
+    """On the blocks that begin at these places of x. All the frames of a scan have the same."""
+    each, radii, bounds = np.eye(basis.shape[0]), _at_radii(basis), []
+    for block, first in firsts:
+        if block == "coefficients":
+            relaxed = _at_angles(basis.orders) + _RIPPLE * np.equal(basis.orders, 0)
+            bounds += [Bound(first, each, node_values(basis))] * softplus
+            bounds.append(Bound(first, radii, relaxed))
+        elif block == "probe_profile":
+            bounds.append(Bound(first, radii, np.ones((1, 1))))
+        else:
+            bounds.append(Bound(first, each, _at_angles(orders)[:, 1:], 1 - _LEAST_DETECTION))
+    return tuple(bounds)
+
+
+def _plus(total: Array, places: slice | np.ndarray, values: Array) -> Array:
+    """With the values added at these places, which differ. A NumPy array is overwritten."""
+    if not isinstance(total, np.ndarray):
+        return total.at[places].add(values)
+    total[places] += values
+    return total
 
 
 def _at_radii(basis: Basis) -> np.ndarray:

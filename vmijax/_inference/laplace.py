@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from vmijax._threads import blas_threads_for
+from vmijax._threads import LARGE, blas_threads_for
 
 RIDGE = 1e-11
 """The part of a curvature that its sums may have lost to rounding."""
@@ -22,19 +22,22 @@ class Laplace:
     def __init__(self, curvature: np.ndarray, score: np.ndarray | None = None) -> None:
         diagonal = np.einsum("ii->i", curvature)
         diagonal += RIDGE * np.where(diagonal > 0, diagonal, 1.0)
-        with blas_threads_for(len(curvature)):
-            self._root, _ = linalg.cho_factor(
-                curvature.T, lower=True, overwrite_a=True, check_finite=False
-            )
+        self._root = _cholesky(curvature)
         self._score = np.zeros(len(curvature)) if score is None else score
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
         """L^-1 values, for a vector or for columns."""
-        return linalg.solve_triangular(self._root, values, lower=True, check_finite=False)
+        return self._substituted(values, transposed=False)
 
     def unwhiten(self, values: np.ndarray) -> np.ndarray:
         """L^-T values: from independent standard normal amplitudes to the parameters."""
-        return linalg.solve_triangular(self._root, values, "T", lower=True, check_finite=False)
+        return self._substituted(values, transposed=True)
+
+    def _substituted(self, values: np.ndarray, transposed: bool) -> np.ndarray:
+        if not values.size:
+            return np.zeros(values.shape)
+        with blas_threads_for(len(values) if values.size > len(values) ** 1.5 else 0):
+            return linalg.lapack.dtrtrs(self._root, values, lower=True, trans=transposed)[0]
 
     def solve(self, values: np.ndarray) -> np.ndarray:
         return self.unwhiten(self.whiten(values))
@@ -76,6 +79,14 @@ class Laplace:
             self._score[:count],
         )
         return other
+
+
+def _cholesky(matrix: np.ndarray) -> np.ndarray:
+    """The lower factor, in Fortran's order. Its upper triangle may hold anything."""
+    if len(matrix) < LARGE:  # NumPy's lets other threads run meanwhile, but makes two copies
+        return np.linalg.cholesky(matrix.T, upper=True).T
+    with blas_threads_for(len(matrix)):
+        return linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)[0]
 
 
 class NormalEquations(NamedTuple):
