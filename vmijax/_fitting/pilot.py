@@ -44,7 +44,7 @@ class Pilot:
         detector_covariance: Over `measurement.view.free`.
         settled: Whether the detector came to rest.
         equations: For C alone, at the last `weights`.
-        weights: None if the pixels have been sorted again since, or after a rough fit.
+        weights: None if the pixels have been sorted again since.
     """
 
     measurement: Measurement
@@ -87,27 +87,25 @@ class _Weighed(NamedTuple):
             return None
         return cls(pilot.measurement.annuli, pilot.weights, pilot.equations.of_density)
 
-    def serves(self, measurement: Measurement, weights: np.ndarray, rough: bool) -> bool:
-        return self.annuli is measurement.annuli and (rough or _weigh_alike(self.weights, weights))
+    def serves(self, measurement: Measurement, weights: np.ndarray) -> bool:
+        return self.annuli is measurement.annuli and _weigh_alike(self.weights, weights)
 
 
 def fit_pilot(
     measurement: Measurement,
     cloud: Cloud,
     strength: float | None = None,
-    rough: bool = False,
     earlier: Pilot | None = None,
     in_place: bool = False,
 ) -> Pilot:
     """Fit the coefficients of the `cloud`, choosing the prior's strength unless it is given.
 
-    A `rough` fit is only good for measuring the noise on its residuals. An `earlier` fit of the
-    same cloud saves the first round, and may lend its Fisher matrix. A detector that is all but
-    `in_place` needs only two rounds; the first then takes more iterations of empirical Bayes, so
-    that there are six in all.
+    An `earlier` fit of the same cloud saves the first round, and may lend its Fisher matrix. A
+    detector that is all but `in_place` needs only two rounds; the first then takes more iterations
+    of empirical Bayes, so that there are six in all.
     """
     basis, free = measurement.renderer.basis, measurement.view.free
-    least, most = 2 if rough or in_place else _LEAST_ROUNDS, 2 if rough else _MOST_ROUNDS
+    least = 2 if in_place else _LEAST_ROUNDS
     # Where one side is seen alone, a shift looks like a change of beta, which a firm prior resists.
     shifts = "row" in free and not any(map(is_shared, free))
     held = LENIENT if shifts and measurement.unmatched_share > _UNMATCHED else FIRM
@@ -121,13 +119,13 @@ def fit_pilot(
         first, mean, prior = 1, measurement.smoothed(), None
     pending: dict[str, float] = {}
     demands: list[bool] = []
-    for done in range(first, most + 1):
+    for done in range(first, _MOST_ROUNDS + 1):
         names = tuple(name for name in free if done > 1 or TERM_OF[name].adds_counts)
         weights = measurement.weights(mean)
-        known = known if known and known.serves(measurement, weights, rough) else None
+        known = known if known and known.serves(measurement, weights) else None
         weights = weights if known is None else known.weights
         equations = _equations(measurement, weights, cloud, names, known)
-        if done > 1 or rough:
+        if done > 1:
             known = _Weighed(measurement.annuli, weights, equations.of_density)
         for _ in range(1 if done > 1 else 4 if in_place else 2):
             prior = equations.learn(equations.posterior(prior), held)
@@ -147,7 +145,7 @@ def fit_pilot(
         at_rest = np.abs(change) <= np.maximum(errors / 2, scales / (10 if in_place else 100))
         at_rest |= np.array([TERM_OF[name].adds_counts for name in names], dtype=bool)
         pending = dict(zip(names, steps.tolist(), strict=True))
-        if done == most or (at_rest.all() and done >= least):
+        if done == _MOST_ROUNDS or (at_rest.all() and done >= least):
             break
         # Small steps stay linear, which saves sorting the pixels again.
         if far := np.any(np.abs(steps) > scales / 10):
@@ -158,8 +156,7 @@ def fit_pilot(
         mean = fitted if far or done == 1 else (mean + fitted) / 2
         prior = equations.learn(posterior, held)
     assert prior is not None
-    given = LENIENT if rough and strength is None else strength
-    prior, curve = equations.tuned(prior, given, earlier.curve.chosen or 1.0 if earlier else 1.0)
+    prior, curve = equations.tuned(prior, strength, earlier.curve.chosen or 1.0 if earlier else 1.0)
     amplitudes = posterior.mean[size:]
     if any(map(is_shared, names)):  # an ellipse was told from a slope of beta_2 by holding that
         posterior = equations.posterior(replace(prior, loosest=np.inf))
@@ -175,7 +172,7 @@ def fit_pilot(
         covariance,
         bool(at_rest.all()),
         equations,
-        weights if not rough and moved.annuli is measurement.annuli else None,
+        weights if moved.annuli is measurement.annuli else None,
     )
 
 

@@ -1,7 +1,6 @@
 """From raw frames to pilot fits: the noise, the detector and the basis, each informing the rest."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -16,8 +15,9 @@ from vmijax._first_look.mirror_line import choose_axes, turned_if_wrong
 from vmijax._first_look.scatter import refine_noise, with_subtracted_noise
 from vmijax._fitting.pilot import Pilot, fit_pilot
 from vmijax._fitting.pooling import pooled
-from vmijax._fitting.resolution import Needs, choose_basis
+from vmijax._fitting.resolution import Needs, choose_basis, probe_order
 from vmijax._fitting.shortfall import missing_order, missing_radius
+from vmijax._model.annuli import Annuli, annulus_width
 from vmijax._model.basis import Basis
 from vmijax._model.harmonics import Harmonics
 from vmijax._model.layout import Arrangement
@@ -30,8 +30,6 @@ from vmijax._options.settings import Settings
 
 Angles = tuple[float, float]
 _MOST_PASSES = 4
-_COSTLY = 1000
-"""Coefficients beyond which it pays to settle the noise before fitting with care."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,13 +75,13 @@ def prepare(
     for done in range(_MOST_PASSES):
         coarse = search and done == 0 and any(is_shared(n) for view in views for n in view.free)
         report("choosing the basis")
-        sharpest = _sharpest_first(views, len(samples), settings, sines)
-        chosen = choose_basis(sharpest, settings, sines, coarse, needs)
+        chosen = _basis(views, len(samples), settings, sines, coarse, needs)
+        if search and done == 0 and not coarse and not all(view.exact_noise for view in views):
+            views = _backgrounds_alike([_measured(view, chosen, sines) for view in views])
+            chosen = _basis(views, len(samples), settings, sines, coarse, needs)
         # A few orders more or less lie within the margin, and are not worth a fresh start.
         kept = bases and _serves(bases[-1], chosen) and bases[-1].l_max >= needs.order
         bases.append(basis := bases[-1] if kept else chosen)
-        costly = done == 0 and not coarse and math.prod(basis.shape) > _COSTLY
-        rough = costly and not all(view.exact_noise for view in views)
         earlier: Sequence[Pilot | None] = pilots or (None,) * len(views)
         pilots, squares = [], recoil.at(basis.radii)
         orders, beta = Probing().orders, np.ones((basis.shape[0], 1))
@@ -93,7 +91,7 @@ def prepare(
             orders, beta = probe.orders, beta * np.eye(len(probe.orders))[:1]
         elif probe is not None:
             report("first fit of the probe image")
-            pilots.append(_fit_probe(views[-1], basis, settings, needs, rough, earlier[-1]))
+            pilots.append(_fit_probe(views[-1], basis, settings, needs, earlier[-1]))
             orders = pilots[0].measurement.renderer.basis.orders
             beta = pilots[0].prior.beta * sharpening(recoil.damping(basis.radii, orders))
             beta = _positive(beta, orders)
@@ -103,16 +101,16 @@ def prepare(
             probing = Probing(orders, *angles, stepwise, recoil.measured)
             arrangement = Arrangement(probing, number=number)
             measurement = Measurement.of(_sharing(view, pilots), basis, arrangement)
-            pilots.insert(number, fit_pilot(measurement, cloud, strength, rough, earlier[number]))
+            pilots.insert(number, fit_pilot(measurement, cloud, strength, earlier[number]))
         before, views = views, _backgrounds_alike([refined(pilot) for pilot in pilots])
         if lone and done == 0 and (turned := turned_if_wrong(views[0])) is not views[0]:
             views, pilots = [turned], []
         alike = all(are_alike(a, b, basis) for a, b in zip(before, views, strict=True))
         met = needs
-        if pilots and not coarse and (alike or rough):
+        if pilots and not coarse and alike:
             fits = [(p.measurement.seeing(v), p) for p, v in zip(pilots, views, strict=True)]
             needs = _needs(fits, len(samples), settings, needs)
-        if alike and needs == met and not (coarse or rough):
+        if alike and needs == met and not coarse:
             break
     fitted = pilots[-1] if isinstance(probe, View) else probe
     return Preparation(tuple(pilots[: len(samples)]), fitted, recoil, settings.adaptive_strength)
@@ -153,33 +151,27 @@ def _serves(basis: Basis, wanted: Basis) -> bool:
     )
 
 
-def _sharpest_first(views: list[View], samples: int, settings: Settings, sines: bool) -> list[View]:
-    """The basis takes its orders from the first view."""
-    if samples == 1 or settings.l_max is not None:
-        return views
-    r_max = settings.r_max or max(find_extent(view).radius for view in views)
-    orders = [highest_order(angular_detail(v, r_max, settings.odd, sines)) for v in views[:samples]]
-    sharpest = views[int(np.argmax(orders))]
-    return [sharpest, *(view for view in views if view is not sharpest)]
+def _basis(
+    views: list[View], samples: int, settings: Settings, sines: bool, coarse: bool, needs: Needs
+) -> Basis:
+    """With the orders of the sample's image that has the most."""
+    probe = views[-1] if len(views) > samples else None
+    if samples > 1 and settings.l_max is None:
+        r_max = settings.r_max or max(find_extent(view).radius for view in views)
+        details = [angular_detail(view, r_max, settings.odd, sines) for view in views[:samples]]
+        sharpest = views[int(np.argmax([*map(highest_order, details)]))]
+        views = [sharpest, *(view for view in views if view is not sharpest)]
+    return choose_basis(views, settings, sines, coarse, needs, probe)
 
 
 def _fit_probe(
-    view: View, basis: Basis, settings: Settings, needs: Needs, rough: bool, earlier: Pilot | None
+    view: View, basis: Basis, settings: Settings, needs: Needs, earlier: Pilot | None
 ) -> Pilot:
-    l_max = settings.probe_l_max
-    if l_max is None:
-        detail = angular_detail(view, basis.r_max, settings.probe_odd, sines=False)
-        highest = max(highest_order(detail), needs.probe_order)
-        l_max = min(max(highest + highest % 2 + 2, 4), 24)
+    l_max = probe_order(view, basis.r_max, settings, needs)
     basis = replace(basis, l_max=l_max, odd=settings.probe_odd)
     uniform = Cloud(np.zeros(basis.shape), np.ones((basis.shape[0], 1)))
-    return fit_pilot(
-        Measurement.of(view, basis, Arrangement()),
-        uniform,
-        settings.probe_smoothness,
-        rough,
-        earlier,
-    )
+    measurement = Measurement.of(view, basis, Arrangement())
+    return fit_pilot(measurement, uniform, settings.probe_smoothness, earlier)
 
 
 def _positive(beta: np.ndarray, orders: tuple[int, ...]) -> np.ndarray:
@@ -195,7 +187,24 @@ def refined(pilot: Pilot) -> View:
     measurement, view = pilot.measurement, pilot.measurement.view
     if view.exact_noise:
         return view
-    fitted = measurement.image(measurement.mean(pilot.cloud))
+    return _with_noise_about(view, measurement.image(measurement.mean(pilot.cloud)))
+
+
+def _measured(view: View, basis: Basis, sines: bool) -> View:
+    """With the noise measured on what each annulus's own harmonics leave. That needs no inversion,
+    and saves a pilot under a noise that may be a hundred times too low."""
+    if view.exact_noise:
+        return view
+    frame, harmonics = view.frame, Harmonics(basis.l_max, basis.odd, sines)
+    width = annulus_width(basis)
+    annuli = Annuli.sort(*view.coordinates, frame.used, basis.r_max, width, harmonics)
+    residuals = annuli.residuals(annuli.gather(view.signal))
+    residuals = annuli.scatter(residuals, frame.values.shape, np.nan)
+    gain = 1.0 if frame.gain is None else frame.gain
+    return _with_noise_about(view, frame.values - gain * residuals)
+
+
+def _with_noise_about(view: View, fitted: np.ndarray) -> View:
     if view.frame.background_variance is None or view.frame.background is not None:
         view = replace(view, noise=refine_noise(view.noise, view.frame, fitted))
     return with_background_if_seen(with_subtracted_noise(view, fitted))

@@ -42,8 +42,14 @@ def choose_basis(
     sines: bool,
     coarse: bool = False,
     needs: Needs = NO_NEEDS,
+    probe: View | None = None,
+    margin: bool = True,
 ) -> Basis:
-    """A basis for all the views, with the orders of the first. A `coarse` one finds an ellipse."""
+    """A basis for all the views, with the orders of the first. A `coarse` one finds an ellipse.
+
+    The orders of a `probe` image count towards its cost. A `margin` makes it finer than the views
+    show that it must be.
+    """
     pitch = max(view.frame.pitch for view in views)
     reach = max(float(view.radius[view.frame.used].max()) + pitch for view in views)
     if settings.r_max is not None and settings.r_max > 2 * reach:
@@ -53,17 +59,6 @@ def choose_basis(
     r_max = settings.r_max or max(needs.radius, *(find_extent(view).radius for view in views))
     if r_max < 4 * pitch:
         raise InputError(f"The fit would span a radius of only {r_max:g} pixels. Raise r_max.")
-
-    if settings.k_max or settings.sigma:
-        spacing = r_max / settings.k_max if settings.k_max else (settings.sigma or 0) / _WIDTH
-        spacings, radial = np.array([spacing]), np.zeros(1)
-    else:
-        radial = np.sum([radial_detail(view, r_max, pitch * _SPACINGS) for view in views], axis=0)
-        rungs = int(np.sum(_SPACINGS * pitch <= max(r_max / _FEWEST_GAUSSIANS, pitch)))
-        # The first spacing that misses something, less two rungs: one to catch it, one in hand.
-        too_coarse = np.flatnonzero(np.append(radial[: rungs + 1], 1.0))[0]
-        finest = max(rungs - 2 if coarse else min(too_coarse - 2, rungs - 1), 0)
-        spacings, radial = pitch * _SPACINGS[finest:], radial[finest:]
 
     angular = np.zeros(1)
     l_max = settings.l_max
@@ -76,7 +71,22 @@ def choose_basis(
         l_max = min(l_max, showable_order(r_max, pitch))
 
     step = 1 if settings.odd else 2
-    while r_max / spacings[0] * (l_max // step + 1) > _AFFORDABLE:
+    if settings.k_max or settings.sigma:
+        spacing = r_max / settings.k_max if settings.k_max else (settings.sigma or 0) / _WIDTH
+        spacings, radial = np.array([spacing]), np.zeros(1)
+    else:
+        spacings = pitch * _SPACINGS
+        rungs = int(np.sum(spacings <= max(r_max / _FEWEST_GAUSSIANS, pitch)))
+        radial = np.sum([radial_detail(view, r_max, spacings) for view in views], axis=0)
+        # The first spacing that misses something, less a rung to catch it, and one as the margin.
+        too_coarse = np.flatnonzero(np.append(radial[: rungs + 1], 1.0))[0]
+        finest = max(rungs - 2 if coarse else min(too_coarse - 1 - margin, rungs - 1), 0)
+        spacings, radial = spacings[finest:], radial[finest:]
+
+    of_probe = 0
+    if probe is not None:
+        of_probe = probe_order(probe, r_max, settings, needs) // (2 - settings.probe_odd) + 1
+    while r_max / spacings[0] * (l_max // step + 1 + of_probe) > _AFFORDABLE:
         # Give up whichever explains less of the image for each coefficient that it costs.
         radial_loss = radial[1] * 3 if len(spacings) > 1 else np.inf
         lost_orders = angular[l_max - 1 : l_max + 1].sum() * (l_max / 2 + 1)
@@ -90,7 +100,7 @@ def choose_basis(
 
     # Too few ions to show a sharp line do not show that it is broad. The error bars can say so
     # only if the basis holds it.
-    if not (settings.k_max or settings.sigma or coarse) and settings.is_adaptive:
+    if margin and settings.is_adaptive and not (settings.k_max or settings.sigma or coarse):
         finest = max(spacings[0] / 2, r_max * (l_max // step + 1) / _TRIFLE)
         finer = [spacing for spacing in pitch * _SPACINGS if spacing >= finest]
         if finer and finer[0] < spacings[0]:
@@ -109,6 +119,15 @@ def choose_basis(
     basis = Basis(r_max, k_max, l_max, settings.sigma or _WIDTH * r_max / k_max, settings.odd)
     _check(basis, pitch)
     return basis
+
+
+def probe_order(view: View, r_max: float, settings: Settings, needs: Needs) -> int:
+    """The l_max of the detection function that a probe image shows."""
+    if settings.probe_l_max is not None:
+        return settings.probe_l_max
+    detail = angular_detail(view, r_max, settings.probe_odd, sines=False)
+    highest = max(highest_order(detail), needs.probe_order)
+    return min(max(highest + highest % 2 + 2, 4), 24)
 
 
 def with_margin(highest_seen: int) -> int:

@@ -27,6 +27,8 @@ _IN_CACHE = 32
 """Tiles that are worked on together. Their number is a multiple of this."""
 _FEW_TILES = 8
 """The same where each has that table."""
+_HELD = 1e-6
+"""The weight, in pixels, that holds a term at zero which no pixel sees."""
 
 
 def annulus_width(basis: Basis) -> float:
@@ -201,6 +203,13 @@ class Annuli:
             (np.ones(len(by_tile)), self.annulus, np.arange(len(by_tile) + 1))
         )
         return (adding @ by_tile.reshape(len(by_tile), -1)).reshape(-1, *by_tile.shape[1:])
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """Of least squares in each annulus alone, by a straight line in each harmonic."""
+        size = 2 * self.harmonics.count
+        gram = self.gram(self.gather(1.0))[:, :size, :size] + np.eye(size) * _HELD
+        lines = np.linalg.solve(gram, self.sums(values, 2).reshape(-1, size, 1))
+        return values - self.evaluate(lines.reshape(self.count, 2, -1))
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """Weighted sums of products of two (power, h) terms: [annulus, power x h, power x h].
