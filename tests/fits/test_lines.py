@@ -12,8 +12,8 @@ from scene import CENTRE, KNOWN, PROBES, SHAPE, doubted, draw
 
 import vmijax
 from vmijax import simulate
+from vmijax._cli.records import line_records
 from vmijax._data.pooled import Pooled
-from vmijax._io.result_parametric import line_records
 from vmijax._model.basis import gaussian
 from vmijax._model.harmonics import Harmonics
 from vmijax._parametric.line_kernel import line_kernel

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vmijax._errors import InputError
-from vmijax._io import export, result_parametric
+from vmijax._io import export
 from vmijax._io.atomic import check_output
 from vmijax._io.result_file import FilePath, write_attributes
 from vmijax._model.arrays import with_64_bits
@@ -43,7 +43,7 @@ class Lines(LineAnalysis):
     def to_csv(self, path: FilePath) -> None:
         """Write a table with a row for each line."""
         check_output(path, [self.fit.source])
-        export.write_csv(path, result_parametric.line_rows(self))
+        export.write_csv(path, export.line_rows(self))
 
     def save(self, path: FilePath) -> None:
         """Write an HDF5 file from which `vmijax.load` gives these lines, with their `fit`."""

@@ -36,7 +36,7 @@ class Refit(RefitAnalysis):
     def to_csv(self, path: FilePath) -> None:
         """Write a table with a row for each value."""
         check_output(path, [self.source])
-        export.write_csv(path, result_parametric.value_rows(self, self.fit.warnings))
+        export.write_csv(path, export.value_rows(self, self.fit.warnings))
 
     def save(self, path: FilePath) -> None:
         """Write an HDF5 file from which `vmijax.load` gives this result. It holds no code."""

@@ -39,7 +39,7 @@ class ScanRefit(FittedValues):
     def to_csv(self, path: FilePath) -> None:
         """Write a table with a row for each value."""
         check_output(path, self.scan.sources)
-        export.write_csv(path, result_parametric.value_rows(self, self.scan.warnings))
+        export.write_csv(path, export.value_rows(self, self.scan.warnings))
 
     def save(self, path: FilePath) -> None:
         """Write an HDF5 file from which `vmijax.load` gives this result. It holds no code."""

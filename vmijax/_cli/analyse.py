@@ -16,9 +16,8 @@ from vmijax._api.scan import Scan
 from vmijax._api.scan_input import is_scan
 from vmijax._cli import inputs, outputs
 from vmijax._cli.printing import file_warnings, show, wants_progress
-from vmijax._cli.records import fit_record, scan_records
+from vmijax._cli.records import fit_record, line_records, scan_records
 from vmijax._errors import InputError
-from vmijax._io.result_parametric import line_records
 from vmijax._io.summing import sum_name
 from vmijax._results.channel import Channel, check_range
 from vmijax._results.summary import summarise

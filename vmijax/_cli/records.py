@@ -7,7 +7,8 @@ from typing import Any
 from vmijax._api.fit import Fit
 from vmijax._api.scan import Scan
 from vmijax._io.export import with_errors
-from vmijax._results.channel import Channel, one_frame
+from vmijax._results.channel import AngularMoments, Channel, one_frame
+from vmijax._results.lines import MEASURED, LineAnalysis
 
 _MEASURED = ("counts", "radius", "width", "energy", "cos2", "cos2_2d", "overlap", "recoil")
 _DETECTOR = ("centre", "axis", "ellipse", "background")
@@ -46,6 +47,15 @@ def scan_records(scan: Scan, channels: Sequence[Channel]) -> list[dict[str, Any]
     ]
 
 
+def line_records(lines: LineAnalysis) -> list[dict[str, Any]]:
+    return [
+        with_errors(line, MEASURED)
+        | _betas(line)
+        | {"converged": lines.converged, "warnings": list(line.warnings)}
+        for line in lines
+    ]
+
+
 def _scales(result: Fit | Scan) -> dict[str, Any]:
     return {
         "basis": {name: getattr(result.basis, name) for name in _BASIS},
@@ -60,6 +70,10 @@ def _channel_record(channel: Channel) -> dict[str, Any]:
         "cos2_probe_err": channel.cos2_probe_err,
         "cos2_detector_err": channel.cos2_detector_err,
         "budget": channel.budget,
-        "beta": {l: value for l, value in channel.beta.items() if l},
-        "beta_err": {l: error for l, error in channel.beta_err.items() if l},
+        **_betas(channel),
     }
+
+
+def _betas(result: AngularMoments) -> dict[str, Any]:
+    tables = with_errors(result, ["beta"])
+    return {name: {l: v for l, v in table.items() if l} for name, table in tables.items()}

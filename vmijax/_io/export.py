@@ -10,7 +10,9 @@ import numpy as np
 
 from vmijax._io.own_files import new_output
 from vmijax._results.calibration import Calibration
-from vmijax._results.channel import Channel
+from vmijax._results.channel import AngularMoments, Channel
+from vmijax._results.lines import MEASURED, LineAnalysis
+from vmijax._results.refit import FittedValues
 from vmijax._results.spectrum import Spectrum
 from vmijax._sources import FilePath
 
@@ -66,12 +68,34 @@ def spectrum_rows(spectrum: Spectrum, calibration: Calibration | None) -> list[d
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
+def line_rows(lines: LineAnalysis) -> list[dict[str, Any]]:
+    fit, calibration = lines._fit, lines._fit.calibration
+    others = [w for w in lines.warnings if not any(w in line.warnings for line in lines)]
+    return [
+        {"source": fit.source, "line": index, "converged": lines.converged}
+        | with_errors(line, [name for name in MEASURED if calibration or name != "energy"])
+        | ({"energy_unit": calibration.unit} if calibration else {})
+        | _by_order(line, "beta")
+        | {"warnings": " ".join([*fit.warnings, *others, *line.warnings])}
+        for index, line in enumerate(lines)
+    ]
+
+
+def value_rows(own: FittedValues, of_the_fit: tuple[str, ...]) -> list[dict[str, Any]]:
+    verdicts = {name: getattr(own, name) for name in ("converged", "misfit", "describes_data")}
+    verdicts["warnings"] = " ".join(of_the_fit + own.warnings)
+    return [
+        {"source": own.source, "parameter": name, "value": value, "value_err": error} | verdicts
+        for name, value, error in zip(own.names, own._table.values, own._errors, strict=True)
+    ]
+
+
 def with_errors(result: object, names: Iterable[str]) -> dict[str, Any]:
     """These attributes by name, each followed by its `_err`."""
     return {name + end: getattr(result, name + end) for name in names for end in ("", "_err")}
 
 
-def _by_order(result: Channel | Spectrum, name: str) -> dict[str, Any]:
+def _by_order(result: AngularMoments, name: str) -> dict[str, Any]:
     """Order 0 is 1 by definition, and is left out."""
     tables = {end: getattr(result, name + end) for end in ("", "_err")}
     return {f"{name}_{l}{end}": tables[end][l] for l in tables[""] if l for end in tables}

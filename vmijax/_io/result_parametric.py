@@ -1,4 +1,4 @@
-"""Fitted lines and a user's model, as groups of a fit's file and as rows of a table."""
+"""Fitted lines and a user's model, as groups of a result file."""
 
 from typing import Any
 
@@ -12,8 +12,6 @@ from vmijax._parametric.density import names_of
 from vmijax._parametric.density_fit import DensityTable, ValueTable
 from vmijax._parametric.line_table import QUANTITIES, LineTable
 from vmijax._parametric.trace_fit import TraceTable
-from vmijax._results.lines import MEASURED, Line, LineAnalysis
-from vmijax._results.refit import FittedValues
 
 _VERDICTS = ("misfit", "described", "converged", "doubts")
 
@@ -98,46 +96,3 @@ def _read_values(group: h5py.Group) -> dict[str, Any]:
         trusted=read_array(group, "trusted", (count,)),
         **{name: stored[name] for name in _VERDICTS},
     )
-
-
-def value_rows(own: FittedValues, of_the_fit: tuple[str, ...]) -> list[dict[str, Any]]:
-    """For a CSV file."""
-    verdicts = {name: getattr(own, name) for name in ("converged", "misfit", "describes_data")}
-    verdicts["warnings"] = " ".join(of_the_fit + own.warnings)
-    return [
-        {"source": own.source, "parameter": name, "value": value, "value_err": error} | verdicts
-        for name, value, error in zip(own.names, own._table.values, own._errors, strict=True)
-    ]
-
-
-def line_rows(lines: LineAnalysis) -> list[dict[str, Any]]:
-    """For a CSV file."""
-    fit, rows = lines._fit, []
-    others = [w for w in lines.warnings if not any(w in line.warnings for line in lines)]
-    for index, line in enumerate(lines):
-        row = {"source": fit.source, "line": index, "converged": lines.converged} | _numbers(line)
-        if fit.calibration:
-            row["energy_unit"] = fit.calibration.unit
-        else:
-            del row["energy"], row["energy_err"]
-        for l in [*line.beta][1:]:
-            row |= {f"beta_{l}": line.beta[l], f"beta_{l}_err": line.beta_err[l]}
-        rows.append(row | {"warnings": " ".join([*fit.warnings, *others, *line.warnings])})
-    return rows
-
-
-def line_records(lines: LineAnalysis) -> list[dict[str, Any]]:
-    """For a JSON document."""
-    return [
-        _numbers(line)
-        | {
-            name: {l: v for l, v in getattr(line, name).items() if l}
-            for name in ("beta", "beta_err")
-        }
-        | {"converged": lines.converged, "warnings": list(line.warnings)}
-        for line in lines
-    ]
-
-
-def _numbers(line: Line) -> dict[str, Any]:
-    return {name + end: getattr(line, name + end) for name in MEASURED for end in ("", "_err")}

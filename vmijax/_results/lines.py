@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from vmijax._display import short_repr, with_error
+from vmijax._display import short_repr
 from vmijax._model.legendre import cosine_moments
 from vmijax._parametric.line_table import QUANTITIES, LineTable
 from vmijax._results.analysis import Analysis
 from vmijax._results.channel import AngularMoments, standard_error
-from vmijax._results.summary import Summary
+from vmijax._results.summary import Summary, beta_cells, value_cells
 
 MEASURED = ("counts", "radius", "width", "energy", "cos2")
 
@@ -100,18 +100,8 @@ class LineAnalysis(Sequence[Line]):
         if self.unlisted:
             radii = sorted(line.radius for line in self.unlisted)
             facts["also fitted"] = "unlisted lines at " + ", ".join(f"{r:.4g}" for r in radii)
-        headings = {name: name for name in MEASURED}
-        if calibration:
-            headings["energy"] = f"energy/{calibration.unit}"
-        else:
-            del headings["energy"]
         rows = [
-            {"line": str(index)}
-            | {
-                h: with_error(getattr(line, n), getattr(line, f"{n}_err"))
-                for n, h in headings.items()
-            }
-            | {f"beta_{l}": with_error(line.beta[l], line.beta_err[l]) for l in [*line.beta][1:3]}
+            {"line": str(index)} | value_cells(line, MEASURED, calibration) | beta_cells(line)
             for index, line in enumerate(self)
         ]
         title = f"Lines of {self._fit.source}" if self._fit.source else "Lines"

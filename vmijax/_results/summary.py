@@ -8,7 +8,7 @@ from vmijax._display import with_error
 from vmijax._model.terms import GLOW
 from vmijax._results.analysis import Analysis
 from vmijax._results.calibration import Calibration
-from vmijax._results.channel import Channel
+from vmijax._results.channel import AngularMoments, Channel
 
 _MOST_ORDERS = 2
 
@@ -76,19 +76,11 @@ def summarise(fit: Analysis, channels: Sequence[Channel]) -> Summary:
 def channel_cells(
     channel: Channel, calibration: Calibration | None, probed: bool
 ) -> dict[str, str]:
-    cells = {
-        "channel": "{:g}:{:g}".format(*channel.range),
-        "counts": with_error(channel.counts, channel.counts_err),
-        "radius": with_error(channel.radius, channel.radius_err),
-    }
-    if calibration:
-        cells[f"energy/{calibration.unit}"] = with_error(channel.energy, channel.energy_err)
+    cells = {"channel": "{:g}:{:g}".format(*channel.range)}
+    cells |= value_cells(channel, ("counts", "radius", "energy"), calibration)
     if 1 in channel.beta:
         cells["cos"] = with_error(channel.moment(1), channel.moment_err(1))
-    cells["cos2"] = with_error(channel.cos2, channel.cos2_err)
-    cells["cos2_2d"] = with_error(channel.cos2_2d, channel.cos2_2d_err)
-    for l in [l for l in channel.beta if l][:_MOST_ORDERS]:
-        cells[f"beta_{l}"] = with_error(channel.beta[l], channel.beta_err[l])
+    cells |= value_cells(channel, ("cos2", "cos2_2d")) | beta_cells(channel)
     if probed:
         known = channel.cos2_err > 0
         cells["overlap"] = f"{channel.overlap:.2f}" if known else "-"
@@ -98,6 +90,23 @@ def channel_cells(
     if channel.recoil > 0 or channel.recoil_err > 0:
         cells["recoil"] = with_error(channel.recoil, channel.recoil_err)
     return cells
+
+
+def value_cells(
+    result: AngularMoments, names: Sequence[str], calibration: Calibration | None = None
+) -> dict[str, str]:
+    """The energy is headed by its unit, and is left out if it has none."""
+    headings = {"energy": f"energy/{calibration.unit}" if calibration else ""}
+    return {
+        heading: with_error(getattr(result, name), getattr(result, f"{name}_err"))
+        for name in names
+        if (heading := headings.get(name, name))
+    }
+
+
+def beta_cells(result: AngularMoments) -> dict[str, str]:
+    orders = [l for l in result.beta if l][:_MOST_ORDERS]
+    return {f"beta_{l}": with_error(result.beta[l], result.beta_err[l]) for l in orders}
 
 
 def _facts(fit: Analysis) -> Iterator[tuple[str, str]]:
