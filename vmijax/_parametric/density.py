@@ -66,6 +66,12 @@ def names_of(shapes: Shapes) -> tuple[str, ...]:
     )
 
 
+def remembered(function: Callable[[Array], Array]) -> Callable[[np.ndarray], np.ndarray]:
+    compiled = jax.jit(function)
+    latest = functools.lru_cache(4)(lambda key: np.asarray(compiled(np.frombuffer(key))))
+    return lambda values: latest(values.tobytes())
+
+
 class Density:
     """g as a function of the flat values, out to the basis's r_max."""
 
@@ -83,13 +89,9 @@ class Density:
         self.cosines, weights = gauss_legendre(len(self.orders) + 15)
         polynomials = legendre(self.cosines, self.orders.tolist())
         self._to_moments = weights[:, None] * polynomials * (self.orders + 0.5)
-        self._samples = jax.jit(self._sample)
         self._slopes = jax.jit(jax.jacfwd(self._sample))
-        self._latest = functools.lru_cache(4)(lambda key: self._samples(np.frombuffer(key)))
-
-    def samples(self, values: np.ndarray) -> np.ndarray:
-        """g[r, cosine]."""
-        return np.asarray(self._latest(values.tobytes()))
+        self.samples = remembered(self._sample)
+        """From the values to g[r, cosine]."""
 
     def sample_slopes(self, values: np.ndarray) -> np.ndarray:
         """[value, r, cosine]. What is only rounding is zero, so that no step can lean on it."""

@@ -25,6 +25,10 @@ from vmijax._parametric.nuisance import (
 _HOPELESS = 0.2
 """A model that misses this part of the signal's chi^2 has not found the image at all."""
 _UNRESOLVED = 0.05
+NOT_CONVERGED = (
+    "The fit of the model did not converge, so no value has an error bar. Start closer, use the "
+    "default optimiser, or free fewer values."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,10 +176,7 @@ def _table(
             "describe every ring, and give g a free factor.".format(min(missed, 1.0), *ions)
         )
     elif not solution.converged:
-        fatal.append(
-            "The fit of the model did not converge, so no value has an error bar. Start closer, "
-            "use the default optimiser, or free fewer values."
-        )
+        fatal.append(NOT_CONVERGED)
     elif misfit.significant:
         doubts.append(
             "The model does not describe the data as well as the free fit: chi^2 is higher by "

@@ -4,7 +4,6 @@ The data are each frame's counts x beta_l. The errors that the frames share are 
 standard normal prior, and where the model gives no counts each frame's are solved for.
 """
 
-import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -25,8 +24,8 @@ from vmijax._inference.problem import Problem
 from vmijax._inference.score_test import ScoreTest
 from vmijax._model.arrays import Array
 from vmijax._model.layout import Layout
-from vmijax._parametric.density import by_name, flattened, names_of, trying
-from vmijax._parametric.density_fit import ValueTable, determined_values
+from vmijax._parametric.density import by_name, flattened, names_of, remembered, trying
+from vmijax._parametric.density_fit import NOT_CONVERGED, ValueTable, determined_values
 
 TraceFunction = Callable[[dict[str, Array], np.ndarray], Mapping[str, Any]]
 
@@ -85,7 +84,7 @@ class TraceModel:
                 )
             return jnp.stack([given[l][fitted] for l in self.orders], axis=1)
 
-        self.curves, self._slopes = _remembered(curves), _remembered(jax.jacfwd(curves))
+        self.curves, self._slopes = remembered(curves), remembered(jax.jacfwd(curves))
         with trying("model(p, delays)", self.shapes):
             first = self.curves(self.start)
         for delay in delays[fitted][~np.isfinite(first).all(axis=1)]:
@@ -103,12 +102,6 @@ class TraceModel:
                 f"{values[index]:.6g}. Guard roots, powers and exponents, inside any jnp.where too."
             )
         return slopes
-
-
-def _remembered(function: Callable[[Array], Array]) -> Callable[[np.ndarray], np.ndarray]:
-    compiled = jax.jit(function)
-    latest = functools.lru_cache(4)(lambda key: np.asarray(compiled(np.frombuffer(key))))
-    return lambda values: latest(values.tobytes())
 
 
 def _by_order(result: Any, frames: int) -> dict[int, Array]:
@@ -248,10 +241,7 @@ def fit_trace(
     test = ScoreTest.of_chi2(2 * optimum.point.value, max(freedoms, 1))
     hopeless = test.significant and test.ratio > _HOPELESS
     if not optimum.converged:
-        doubts.append(
-            "The fit of the model did not converge, so no value has an error bar. Start closer, "
-            "use the default optimiser, or free fewer values."
-        )
+        doubts.append(NOT_CONVERGED)
     if test.significant:
         widened = f"The error bars are widened {test.ratio**0.5:.2g} times, but may miss the bias."
         outcome = "No value has an error bar." if hopeless else widened
