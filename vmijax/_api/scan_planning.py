@@ -134,12 +134,9 @@ def _fit_mean(frame: Frame, probe: Any, request: Request, report: Callable[[str]
 
 
 def _probe(given: Any, reference: Fit, settings: Settings) -> KnownProbe | None:
-    layout, vector = reference._estimate.layout, reference._estimate.vector
     if isinstance(given, KnownProbe):
         return KnownProbe._of(given)._under(settings.given_recoil)
-    if len(layout.probing.orders) == 1:
-        return None
-    return KnownProbe._fitted(layout, vector, reference._covariance.total)
+    return reference._known_probe
 
 
 def _probe_moves(reference: Fit) -> np.ndarray | None:
