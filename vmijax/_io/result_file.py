@@ -3,7 +3,7 @@
 import contextlib
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import h5py
@@ -77,6 +77,31 @@ def read_attributes(node: h5py.HLObject) -> dict[str, Any]:
     return {name: tuple(v) if isinstance(v, list) else v for name, v in values.items()}
 
 
+def write_keys(node: h5py.HLObject, owner: Any, keys: Sequence[str]) -> None:
+    """Attributes by their names in the format, which no rename in the code may change."""
+    write_attributes(node, **{key: getattr(owner, key) for key in keys})
+
+
+def read_keys(
+    node: h5py.HLObject,
+    keys: Sequence[str],
+    optional: Sequence[str] = (),
+    version_1: Mapping[str, Any] | None = None,
+    version_2: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """The `keys`, which must be there, and the `optional` ones, which are None if absent.
+
+    `version_1` and `version_2` have what files up to that version mean by the keys that they lack.
+    """
+    stored = read_attributes(node)
+    for version, meant in ((1, version_1), (2, version_2)):
+        if node.file.attrs.get("format_version", version + 1) <= version:
+            stored = {**(meant or {}), **stored}
+    for key in (key for key in keys if key not in stored):
+        raise ValueError(f"{node.name} lacks the attribute {key}")
+    return {key: stored.get(key) for key in (*keys, *optional)}
+
+
 def write_arrays(group: h5py.Group, *, compress: bool = False, **arrays: Any) -> None:
     """Write arrays of numbers with checksums. None is left out."""
     packing = {"compression": "gzip", "compression_opts": 1, "shuffle": True} if compress else {}
@@ -98,7 +123,9 @@ def read_array(group: h5py.Group, name: str, shape: tuple[int, ...] | None = Non
     return array
 
 
-def read_optional(group: h5py.Group, name: str, shape: tuple[int, ...]) -> np.ndarray | None:
+def read_optional(
+    group: h5py.Group, name: str, shape: tuple[int, ...] | None = None
+) -> np.ndarray | None:
     return read_array(group, name, shape) if name in group else None
 
 

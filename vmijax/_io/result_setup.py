@@ -13,11 +13,12 @@ from vmijax._data.probe import KnownProbe
 from vmijax._io.result_file import (
     read_array,
     read_attributes,
+    read_keys,
     read_optional,
     write_arrays,
     write_attributes,
+    write_keys,
 )
-from vmijax._io.result_keys import read_keys, write_keys
 from vmijax._model.basis import Basis
 from vmijax._model.layout import Arrangement, Layout
 from vmijax._model.probing import Probing

@@ -9,11 +9,12 @@ from vmijax._data.view import View
 from vmijax._io.result_file import (
     read_array,
     read_attributes,
+    read_keys,
     read_optional,
     write_arrays,
     write_attributes,
+    write_keys,
 )
-from vmijax._io.result_keys import read_keys, write_keys
 from vmijax._model.detector import Detector
 
 _MAPS = ("gain", "background", "variance", "background_variance")

@@ -17,11 +17,11 @@ from vmijax._io.result_file import (
     open_result,
     read_array,
     read_attributes,
+    read_keys,
     read_optional,
     write_arrays,
     write_attributes,
 )
-from vmijax._io.result_keys import read_keys
 from vmijax._io.result_view import read_view, write_view
 from vmijax._results.calibration import Calibration
 from vmijax._scan.plan import FrameFit, Outcome, Plan
@@ -133,8 +133,8 @@ def _read_plan(file: h5py.File) -> Plan:
         in_cells=stored["cells"],
         saturation=stored["saturation"],
         efficiency=read_efficiency(file),
-        probe_moves=read_array(shared, "probe_moves") if "probe_moves" in shared else None,
-        unaligned=read_array(shared, "unaligned") if "unaligned" in shared else None,
+        probe_moves=read_optional(shared, "probe_moves"),
+        unaligned=read_optional(shared, "unaligned"),
     )
 
 
@@ -176,9 +176,10 @@ def _read_fits(group: h5py.Group, plan: Plan, count: int) -> list[FrameFit]:
         for each, row in zip(noises, zip(*columns.values(), strict=True), strict=True)
     ]
     batched, size = read_array(group, "batched", (count,)), len(plan.layout.places("coefficients"))
+    alone = [fit for fit, together in zip(fits, batched, strict=True) if not together]
     names = ("holes", "penalty_rows", "penalty_columns", "penalty_values")
     for fit, covariances, holes, rows, across, values in zip(
-        (fit for fit, together in zip(fits, batched, strict=True) if not together),
+        alone,
         read_array(group, "covariances"),
         *(_read_ragged(group, name) for name in names),
         strict=True,
@@ -186,11 +187,9 @@ def _read_fits(group: h5py.Group, plan: Plan, count: int) -> list[FrameFit]:
         fit.covariances, fit.holes = covariances, holes
         fit.penalty = sparse.coo_array((values, (rows, across)), shape=(size, size))
     if "restraint" in group:
-        alone = (fit for fit in fits if fit.penalty is not None)
         for fit, restraint in zip(alone, _read_ragged(group, "restraint"), strict=False):
             fit.restraint = restraint
     if "linear" in group:
-        alone = (fit for fit in fits if fit.penalty is not None)
         for fit, linear in zip(alone, read_array(group, "linear"), strict=False):
             fit.linear = linear
     return fits
