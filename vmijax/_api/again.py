@@ -47,9 +47,9 @@ class Groundwork(NamedTuple):
         settings: Settings,
         report: Callable[[str], None] = lambda stage: None,
     ) -> "Groundwork":
-        first = prepare(samples, probe, settings, report)
+        preparation = prepare(samples, probe, settings, report)
         report("fitting")
-        preparation = approached(first, settings, lambda: _channels(first))
+        preparation = approached(preparation, settings, _channels)
         return cls(samples, probe, *allow_for_efficiency(preparation, settings))
 
     @with_64_bits

@@ -104,14 +104,9 @@ class Measurement:
     @property
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
         """The row and column of each slot."""
-        rows, columns = map(np.take, self.view.frame.grid, self._indices)
-        return rows, columns
-
-    @functools.cached_property
-    def _indices(self) -> tuple[np.ndarray, np.ndarray]:
-        pixels, width = np.maximum(self.annuli.pixel, 0), self.view.frame.values.shape[1]
-        rows = pixels // width
-        return rows, pixels - width * rows
+        pixels, (rows, columns) = np.maximum(self.annuli.pixel, 0), self.view.frame.grid
+        down = pixels // columns.size
+        return rows.take(down), columns.take(pixels - columns.size * down)
 
     @functools.cached_property
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
@@ -239,13 +234,10 @@ class Measurement:
         motions = detector.motions(moving, *self.positions) if moving else iter(())
         gradient = functools.cache(lambda: self.renderer.slopes(cloud, *self.coordinates))
         magnified = functools.cache(lambda: self.magnification_slope(cloud))
-        area = self.live * frame.pitch**2
         for slope, name in zip(slopes, names, strict=True):
             if name not in moving:
                 by_row, by_column = detector.factors(name, *map(np.ravel, frame.grid))
-                rows, columns = self._indices
-                np.multiply(by_row.take(rows), by_column.take(columns), out=slope)
-                slope *= area
+                self.annuli.gather(np.outer(frame.pitch**2 * by_row, by_column), out=slope)
                 continue
             shift, growth = next(motions)
             if shift is not None:

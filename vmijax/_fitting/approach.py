@@ -27,13 +27,15 @@ _MOST_STEPS = 25
 
 
 def approached(
-    preparation: Preparation, settings: Settings, channels: Callable[[], Sequence[Window]]
+    preparation: Preparation,
+    settings: Settings,
+    channels: Callable[[Preparation], Sequence[Window]],
 ) -> Preparation:
     """`channels` gives those in which a recoil is to be fitted."""
     if not (settings.fits_recoil or isinstance(preparation.probe, UnknownProbe)):
         return preparation
     if settings.fits_recoil and not preparation.recoil.channels:
-        windows = tuple(channels())
+        windows = tuple(channels(preparation))
         preparation = replace(preparation, recoil=ByChannel(windows, np.zeros(len(windows))))
     # The first prior was learnt under a wrong probe or recoil, so it is given little weight.
     weak = replace(settings, regulariser=LENIENT * adaptive())

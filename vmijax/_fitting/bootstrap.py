@@ -28,7 +28,7 @@ def refits(
         probe = probe_of(estimate, views, known and _redrawn_probe(known, rng), settings)
         samples = list(zip(views, angles, strict=True))
         preparation = prepare(samples, probe, settings, search=False)
-        yield solve(approached(preparation, settings, lambda: layout.recoil_channels), settings)
+        yield solve(approached(preparation, settings, lambda _: layout.recoil_channels), settings)
 
 
 def probe_of(

@@ -6,6 +6,8 @@ import numpy as np
 
 from vmijax._inference.problem import congruence
 
+_BAND = 256
+
 
 class Covariance(NamedTuple):
     """The arrays may have leading axes, as over the frames of a scan."""
@@ -20,7 +22,7 @@ class Covariance(NamedTuple):
     def adding(cls, noise: np.ndarray, probe: np.ndarray, moves: np.ndarray | None) -> "Covariance":
         """From the part that is not the detector's, which is overwritten, and the modes' moves."""
         if moves is not None:
-            noise += moves @ moves.mT
+            add_product(noise, moves, moves)
         return cls(noise, probe, moves)
 
     def of(self, rows: Any) -> "Covariance":
@@ -29,16 +31,22 @@ class Covariance(NamedTuple):
         probe = congruence(rows, self.probe) if self.probe.any() else np.zeros(total.shape)
         return Covariance(total, probe, None if self.detector is None else rows @ self.detector)
 
-    def plus(self, other: "Covariance") -> "Covariance":
-        """That of a sum of two errors, whose noise is independent. They share the modes."""
-        total, moves = self.total + other.total, self.detector
-        if moves is not None and other.detector is not None:
-            total += np.concatenate([moves, other.detector], -1) @ (
-                np.concatenate([other.detector, moves], -1).mT
-            )
-            moves = moves + other.detector
-        probe = self.probe + other.probe if other.probe.any() else self.probe
-        return Covariance(total, probe, other.detector if moves is None else moves)
+    def plus(self, other: "Covariance", rows: np.ndarray) -> "Covariance":
+        """That of a sum of two errors, whose noise is independent. They share the modes.
+
+        The second is `rows` @ the other's parameters. These arrays are overwritten.
+        """
+        for own, added in zip(self[:2], other[:2], strict=True):
+            if added.any():
+                add_product(own, rows @ added, rows)
+        if other.detector is None:
+            return self
+        moves = rows @ other.detector
+        if self.detector is None:
+            return self._replace(detector=moves)
+        add_product(self.total, self.detector, moves)
+        add_product(self.total, moves, self.detector)
+        return self._replace(detector=self.detector + moves)
 
     def times(self, factor: float) -> "Covariance":
         moves = None if self.detector is None else np.sqrt(factor) * self.detector
@@ -49,3 +57,10 @@ class Covariance(NamedTuple):
         """[..., part, parameter, parameter]: the total, the probe's, and any of the detector."""
         detector = [] if self.detector is None else [self.detector @ self.detector.mT]
         return np.stack([self.total, self.probe, *detector], axis=-3)
+
+
+def add_product(matrix: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    """matrix += left @ right^T, a band of rows at a time, lest a second matrix be made."""
+    for start in range(0, matrix.shape[-2], _BAND):
+        rows = slice(start, start + _BAND)
+        matrix[..., rows, :] += left[..., rows, :] @ right.mT

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from vmijax._model.fisher import mirrored
 from vmijax._threads import LARGE, blas_threads_for
 
 RIDGE = 1e-11
@@ -61,9 +62,7 @@ class Laplace:
         if first == len(self._root):
             return np.zeros((0, 0))
         with blas_threads_for(len(self._root) - first):
-            lower = np.tril(linalg.lapack.dpotri(self._root[first:, first:], lower=True)[0])
-        lower += np.tril(lower, -1).T
-        return lower
+            return mirrored(linalg.lapack.dpotri(self._root[first:, first:], lower=True)[0].T)
 
     def curvature(self, first: int) -> np.ndarray:
         """Of the parameters from `first` on, with those before them at their best."""

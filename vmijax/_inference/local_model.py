@@ -57,8 +57,8 @@ class LocalModel:
 
     def refresh(self, fisher: np.ndarray | None = None) -> None:
         self._taken_at, self._borrowed = self.point.x, fisher is not None
+        self._forget("_fisher", "curvature", "laplace", "newton")
         self._fisher = self.point.misfit_curvature() if fisher is None else fisher
-        self._forget("curvature", "laplace", "newton")
 
     def move(self, x: np.ndarray) -> None:
         self.point = self.at(x)

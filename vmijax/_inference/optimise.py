@@ -102,6 +102,7 @@ def minimise(
             fisher = replace(problem, positivity="none").first.misfit_curvature()
         x, multipliers = well_within(problem, fisher)
     local = LocalModel(problem, x, fisher, multipliers if optimiser is None else None)
+    del fisher  # so that it goes when it is renewed
     advance = _GaussNewton(problem) if optimiser is None else OptaxDriver(optimiser)
     steps, idle, least = 0.0, 0.0, math.inf
     while steps < max_steps and idle < _MOST_IDLE:

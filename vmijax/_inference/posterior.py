@@ -15,10 +15,10 @@ from scipy import linalg, sparse
 
 from vmijax._data.jacobian import Jacobian
 from vmijax._data.measurement import Measurement
-from vmijax._inference.covariance import Covariance
+from vmijax._inference.covariance import Covariance, add_product
 from vmijax._inference.laplace import Laplace, NormalEquations
 from vmijax._inference.linear import LinearMethod, pseudo_inverse
-from vmijax._inference.problem import Problem, add_at, selection
+from vmijax._inference.problem import Problem, congruence, selection
 from vmijax._inference.systematics import Systematics
 from vmijax._model.renderer import Cloud
 from vmijax._threads import blas_threads_for
@@ -84,30 +84,25 @@ class Posterior:
 
     def covariance(self) -> Covariance:
         """Of the whole vector, from matrices. For a few results, `covariance_of` is quicker."""
-        problem, images = self.problem, self._images
+        problem, images, directions = self.problem, self._images, self.problem.directions
         of_probe = [image for image in images if image.measurement.arrangement.isotropic]
-        of_sample = [image for image in images if not image.measurement.arrangement.isotropic]
-        fisher = self._fisher_of(of_probe)
-        probe = problem.reduced(fisher) if of_probe else np.zeros(problem.precision.shape)
-        coupling = self._factorise(self._fisher_of(of_sample, adding_to=fisher))
-        del fisher
+        coupling = self._factorise(self._fisher_of(images))
         inverse = self._pseudo_inverse if self.linear else self._laplace.covariance()
+        carried = -(directions @ (inverse @ coupling))
+        carried[self._held.places, np.arange(len(self._held.places))] = 1.0
+        shift = inverse @ self._restraint[:, None]
+        moves = inverse @ (self._mode_scores @ directions).T if self.systematics.modes else None
         if self.regular and not self.linear:
             # The sandwich, as a correction that involves only the faint pixels, which lie far out.
-            probe -= self._overstated(of_probe)
-            noise = inverse - _sandwich(inverse, self._overstated(images))
+            noise = _sandwich(inverse, self._overstated(images))
+            np.subtract(inverse, noise, out=noise)
         else:
-            probe, noise = self._score_covariance(of_probe), self._score_covariance(of_sample)
-            noise = _sandwich(inverse, noise + probe + problem.precision)
-        shift = inverse @ self._restraint
-        noise += np.outer(shift, shift)
-        probe = _sandwich(inverse, probe + self._probe_precision)
-        moves = inverse @ (self._mode_scores @ problem.directions).T
-        own = Covariance.adding(noise, probe, moves if self.systematics.modes else None)
-        own = own.of(problem.directions)
-        carried = -(problem.directions @ (inverse @ coupling))
-        carried[self._held.places, np.arange(len(self._held.places))] = 1.0
-        return own.plus(self._held.covariance.of(carried))
+            noise = _sandwich(inverse, self._score_covariance(images) + problem.precision)
+        add_product(noise, shift, shift)
+        probe = _sandwich(inverse, self._score_covariance(of_probe) + self._probe_precision)
+        del inverse  # at most a few matrices live at once
+        own = Covariance.adding(noise, probe, moves).of(directions)
+        return own.plus(self._held.covariance, carried)
 
     def covariance_of(self, rows: np.ndarray) -> Covariance:
         """Of rows @ vector, from each one's influence on the pixels."""
@@ -210,11 +205,8 @@ class Posterior:
         )
         return Held(places, earlier.covariance().of(selection(places, len(self.problem.origin)).T))
 
-    def _fisher_of(self, images: list[_Image], adding_to: np.ndarray | None = None) -> np.ndarray:
-        fisher = np.zeros((len(self.problem.origin),) * 2) if adding_to is None else adding_to
-        for image in images:
-            add_at(fisher, image.jacobian.places, image.jacobian.normal(image.weights))
-        return fisher
+    def _fisher_of(self, images: list[_Image]) -> np.ndarray:
+        return self.problem.fisher([i.jacobian for i in images], [i.weights for i in images])
 
     def _factorise(self, fisher: np.ndarray) -> np.ndarray:
         """Take the curvature from the Fisher matrix, and return its block [x, held]."""
@@ -273,7 +265,7 @@ class Posterior:
             noise += (own := flat @ flat.T)
             probe += own * image.measurement.arrangement.isotropic
         own = Covariance.adding(noise, probe, moves if faults.modes else None)
-        return own.plus(self._held.covariance.of(carried[:, self._held.places]))
+        return own.plus(self._held.covariance, carried[:, self._held.places])
 
     @property
     def _restraint(self) -> np.ndarray:
@@ -325,7 +317,7 @@ def _sandwich(inverse: np.ndarray, noise: np.ndarray) -> np.ndarray:
     rows = np.flatnonzero(np.diag(noise) * np.diag(inverse) > 1e-20)
     if not len(rows):
         return np.zeros(inverse.shape)
-    noise = noise[rows].take(rows, axis=1)
+    noise = congruence(selection(rows, len(noise)).T, noise)
     size = np.sqrt(np.diag(noise))
     noise /= size
     noise /= size[:, None]

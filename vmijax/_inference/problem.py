@@ -165,17 +165,27 @@ def congruence(rows: Any, matrix: np.ndarray) -> np.ndarray:
     """rows @ matrix @ rows^T, for a symmetric matrix. Dense rows may have leading axes."""
     if sparse.issparse(rows):
         rows = rows.tocsr()
-        if np.all(np.diff(rows.indptr) == 1) and np.all(rows.data == 1):  # they only select
-            return matrix.take(rows.indices, axis=0).take(rows.indices, axis=1)
+        if np.all(np.diff(rows.indptr) <= 1) and np.all(rows.data == 1):  # they only select
+            selected = np.zeros((rows.shape[0],) * 2)
+            add_at(selected, np.flatnonzero(np.diff(rows.indptr)), matrix, rows.indices)
+            return selected
     return rows @ (rows @ matrix).mT
 
 
-def add_at(whole: np.ndarray, places: np.ndarray, part: np.ndarray) -> None:
-    """whole[places, places] += part, by runs of neighbouring places, which is far quicker."""
-    edges = [0, *(np.flatnonzero(np.diff(places) != 1) + 1), len(places)]
+def add_at(
+    whole: np.ndarray, places: np.ndarray, part: np.ndarray, own: np.ndarray | None = None
+) -> None:
+    """whole[places, places] += part[own, own], or all of the part. It goes by runs of neighbouring
+    places, which is far quicker and makes no copies."""
+    own = np.arange(len(places)) if own is None else own
+    breaks = np.flatnonzero((np.diff(places) != 1) | (np.diff(own) != 1)) + 1
+    if len(breaks) ** 2 > len(places):
+        whole[np.ix_(places, places)] += part[np.ix_(own, own)]
+        return
     runs = [
-        (slice(start, stop), slice(places[start], places[stop - 1] + 1))
-        for start, stop in itertools.pairwise(edges)
+        (slice(own[start], own[stop - 1] + 1), slice(places[start], places[stop - 1] + 1))
+        for start, stop in itertools.pairwise([0, *breaks, len(places)])
+        if stop > start
     ]
     for rows, whole_rows in runs:
         for columns, whole_columns in runs:

@@ -18,7 +18,7 @@ from vmijax._threads import in_threads, thread_count
 
 _WORTH_THREADS = 1e9
 """Products in a Fisher matrix."""
-_AT_ONCE = 5e6
+_AT_ONCE = 3e6
 """Entries of the design that are made together."""
 _KEPT = 5e7
 """Entries beyond which a design is made afresh in parts, even where many frames share it."""
@@ -75,7 +75,7 @@ class Design:
                 _add_band, upper[first:, :, first:], steps, self.seen_by[first:] - start, band
             )
             list(in_threads(add, range(0, gaussians - first, band), threads))
-        return self._in_order(_mirrored(upper.reshape(gaussians * width, -1), band * width))
+        return self._in_order(mirrored(upper.reshape(gaussians * width, -1)))
 
     @functools.cached_property
     def _orders(self) -> np.ndarray:
@@ -165,10 +165,10 @@ def _add_band(
         upper[low : low + band, -columns:, low:, -columns:] += products
 
 
-def _mirrored(upper: np.ndarray, band: int) -> np.ndarray:
+def mirrored(upper: np.ndarray) -> np.ndarray:
     """In place, the symmetric matrix with this upper triangle."""
-    for start in range(0, len(upper), band):
-        rows, beyond = slice(start, start + band), slice(start + band, None)
+    for start in range(0, len(upper), _BAND):
+        rows, beyond = slice(start, start + _BAND), slice(start + _BAND, None)
         square = np.triu(upper[rows, rows])
         upper[rows, rows] = square + np.triu(square, 1).T
         upper[beyond, rows] = upper[rows, beyond].T

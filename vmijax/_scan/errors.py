@@ -72,7 +72,7 @@ def batch_covariances(solver: BatchSolver, fits: Sequence[FrameFit], window: Win
         hidden = np.tensordot(coefficients.reshape(len(coefficients), -1), moves, axes=(1, 2))
         own = Covariance.adding(noise[some], 0 * noise[some], hidden if plan.efficiency else None)
         parts.append(
-            own.plus(plan.probe_covariance.of(np.array([*map(slopes, coefficients)]))).parts
+            own.plus(plan.probe_covariance, np.array([*map(slopes, coefficients)])).parts
         )
     return np.concatenate(parts)
 
