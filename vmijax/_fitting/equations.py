@@ -118,7 +118,7 @@ def search_strengths(
     elif (curve := downhill(prior, round(np.log10(near)))).chosen < 1:
         # beta_l changes within a Gaussian or two. That may be a steady slope.
         steady = replace(prior, persistence=_PERSISTENCE)
-        rival = downhill(steady, round(np.log10(curve.chosen) - 0.5))
+        rival = downhill(steady, round(np.log10(curve.chosen) - 1.5))
         if rival.costs.min() + _ONE_MORE < curve.costs.min():
             prior, curve = steady, rival
     return replace(prior, strength=curve.chosen, loosest=_LOOSE), curve

@@ -15,7 +15,7 @@ from vmijax._first_look.mirror_line import choose_axes, turned_if_wrong
 from vmijax._first_look.scatter import refine_noise, with_subtracted_noise
 from vmijax._fitting.pilot import Pilot, fit_pilot
 from vmijax._fitting.pooling import pooled
-from vmijax._fitting.resolution import Needs, choose_basis, probe_order
+from vmijax._fitting.resolution import K_STEP, Needs, choose_basis, probe_order
 from vmijax._fitting.shortfall import missing_order, missing_radius
 from vmijax._model.annuli import Annuli, annulus_width
 from vmijax._model.basis import Basis
@@ -70,7 +70,7 @@ def prepare(
     recoil, stepwise = settings.given_recoil, isinstance(probe, KnownProbe) and probe._stepwise
     probe = probe._under(recoil) if isinstance(probe, KnownProbe) else probe
     pilots: list[Pilot] = []
-    bases: list[Basis] = []
+    basis: Basis | None = None
     needs = Needs()
     for done in range(_MOST_PASSES):
         coarse = search and done == 0 and any(is_shared(n) for view in views for n in view.free)
@@ -79,9 +79,8 @@ def prepare(
         if search and done == 0 and not coarse and not all(view.exact_noise for view in views):
             views = _backgrounds_alike([_measured(view, chosen, sines) for view in views])
             chosen = _basis(views, len(samples), settings, sines, coarse, needs)
-        # A few orders more or less lie within the margin, and are not worth a fresh start.
-        kept = bases and _serves(bases[-1], chosen) and bases[-1].l_max >= needs.order
-        bases.append(basis := bases[-1] if kept else chosen)
+        if not (basis and _serves(basis, chosen) and basis.l_max >= min(needs.order, chosen.l_max)):
+            basis, pilots = chosen, []
         earlier: Sequence[Pilot | None] = pilots or (None,) * len(views)
         pilots, squares = [], recoil.at(basis.radii)
         orders, beta = Probing().orders, np.ones((basis.shape[0], 1))
@@ -106,12 +105,12 @@ def prepare(
         if lone and done == 0 and (turned := turned_if_wrong(views[0])) is not views[0]:
             views, pilots = [turned], []
         alike = all(are_alike(a, b, basis) for a, b in zip(before, views, strict=True))
-        met = needs
-        if pilots and not coarse and alike:
-            fits = [(p.measurement.seeing(v), p) for p, v in zip(pilots, views, strict=True)]
-            needs = _needs(fits, len(samples), settings, needs)
-        if alike and needs == met and not coarse:
-            break
+        if pilots and alike and not coarse:
+            pairs = zip(pilots, views, strict=True)
+            pilots = [replace(p, measurement=p.measurement.seeing(view)) for p, view in pairs]
+            met, needs = needs, _needs(pilots, len(samples), settings, needs)
+            if needs == met:
+                break
     fitted = pilots[-1] if isinstance(probe, View) else probe
     return Preparation(tuple(pilots[: len(samples)]), fitted, recoil, settings.adaptive_strength)
 
@@ -129,13 +128,11 @@ def prepared_again(
     return replace(preparation, samples=samples, recoil=recoil)
 
 
-def _needs(
-    fits: Sequence[tuple[Measurement, Pilot]], samples: int, settings: Settings, met: Needs
-) -> Needs:
+def _needs(pilots: Sequence[Pilot], samples: int, settings: Settings, met: Needs) -> Needs:
     """Of what the user left open. A basis that fell short of a need could not afford it."""
     radius, orders = met.radius, [met.order, met.probe_order]
-    for number, (measurement, pilot) in enumerate(fits):
-        of_probe = number == samples
+    for number, pilot in enumerate(pilots):
+        measurement, of_probe = pilot.measurement, number == samples
         mean, l_max = measurement.mean(pilot.cloud), pilot.equations.basis.l_max
         if settings.r_max is None and not met.radius:
             radius = max(radius, missing_radius(measurement, mean) or 0.0)
@@ -145,8 +142,10 @@ def _needs(
 
 
 def _serves(basis: Basis, wanted: Basis) -> bool:
+    """A few orders more or less lie within the margin, and a few Gaussians more in its rounding."""
     return (
-        replace(basis, l_max=wanted.l_max) == wanted
+        np.allclose((basis.spacing, basis.sigma), (wanted.spacing, wanted.sigma))
+        and 0 <= basis.k_max - wanted.k_max <= K_STEP
         and abs(basis.l_max - wanted.l_max) <= wanted.l_max / 6
     )
 

@@ -23,6 +23,8 @@ _AFFORDABLE = 2600
 _TRIFLE = 400
 """Coefficients that take less time than the rest of a fit."""
 _FEWEST_GAUSSIANS = 24
+K_STEP = 4
+"""An automatic k_max is a multiple of this, so that compiled programs recur."""
 
 
 class Needs(NamedTuple):
@@ -112,7 +114,7 @@ def choose_basis(
         spacings = spacings * 2 / 3
     k_max = settings.k_max or max(math.ceil(r_max / spacings[0] - 1e-9), 2)
     if not (settings.r_max or settings.k_max):
-        k_max += -k_max % 4
+        k_max += -k_max % K_STEP
         if settings.method != "gradient":
             k_max = max(int(well_seen(views[0], k_max * spacings[0]) / spacings[0] + 1e-9), 2)
         r_max = k_max * spacings[0]

@@ -99,9 +99,11 @@ class Posterior:
         else:
             noise = _sandwich(inverse, self._score_covariance(images) + problem.precision)
         add_product(noise, shift, shift)
+        noise = congruence(directions, noise)
         probe = _sandwich(inverse, self._score_covariance(of_probe) + self._probe_precision)
-        del inverse  # at most a few matrices live at once
-        own = Covariance.adding(noise, probe, moves).of(directions)
+        del inverse  # few matrices live at once
+        moves = None if moves is None else directions @ moves
+        own = Covariance.adding(noise, congruence(directions, probe), moves)
         return own.plus(self._held.covariance, carried)
 
     def covariance_of(self, rows: np.ndarray) -> Covariance:

@@ -71,9 +71,7 @@ def batch_covariances(solver: BatchSolver, fits: Sequence[FrameFit], window: Win
         coefficients = np.array([fit.coefficients for fit in fits[some]])
         hidden = np.tensordot(coefficients.reshape(len(coefficients), -1), moves, axes=(1, 2))
         own = Covariance.adding(noise[some], 0 * noise[some], hidden if plan.efficiency else None)
-        parts.append(
-            own.plus(plan.probe_covariance, np.array([*map(slopes, coefficients)])).parts
-        )
+        parts.append(own.plus(plan.probe_covariance, np.array([*map(slopes, coefficients)])).parts)
     return np.concatenate(parts)
 
 
