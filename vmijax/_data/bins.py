@@ -21,7 +21,14 @@ class PolarBins(NamedTuple):
         cls, rings: np.ndarray, turns: np.ndarray, sectors: int, count: int | None = None
     ) -> "PolarBins":
         """For radii in rings and angles in whole turns. By default, the last ring has a point."""
-        sector = np.floor(turns * sectors).astype(np.intp) % sectors
+        sector = np.floor(turns * sectors).astype(np.intp)
+        sector -= sector // sectors * sectors  # four times as quick as NumPy's remainder
+        return cls.of_sectors(rings, sector, sectors, count)
+
+    @classmethod
+    def of_sectors(
+        cls, rings: np.ndarray, sector: np.ndarray, sectors: int, count: int | None = None
+    ) -> "PolarBins":
         shape = int(rings.max()) + 1 if count is None else count, sectors
         return cls((rings.astype(np.intp) * sectors + sector).ravel(), shape, rings)
 
@@ -38,17 +45,18 @@ class PolarBins(NamedTuple):
         sums[1:] += outer
         return sums
 
+    def weighted(self, weights: np.ndarray) -> sparse.csc_array:
+        """The matrix [bin, point] that takes weighted sums."""
+        shape = self.shape[0] * self.shape[1], len(self.bin)
+        return sparse.csc_array((weights.ravel(), self.bin, np.arange(len(self.bin) + 1)), shape)
+
     def moments(
         self, values: np.ndarray, offset: np.ndarray, waves: np.ndarray, annuli: int
     ) -> np.ndarray:
         """`Annuli.sums` for each bin of each of so many annuli: [annulus, power x h, bin]."""
         waves, by_power = waves.swapaxes(1, 2).reshape(len(self.bin), -1), []
-        shape, columns = (
-            (self.shape[0] * self.shape[1], len(self.bin)),
-            np.arange(len(self.bin) + 1),
-        )
         for _ in range(POWERS):
-            by_power.append(sparse.csc_array((values.ravel(), self.bin, columns), shape) @ waves)
+            by_power.append(self.weighted(values) @ waves)
             values = values * offset
         return np.hstack(by_power).reshape(annuli, -1, POWERS * waves.shape[1]).mT
 

@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -87,7 +86,7 @@ class _Comparison:
 
     def sign(
         self,
-        at: Any,
+        at: tuple[np.ndarray, ...],
         partners: list[np.ndarray],
         contrast: np.ndarray | float = _CONTRAST,
         sure: float = SURE,
@@ -114,8 +113,12 @@ class _Comparison:
 
 def _blemished(comparison: _Comparison, axis: float) -> np.ndarray:
     mean, size = comparison.blocks.mean, comparison.blocks.size
-    unlike = comparison.sign(..., [comparison.opposite])
-    i, j = np.nonzero((unlike != 0) & np.isfinite(mean))
+    # Most blocks lie within the range that is opposite them, and need no closer look.
+    partner = comparison.opposite
+    within = (comparison.lowest.take(partner) <= mean) & (mean <= comparison.highest.take(partner))
+    doubted = np.nonzero(np.isfinite(mean) & ~(within & np.isfinite(comparison.mean).take(partner)))
+    unlike = comparison.sign(doubted, [partner[doubted]])
+    i, j, unlike = (each[unlike != 0] for each in (*doubted, unlike))
     place = comparison.corner + i + 1j * j
 
     def sign(*partners: np.ndarray, contrast: np.ndarray | float = _CONTRAST) -> np.ndarray:
@@ -130,7 +133,7 @@ def _blemished(comparison: _Comparison, axis: float) -> np.ndarray:
     images = np.conj(place) * np.exp(-2j * axis) * np.array([[1], [-1]])
     apart = np.abs(images - place) > max(_LARGEST / size, 2)
     # There the two blocks are all the evidence, and a sharp ring may fill one but straddle another.
-    opposite = np.where(apart.all(axis=0), unlike[i, j], sign(-place, contrast=_CONTRAST**2))
+    opposite = np.where(apart.all(axis=0), unlike, sign(-place, contrast=_CONTRAST**2))
     mirrors = [opposite, *np.where(apart, [sign(image) for image in images], np.nan)]
     contrast = np.where(apart[0], _CONTRAST, _CONTRAST**4)
     turn = np.exp(1j * np.minimum(_ALONG / np.maximum(np.abs(place), 1e-9), _WIDEST_TURN))
@@ -144,7 +147,8 @@ def _blemished(comparison: _Comparison, axis: float) -> np.ndarray:
     if not seeds.any():
         return bad
     # A patch that is sure in one place extends over what is only likely.
-    patches = np.abs(comparison.sign(..., [comparison.opposite], sure=1.0)) == 1
+    patches = np.zeros_like(bad)
+    patches[doubted] = np.abs(comparison.sign(doubted, [partner[doubted]], sure=1.0)) == 1
     bad[i, j], patches[i, j] = seeds, seeds | odd
     return ndimage.binary_dilation(bad, iterations=2 * _ALONG, mask=patches)
 

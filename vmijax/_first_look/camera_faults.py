@@ -24,7 +24,7 @@ def find_marks(frame: Frame) -> np.ndarray:
     """A few pixels that are orders of magnitude off all the rest: a camera's mark for a bad one."""
     values = frame.values[frame.used]
     gaps = np.abs(frame.values - np.median(values[:: 1 + len(values) // _MARKED]))
-    largest = np.sort(np.partition(gaps[frame.used], -(few := 2 + len(values) // _MARKED))[-few:])
+    largest = np.sort(gaps[frame.used])[-2 - len(values) // _MARKED :]
     jumps = np.flatnonzero((largest[1:] > _MARKED * largest[:-1]) & (largest[:-1] > 0))
     return gaps > (largest[jumps[0]] if len(jumps) else np.inf)
 

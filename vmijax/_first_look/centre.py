@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft, ndimage
 
-from vmijax._data.bins import PolarBins, turns
+from vmijax._data.bins import PolarBins
 from vmijax._first_look.blocks import CLEAR, COARSE, SURE, UNEVEN, Blocks
 
 _ACROSS = 2 * COARSE
@@ -22,12 +22,17 @@ _SPECK = 15
 _NEAR, _FAR = 0.8, 2.0
 """The widths, in blocks, of a ridge and of its surroundings."""
 _SECTORS = 16
+_TANGENTS = np.tan(np.pi * (np.arange(1, _SECTORS + 1) / _SECTORS - 0.5)).astype(np.float32)
+"""Of the angles at which the sectors end, from a quarter of a turn back."""
 _ORDERS = np.array([0, 2, 2, 4, 4, 6, 6, 8, 8])
 _WAVES = np.cos(
     np.outer(_ORDERS, np.arange(_SECTORS) * np.pi / _SECTORS)
     - np.pi / 2 * (np.arange(len(_ORDERS)) % 2)[:, None]
 )
+_PRODUCTS = np.einsum("is,js->sij", _WAVES, _WAVES)
 _STENCIL = np.array([*itertools.product((-1.0, 0.0, 1.0), repeat=2)])
+
+RidgeCentre = tuple[np.ndarray, Callable[[np.ndarray], float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +65,12 @@ class _Ridges:
             for axis, at in zip(self.blocks.grid, centre, strict=True)
         )
         radius = np.sqrt(rows**2 + columns**2)[self.valid]
-        # Opposite sides share a sector, since the waves are even.
-        bins = PolarBins.of(radius, 2 * turns(rows, columns)[self.valid], _SECTORS)
-        gram = (_WAVES * bins.shared_sums()[:, None]) @ _WAVES.T
+        # Opposite sides share a sector, since the waves are even. An arctangent is far slower.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            passed = (rows / columns)[self.valid] >= _TANGENTS[:, None]
+        sector = (passed.sum(axis=0, dtype=np.uint8) + _SECTORS // 2) % _SECTORS
+        bins = PolarBins.of_sectors(radius, sector, _SECTORS)
+        gram = np.tensordot(bins.shared_sums(), _PRODUCTS, axes=1)
         gram += (0.01 * gram[:, :1, :1] + 1e-9) * np.eye(len(_WAVES))
         sums = bins.shared_sums(self.height[self.valid]) @ _WAVES.T
         chi2 = np.linalg.solve(np.linalg.cholesky(gram), sums[..., None])[..., 0] ** 2
@@ -81,15 +89,14 @@ class _Ridges:
 
         shape = [fft.next_fast_len(2 * side, real=True) for side in height.shape]
         first = np.array([axis.min() for axis in self.blocks.grid])
-        down, right = np.gradient(height)
-        rows, columns = (fft.fftfreq(side, 1 / side) for side in shape)
-        offset = rows[:, None] + 1j * columns
-        radial = np.conj(offset) ** 2 / (np.abs(offset) ** 2 + 1)
+        down, right = np.gradient(height.astype(np.float32))
+        rows, columns = (fft.fftfreq(side, 1 / side).astype(np.float32) for side in shape)
+        radial = (rows[:, None] - 1j * columns) ** 2 / (rows[:, None] ** 2 + columns**2 + 1)
         votes = fft.ifft2(fft.fft2((down + 1j * right) ** 2, shape) * fft.fft2(radial)).real
         yield first + self.blocks.size * _highest(votes[: len(height), : height.shape[1]])
 
 
-def find_centre(blocks: Blocks) -> tuple[np.ndarray, Callable[[np.ndarray], float]]:
+def find_centre(blocks: Blocks) -> RidgeCentre:
     """The point about which rings explain most of the ridges, as indices into the frame; and the
     chi^2 that they explain about any point."""
     levels = _levels(blocks)

@@ -19,7 +19,7 @@ from vmijax._first_look.camera_faults import (
     find_saturation,
     near_saturation,
 )
-from vmijax._first_look.centre import find_centre
+from vmijax._first_look.centre import RidgeCentre, find_centre
 from vmijax._first_look.extent import find_extent, with_background_if_seen
 from vmijax._first_look.mirror_line import find_tilt
 from vmijax._first_look.readings import better_centre, choose_centre
@@ -92,6 +92,7 @@ class _Search:
         self.frame = exposure.frame
         self.rim: Rim | None = None
         self.centre = None if self.placement.centre is None else self._index(self.placement.centre)
+        self.centre_within: dict[Rim | None, RidgeCentre] = {}
         self.rival: np.ndarray | None = None
         self.rival_rim: tuple[float, float, float] | None = None
         self.lines = [np.zeros(side, bool) for side in self.frame.values.shape]
@@ -139,7 +140,8 @@ class _Search:
             self.rival_rim = None
         if self.centre is None:
             others = [each.centre for each in images if each.centre is not None]
-            self.centre, self.rival = choose_centre(self.blocks, others, self.settings.odd, rim)
+            odd, found = self.settings.odd, self.centre_within.get(rim)
+            self.centre, self.rival = choose_centre(self.blocks, others, odd, rim, found)
 
     def find_blemishes(self, images: Sequence["_Search"]) -> None:
         assert self.centre is not None
@@ -198,7 +200,7 @@ class _Search:
     def _measure_noise(self) -> None:
         sound = self.frame.without(~self.unclipped.used)
         self.noise = choose_noise(sound, self.settings.likelihood)
-        self.cautious = cautious_noise(sound, self.noise)
+        self.cautious = cautious_noise(sound, self.noise, self.settings.likelihood)
         self.blocks = Blocks.of(self.frame, self.cautious)
 
     def _sunken_rim(self) -> Rim | None:
@@ -206,11 +208,13 @@ class _Search:
         if self.noise.base > -np.sqrt(self.noise.constant):
             return None
         sizes = replace(self.frame, values=np.abs(self.frame.values))
-        return find_rim(Blocks.of(sizes, cautious_noise(sizes, choose_noise(sizes, "gaussian"))))
+        noise = cautious_noise(sizes, choose_noise(sizes, "gaussian"), "gaussian")
+        return find_rim(Blocks.of(sizes, noise))
 
     def _is_concentric(self, rim: Rim) -> bool:
         """With the rings within it. Every sphere is, and a rim only by chance."""
-        centre, _ = find_centre(self.blocks.without(~rim.covers(*self.blocks.grid)))
+        inside = self.blocks.without(~rim.covers(*self.blocks.grid))
+        centre, _ = self.centre_within[rim] = find_centre(inside)
         return bool(np.hypot(*(centre - rim.outline.middle)) < max(rim.margin / 3, 1))
 
     def _is_off_centre(self, rim: Rim) -> bool:

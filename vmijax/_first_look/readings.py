@@ -19,7 +19,7 @@ from vmijax._data.measurement import Measurement
 from vmijax._data.noise import Noise
 from vmijax._data.view import View
 from vmijax._first_look.blocks import SURE, UNEVEN, Blocks
-from vmijax._first_look.centre import centroid, find_centre, reflection_centre
+from vmijax._first_look.centre import RidgeCentre, centroid, find_centre, reflection_centre
 from vmijax._first_look.mirror_line import bright_side, find_tilt
 from vmijax._first_look.rim import Rim
 from vmijax._inference.constraints import node_values
@@ -50,10 +50,17 @@ class Reading(NamedTuple):
 
 
 def choose_centre(
-    blocks: Blocks, proposed: Sequence[np.ndarray] = (), odd: bool = False, rim: Rim | None = None
+    blocks: Blocks,
+    proposed: Sequence[np.ndarray] = (),
+    odd: bool = False,
+    rim: Rim | None = None,
+    found: RidgeCentre | None = None,
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """The best of the searches' centres and of those `proposed`, and any rival that is as good."""
-    (ridges, explained), (middle, spread) = find_centre(blocks), centroid(blocks)
+    """The best of the searches' centres and of those `proposed`, and any rival that is as good.
+
+    `found` is what `find_centre` gives for these blocks, if that is known.
+    """
+    (ridges, explained), (middle, spread) = found or find_centre(blocks), centroid(blocks)
     starts = [ridges, *proposed, reflection := reflection_centre(blocks), middle]
     if rim and not rim.covers(*ridges):  # a smooth cloud has no ridges, and fits any far centre
         starts[0] = ridges = reflection

@@ -5,10 +5,9 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from vmijax._data.bins import PolarBins
-from vmijax._data.filters import around, block_sums, blur
+from vmijax._data.filters import around, block_sums, blur, over_nine
 from vmijax._data.frame import Frame
 from vmijax._data.noise import Noise
 from vmijax._data.view import View
@@ -80,7 +79,7 @@ def with_background_noise(frame: Frame) -> Frame:
     return replace(frame, background_variance=noise.variance(level))
 
 
-def cautious_noise(frame: Frame, noise: Noise) -> Noise:
+def cautious_noise(frame: Frame, noise: Noise, likelihood: str) -> Noise:
     """The noise of sums over patches, before any fit: rather too large than too small.
 
     A camera's flashes cover several pixels, so their noise hardly shows between neighbours. Blocks
@@ -88,7 +87,9 @@ def cautious_noise(frame: Frame, noise: Noise) -> Noise:
     """
     if noise.unit or frame.variance is not None:
         return noise
-    if (unit := _unit(frame.values[frame.used])) and _counts_where_level(frame, unit):
+    # Under any other likelihood, `choose_noise` has ruled out counts already.
+    unit = _unit(frame.values[frame.used]) if likelihood == "gaussian" else 0.0
+    if unit and _counts_where_level(frame, unit):
         return Noise("poisson", unit)
     slopes, sums, size = [], frame.values - noise.base, 1
     while size < 8 and min(sums.shape) >= 32:
@@ -194,8 +195,8 @@ def _of_flashes(frame: Frame, residual: np.ndarray, fitted: np.ndarray) -> Noise
 
 def _counts_where_level(frame: Frame, unit: float) -> bool:
     """A bright spot or edge can hide that these are counts, but not where the image is level."""
-    steepness = np.hypot(*np.gradient(frame.smooth)) ** 2 / (np.abs(frame.smooth) + unit)
-    steepness = ndimage.maximum_filter(np.nan_to_num(steepness), 3)
+    down, right = np.gradient(frame.smooth)
+    steepness = over_nine(np.maximum, (down**2 + right**2) / (np.abs(frame.smooth) + unit))
     # A bright image has no part that is level beside its noise, but half of it is smooth.
     lit = steepness[frame.values > 0]
     steep = steepness > max(unit / 20, np.median(lit) if len(lit) else 0.0)
