@@ -95,12 +95,17 @@ def angular_detail(
     quarter = abs(np.sum(pixels @ np.sin(2 * angles))) > 0.2 * pixels.sum()
     ascending = np.arange(len(m)) if quarter and not sines else np.argsort(m, kind="stable")
     waves = harmonics.at(np.sin(angles), np.cos(angles))[ascending]
-    gram = (waves * pixels[:, None]) @ waves.T
+    kinds = m[ascending], ascending >= len(harmonics.orders)
+    gram = _gram(pixels, *kinds)
     gram += (1e-4 * gram[:, :1, :1] + 1e-9) * np.eye(len(waves))
-    inverses = [linalg.lapack.dtrtri(root, lower=True)[0] for root in np.linalg.cholesky(gram)]
-    orthogonal = np.array(inverses) @ waves
-    amplitude = np.einsum("rhs,rs->rh", orthogonal, total)
-    noise = np.einsum("rhs,rs->rh", orthogonal**2, spread)
+    roots = np.linalg.cholesky(gram)
+    whitening = np.array([linalg.lapack.dtrtri(root, lower=True)[0] for root in roots])
+    amplitude = np.einsum("rhw,rw->rh", whitening, total @ waves.T)
+
+    def noise_from(variances: np.ndarray) -> np.ndarray:
+        return np.einsum("rhw,rhw->rh", whitening @ _gram(variances, *kinds), whitening)
+
+    noise = noise_from(spread)
     # A harmonic needs about four pixels to a period.
     amplitude *= (
         m[ascending]
@@ -108,11 +113,8 @@ def angular_detail(
     )
     if less is not None:
         # A ring that chanced to get few ions would otherwise seem to be known too well.
-        expected = by_cell(view.noise.slope * np.abs(less[inside]))
-        noise = np.maximum(noise, np.einsum("rhs,rs->rh", orthogonal**2, expected))
-    mean = (
-        np.bincount(position.astype(int), signal[inside], rings + 1)[:, None] * orthogonal[:, 0, :1]
-    )
+        noise = np.maximum(noise, noise_from(by_cell(view.noise.slope * np.abs(less[inside]))))
+    mean = np.bincount(position.astype(int), signal[inside], rings + 1)[:, None] / roots[:, 0, :1]
     noise += (5e-4 * mean) ** 2 + 1e-6 * noise.max() + 1e-300
     # Shared pixels leave a ring two thirds of that variance, and its neighbours the rest.
     peak, chi2 = np.zeros(len(m)), np.sum(1.5 * amplitude**2 / noise, axis=0)
@@ -141,6 +143,20 @@ def angular_detail(
         if order <= reached + _LONGEST_GAP:
             detail[order], reached = value, max(reached, order)
     return detail
+
+
+def _gram(weights: np.ndarray, m: np.ndarray, is_sine: np.ndarray) -> np.ndarray:
+    """Sums of weights [ring, sector] times two waves: [ring, wave, wave].
+
+    A product of two waves is the mean of two others, and a sine is a cosine a quarter turn late.
+    """
+    spectrum, late = np.fft.fft(weights) / 2, is_sine.astype(int)
+    by_delay = np.hstack([spectrum.real, -spectrum.imag, -spectrum.real, spectrum.imag])
+    added, subtracted = (
+        by_delay.take(each.outer(late, late) % 4 * _SECTORS + each.outer(m, m) % _SECTORS, axis=1)
+        for each in (np.add, np.subtract)
+    )
+    return added + subtracted
 
 
 def highest_order(detail: np.ndarray) -> int:
