@@ -148,37 +148,37 @@ class MirrorCells:
         typical = level @ ions / max(ions.sum(), 1e-300)
         return np.repeat(level < FAINT * typical, 4) & (self.ions > 0)
 
-    @property
-    def twins(self) -> np.ndarray:
-        """The cells that the model cannot make unequal: [family, member]."""
-        cells = np.arange(len(self.variance)).reshape(-1, 4)
-        if self.sines:
-            return cells.reshape(-1, 1) if self.odd else cells[:, [0, 3, 1, 2]].reshape(-1, 2)
-        return cells.reshape(-1, 2 if self.odd else 4)
+    def twins(self, values: np.ndarray) -> np.ndarray:
+        """From [cell, ...] to [family, member, ...]. The model cannot make members unequal."""
+        members = (1 if self.sines else 2) * (1 if self.odd else 2)
+        if self.sines and not self.odd:
+            values = values[np.arange(len(values)).reshape(-1, 4)[:, [0, 3, 1, 2]].ravel()]
+        return values.reshape(len(values) // members, members, *values.shape[1:])
 
     def contrasts(self, values: np.ndarray, grain: float = 0.0) -> np.ndarray:
         """Independent differences of unit variance between twins, from values [cell, column].
 
         Each cell has the variance `grain` beside its noise.
         """
-        weight = 1 / (self.variance + grain)[self.twins]
-        members = np.hstack([self.nuisances, values])[self.twins]
-        total, sums, found = weight[:, 0], weight[:, :1] * members[:, 0], [members[:0, 0]]
+        weight = 1 / self.twins(self.variance + grain)
         # Each member is set against the weighted mean of those before it.
-        for own, member in zip(weight.T[1:], members.swapaxes(0, 1)[1:], strict=True):
-            live = (total > 0) & (own > 0)
-            spread = np.sqrt(1 / total[live] + 1 / own[live])
-            found.append((member[live] - sums[live] / total[live, None]) / spread[:, None])
-            total, sums = total + own, sums + own[:, None] * member
-        nuisances, contrasts = np.hsplit(np.vstack(found), [self.nuisances.shape[1]])
+        own, total = weight[:, 1:], np.cumsum(weight, axis=1)[:, :-1]
+        live, size = (total > 0) & (own > 0), weight.shape[1]
+        total = np.where(live, total, 1.0)
+        before = np.tri(size - 1, size) * weight[:, None] / total[..., None]
+        steps = np.sqrt(own * total / (own + total))[..., None] * (np.eye(size)[1:] - before)
+        nuisances, contrasts = ((steps @ self.twins(a))[live] for a in (self.nuisances, values))
         if not nuisances.size:
             return contrasts
-        directions, sizes, _ = np.linalg.svd(nuisances, full_matrices=False)
-        return contrasts - directions * (1 - 1 / np.hypot(1, sizes)) @ (directions.T @ contrasts)
+        # Whiten by (1 + N N^T)^(-1/2), for the nuisances N.
+        squares, axes = np.linalg.eigh(nuisances.T @ nuisances)
+        directions, spread = nuisances @ axes, np.sqrt(1 + np.abs(squares))
+        contrasts -= directions / (spread * (1 + spread)) @ (directions.T @ contrasts)
+        return contrasts
 
     def shared(self, values: np.ndarray) -> np.ndarray:
         """What twins share of values [cell, column], for each family that tells anything."""
-        weight = 1 / self.variance[self.twins]
+        weight = 1 / self.twins(self.variance)
         live = weight.any(axis=1)
         shares = weight[live] / weight[live].sum(axis=1, keepdims=True)
-        return np.einsum("fm,fmc->fc", shares, values[self.twins[live]])
+        return np.einsum("fm,fmc->fc", shares, self.twins(values)[live])

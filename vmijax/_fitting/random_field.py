@@ -66,7 +66,8 @@ class Modes:
     def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """[point, mode]."""
         down, across = np.nonzero(self.used)
-        return waves(self.frequencies, rows)[:, down] * waves(self.frequencies, columns)[:, across]
+        by_row, by_column = (waves(self.frequencies, line) for line in (rows, columns))
+        return by_row.take(down, axis=1) * by_column.take(across, axis=1)
 
     def tables(self, amplitudes: np.ndarray, zero: np.ndarray) -> np.ndarray:
         """From [field, mode] to [field, wave, wave], less each field's value at `zero`."""
@@ -79,6 +80,7 @@ class FieldPosterior(NamedTuple):
     """The modes' amplitudes, under a mixture of lengths with the variances `powers`.
 
     Attributes:
+        widths, left: Their prior's standard deviations, and their covariance in those units.
         explained: The degrees of freedom that the field takes from the observations.
         gain: Twice the logarithm of its odds against no field at all.
         information, slope: Twice the Fisher matrix of the powers, and twice their score.
@@ -86,7 +88,8 @@ class FieldPosterior(NamedTuple):
 
     powers: np.ndarray
     mean: np.ndarray
-    covariance: np.ndarray
+    widths: np.ndarray
+    left: np.ndarray
     explained: float
     gain: float
     information: np.ndarray
@@ -127,20 +130,24 @@ class Evidence:
     def given(self, powers: np.ndarray) -> FieldPosterior:
         diagonal = np.diag(self.normal)
         prior = powers @ self.spectra + 1e-7 / (diagonal + 1e-9 * diagonal.max())
-        scale = np.sqrt(np.outer(prior, prior))
-        identity = np.eye(len(prior))
-        posterior = Laplace(identity + scale * self.normal, np.sqrt(prior) * self.score)
+        # The amplitudes are in units of their prior widths.
+        widths, spectra = np.sqrt(prior), self.spectra / prior
+        curvature = self.normal * widths
+        curvature *= widths[:, None]
+        np.einsum("ii->i", curvature)[:] += 1
+        posterior = Laplace(curvature, widths * self.score)
         left = posterior.covariance()
-        covariance, learnt = scale * left, (identity - left) / scale
-        mean = covariance @ self.score
+        learnt, squares = 1 - np.diag(left), left**2
+        np.fill_diagonal(squares, learnt**2)
         return FieldPosterior(
             powers,
-            mean,
-            covariance,
-            len(prior) - np.trace(left),
+            widths * posterior.mean,
+            widths,
+            left,
+            learnt.sum(),
             -posterior.cost - 2 * powers.sum() / _DEEPEST**2,
-            self.spectra @ learnt**2 @ self.spectra.T,
-            self.spectra @ ((mean / prior) ** 2 - np.diag(learnt)) - 2 / _DEEPEST**2,
+            spectra @ squares @ spectra.T,
+            spectra @ (posterior.mean**2 - learnt) - 2 / _DEEPEST**2,
         )
 
     def rejects(self, powers: np.ndarray) -> bool:

@@ -115,9 +115,10 @@ class _Residuals:
         tilted = cells.beside(90 * cells.fractions(turning)[:, None])
         cells = tilted if "axis" in fit.view.free else cells
         suspects = [tilted] if cells.sines else [tilted, replace(cells, odd=True)]
-        best = min((replace(self, cells=each) for each in suspects), key=_Residuals.asymmetry)
-        trusting = replace(self, cells=cells)
-        return best if best.asymmetry() < _LEFT_OVER * trusting.asymmetry() else trusting
+        candidates = [replace(self, cells=each) for each in (cells, *suspects)]
+        trusted, *suspected = (each.asymmetry() for each in candidates)
+        least = int(np.argmin(suspected))
+        return candidates[1 + least if suspected[least] < _LEFT_OVER * trusted else 0]
 
 
 class _Found(NamedTuple):
@@ -160,7 +161,8 @@ def _find(pilots: Sequence[Pilot], seek_glow: bool = True) -> _Found | None:
     ions = np.concatenate([w.cells.ions / max(w.cells.ions.sum(), 1e-300) for w in plain])
     zero = np.average(design, axis=0, weights=ions)
     shared = np.vstack([w.cells.shared(w.design) for w in plain]) - zero
-    hidden = _principal(posterior.covariance + np.diag(white), shared)
+    covariance = posterior.left * np.outer(posterior.widths, posterior.widths)
+    hidden = _principal(covariance + np.diag(white), shared)
     variation = np.sum(((design - zero) @ np.vstack([posterior.mean, hidden]).T) ** 2, axis=1)
     hidden *= posterior.widening(modes.spectra @ np.sum(shared**2, axis=0))
     efficiency = Efficiency(
@@ -201,10 +203,10 @@ def _glow(
         return None
     both, alone = found.posterior, _evidence([image], found.grain)
     without = alone.given(both.powers[:-1])
-    for _ in range(2):  # the first, quick test settles most
-        if both.gain < without.gain + SURE**2:
-            return None
-        without = alone.likeliest(without)
+    to_beat = both.gain - SURE**2
+    # The first, quick test settles most.
+    if without.gain > to_beat or alone.likeliest(without).gain > to_beat:
+        return None
     depth = typical * np.sqrt(both.powers[-1]) / fit.view.frame.pitch**2
     return length, float(depth)
 
