@@ -73,8 +73,9 @@ def pull_back_modes(
     by_bin = bins.moments(renderer.gain * image, annuli.offset, annuli.waves, annuli.count)
     by_mode = np.moveaxis(by_bin @ modes.reshape(*bins.shape, -1), -1, 0)
     by_mode = by_mode.reshape(len(by_mode), annuli.count, POWERS, -1)
-    direct = [bins.sums(column * image).ravel() @ modes for column in jacobian.columns]
-    return np.column_stack([renderer.pull_back_sums(by_mode, jacobian.separated), *direct])
+    summing = bins.weighted(image)
+    direct = np.reshape([summing @ each.ravel() for each in jacobian.columns], (-1, len(modes)))
+    return np.hstack([renderer.pull_back_sums(by_mode, jacobian.separated), (direct @ modes).T])
 
 
 def _binned_modes(efficiency: Efficiency, measurement: Measurement) -> tuple[PolarBins, np.ndarray]:
@@ -85,10 +86,9 @@ def _binned_modes(efficiency: Efficiency, measurement: Measurement) -> tuple[Pol
     # The steps between sectors must not pass for one of the image's own harmonics.
     sectors = _SECTORS + 4 * (annuli.harmonics.degree // 4)
     bins = PolarBins.of(annuli.annulus[:, None], turns(*measurement.coordinates), sectors)
-    middles = (
-        bins.sums(live * at) / np.maximum(bins.sums(live), 1) for at in measurement.positions
-    )
-    return bins, efficiency.hidden_at(*map(np.ravel, middles))
+    summing, pixels = bins.weighted(live), np.maximum(bins.sums(live).ravel(), 1)
+    middles = (summing @ at.ravel() / pixels for at in measurement.positions)
+    return bins, efficiency.hidden_at(*middles)
 
 
 def _blur(measurement: Measurement, cloud: Cloud) -> np.ndarray:

@@ -5,11 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+_IN_CACHE = 256
+"""Points at which the products of all waves are formed together."""
+
 
 def waves(frequencies: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """1, then the cosine and then the sine of each frequency, along a new last axis."""
     phases = np.multiply.outer(positions, frequencies)
-    return np.concatenate([np.ones((*np.shape(positions), 1)), np.cos(phases), np.sin(phases)], -1)
+    return np.concatenate([np.ones_like(phases[..., :1]), np.cos(phases), np.sin(phases)], -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +43,15 @@ class Efficiency:
 
     def hidden_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Each hidden mode at a list of points: [point, mode]."""
-        down, across = (waves(self.frequencies, line) for line in (rows, columns))
-        modes = self.hidden.reshape(len(self.hidden), -1)
-        return (down[:, :, None] * across[:, None]).reshape(len(down), -1) @ modes.T
+        # Single precision is twice as quick, and ample for what only widens an error bar.
+        frequencies, modes = self.frequencies.astype(np.float32), self.hidden.astype(np.float32)
+        down, across = (waves(frequencies, at.astype(np.float32)).T for at in (rows, columns))
+        values = np.empty((len(rows), len(modes)))
+        for start in range(0, len(rows), _IN_CACHE):
+            some = slice(start, start + _IN_CACHE)
+            products = down[:, None, some].copy() * across[:, some].copy()
+            values[some] = np.tensordot(modes, products).T
+        return values
 
     def loadings(
         self, image: np.ndarray | sparse.sparray, rows: np.ndarray, columns: np.ndarray
