@@ -6,6 +6,7 @@ So the image's harmonics are sum_kn kernel[R, k, n] A_k[n, h], where the kernel 
 the probe and the table nothing of the radius.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -20,6 +21,8 @@ from vmijax._model.quadrature import line_of_sight_nodes
 
 KERNEL_REACH = 5.5
 """Widths beyond which the kernel takes a Gaussian for zero."""
+_IN_CACHE = 8192
+"""Pairs of a radius and a Gaussian that are integrated together."""
 
 
 @jax.tree_util.register_static
@@ -61,9 +64,9 @@ class Harmonics:
 
     def at(self, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         """e_h(Theta) at points of shape (..., n), as (..., count, n)."""
-        radius = np.hypot(y, z)
+        inverse = 1 / np.maximum(np.sqrt(y**2 + z**2), 1e-9)
         # At the centre there is no angle, and every harmonic but the first averages to zero.
-        turn = ((z + 1j * y) / np.maximum(radius, 1e-9)) ** self.step
+        turn = (z * inverse + 1j * (y * inverse)) ** self.step
         table = np.empty((*y.shape[:-1], self.count, y.shape[-1]))
         wave = np.ones_like(turn)
         for index in range(len(self.orders)):
@@ -113,29 +116,31 @@ def radial_kernel(
     kernel = np.zeros((len(radii), basis.k_max + 1, terms, len(harmonics.orders)))
     offsets, shares = np.polynomial.hermite_e.hermegauss(7)
 
-    def integrals(radii: np.ndarray, r: np.ndarray, weights: np.ndarray, centre: float) -> Array:
+    def integrals(radii: np.ndarray, r: np.ndarray, weights: np.ndarray, centres: Array) -> Array:
         s = radii / r
         # T_2j(s) = T_j(2 s^2 - 1), so even degrees have a recurrence of their own.
         argument = s if harmonics.odd else 2 * s**2 - 1
-        hermite = np.polynomial.hermite_e.hermevander((r - centre) / sigma, terms - 1)
+        hermite = np.polynomial.hermite_e.hermevander((r - centres) / sigma, terms - 1)
         current = weights * np.moveaxis(hermite, -1, 0)
         previous, twice, sums = argument * current, 2 * argument, []
         for _ in harmonics.orders:
             sums.append(current.sum(axis=1))
-            previous, current = current, twice * current - previous
+            previous, current = current, np.subtract(twice * current, previous, out=previous)
         return np.transpose(sums)
 
-    for k, centre in enumerate(basis.radii):
+    step = math.ceil(_IN_CACHE / len(basis.radii))
+    for start in range(0, len(radii), step):
+        part = kernel[start : start + step]
+        radius, centre = np.broadcast_arrays(radii[start : start + step, None], basis.radii)
         # Well inside a shell the rest of the integrand is smooth, and few nodes in r will do.
-        depth = np.sqrt(np.maximum(centre**2 - radii**2, 0.0))
-        far = (radii < centre - 8 * sigma) & (harmonics.degree * sigma * radii <= centre * depth)
-        near = ~far & (radii < centre + KERNEL_REACH * sigma)
-        if not (far.any() or near.any()):
-            continue
-        r = (centre + sigma * offsets)[:, None]
-        weights = shares[:, None] / shares.sum() * r / np.sqrt(r**2 - radii[far] ** 2)
-        kernel[far, k] = integrals(radii[far], r, weights, centre)
-        x, weights = line_of_sight_nodes(radii[near], centre, sigma, count, KERNEL_REACH)
-        r = np.sqrt(x**2 + radii[near] ** 2)
-        kernel[near, k] = integrals(radii[near], r, weights * gaussian(r - centre, sigma), centre)
+        depth = np.sqrt(np.maximum(centre**2 - radius**2, 0.0))
+        far = (radius < centre - 8 * sigma) & (harmonics.degree * sigma * radius <= centre * depth)
+        near = ~far & (radius < centre + KERNEL_REACH * sigma)
+        r = centre[far] + sigma * offsets[:, None]
+        weights = shares[:, None] / shares.sum() * r / np.sqrt(r**2 - radius[far] ** 2)
+        part[far] = integrals(radius[far], r, weights, centre[far])
+        radius, centre = radius[near], centre[near]
+        x, weights = line_of_sight_nodes(radius, centre, sigma, count, KERNEL_REACH)
+        r = np.sqrt(x**2 + radius**2)
+        part[near] = integrals(radius, r, weights * gaussian(r - centre, sigma), centre)
     return kernel.reshape(*kernel.shape[:2], -1)
