@@ -122,12 +122,12 @@ def _weights(rings: int) -> np.ndarray:
     y, z = distance * np.sin(angle), distance * np.cos(angle)
     count, finer = min(_SHELLS, max(rings // 3, 2)), 3
     r = np.linspace(0, rings, finer * (count + 1) + 1)
-    within = np.arcsin(np.clip(r[:, None, None], z, distance) / distance) + angle - np.pi / 2
-    integral = np.maximum(r[:, None, None] - z, 0) - y * within
-    thin = np.diff(integral, 2, axis=0) / r[1] * distance * (np.pi / 2 / _SECTORS)
+    within = np.arcsin(np.minimum(r[:, None, None] / distance, 1)) + (angle - np.pi / 2)
+    integral = np.maximum(r[:, None, None] - z, 0) - y * np.maximum(within, 0)
+    thin = np.diff(np.eye(len(r)), 2, axis=0) / r[1] * (np.pi / 2 / _SECTORS)
     middles = finer * np.arange(1, count + 1)[:, None]
     triangles = np.maximum(1 - np.abs(np.arange(1, len(r) - 1) - middles) / finer, 0)
-    both = np.tensordot(triangles, thin, 1), np.tensordot(triangles / r[1:-1] ** 2, thin, 1) * z**2
-    return (
-        np.reshape(both, (2, count, rings, 2, _SECTORS, 2)).sum(axis=(3, 5)).reshape(2, count, -1)
-    )
+    both = np.tensordot([triangles @ thin, triangles / r[1:-1] ** 2 @ thin], integral * distance, 1)
+    both[1] *= z**2
+    both = both[:, :, ::2] + both[:, :, 1::2]
+    return (both[..., ::2] + both[..., 1::2]).reshape(2, count, -1)

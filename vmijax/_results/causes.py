@@ -1,8 +1,9 @@
 """The likeliest cause of a fit that went wrong, with its remedy. `{image}` stands for its name."""
 
+import functools
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -12,7 +13,7 @@ from vmijax._data.view import View
 from vmijax._first_look.blocks import SURE, Blocks
 from vmijax._first_look.cells import Cells
 from vmijax._first_look.detail import radial_detail
-from vmijax._first_look.mirror_line import DECISIVE, ROUND, find_tilt, upright
+from vmijax._first_look.mirror_line import DECISIVE, ROUND, Tilt, find_tilt, upright
 from vmijax._first_look.readings import choose_centre
 from vmijax._first_look.shells import Shells
 from vmijax._inference.estimate import Estimate
@@ -85,24 +86,47 @@ def misplaced_centre(view: View) -> str | None:
     )
 
 
+@dataclass(frozen=True, eq=False)
+class MirrorLines:
+    """What a view says of its axis, without the fit."""
+
+    view: View
+    r_max: float
+
+    @functools.cached_property
+    def tilt(self) -> Tilt:
+        return find_tilt(self.view)
+
+    @property
+    def is_tilted(self) -> bool:
+        off = abs(self.tilt.angle - self.view.detector.axis) > _HARMLESS_TILT + 3 * self.tilt.error
+        # The noise of a round image has a tilt too.
+        return off and self.tilt.gain > SURE**2 and "axis" not in self.view.free
+
+    @property
+    def line(self) -> float:
+        return self.tilt.angle if self.is_tilted else self.view.detector.axis
+
+    @functools.cached_property
+    def shells(self) -> Shells:
+        """About that line."""
+        detector = replace(self.view.detector, axis=self.line)
+        return Shells.of(replace(self.view, detector=detector), self.r_max)
+
+
 def wrong_kind_of_image(
-    view: View, measurement: Measurement, alone: bool, elliptical: bool
+    lines: MirrorLines, measurement: Measurement, alone: bool, elliptical: bool
 ) -> str | None:
     """A negative, a slice, or an image about another axis, any of which can be fitted well.
 
     An image that is not `alone` in its fit has its axis from the others if need be. Rings that
     seem `elliptical` speak less clearly of it, since a wrong axis too makes beta swing across them.
     """
-    arrangement, r_max = measurement.arrangement, measurement.renderer.basis.r_max
+    arrangement, view, axis = measurement.arrangement, lines.view, lines.view.detector.axis
     if measurement.annuli.harmonics.sines:  # an oblique probe leaves no mirror line
         return None
     cylindrical = arrangement.isotropic or arrangement.probing.omega % 180 == 0
-    tilt, axis = find_tilt(view), view.detector.axis
-    tilted = "axis" not in view.free and abs(tilt.angle - axis) > _HARMLESS_TILT + 3 * tilt.error
-    tilted = tilted and tilt.gain > SURE**2  # the noise of a round image has a tilt too
-    line = tilt.angle if tilted else axis
-    shells = Shells.of(replace(view, detector=replace(view.detector, axis=line)), r_max)
-    odds, hollow = shells.odds_for_turning(cylindrical), shells.negative_share.min()
+    odds, hollow = lines.shells.odds_for_turning(cylindrical), lines.shells.negative_share.min()
     odds -= DECISIVE * elliptical
     if not cylindrical and arrangement.probing.alpha % 180:
         odds = 0.0  # a probe along the other mirror line makes that the axis of a round sample
@@ -122,13 +146,13 @@ def wrong_kind_of_image(
             "inverted already, it needs no inversion; otherwise too much background was taken off."
         )
     if "axis" in view.free:
-        if alone and odds > -DECISIVE and tilt.error < ROUND:
+        if alone and odds > -DECISIVE and lines.tilt.error < ROUND:
             return (
                 f"{{Image}} fits an axis of {upright(axis + 90):z.0f} degrees as well as the "
                 f"{axis:z.0f} that was taken. Give the axis."
             )
-    elif tilted or odds > DECISIVE:
-        preferred = upright(line + 90 * (odds > DECISIVE / 2))
+    elif lines.is_tilted or odds > DECISIVE:
+        preferred = upright(lines.line + 90 * (odds > DECISIVE / 2))
         option = "probe_axis" if arrangement.isotropic else "axis"
         return (
             f"{{Image}} prefers an axis of {preferred:z.0f} degrees to the {axis:g} that was used. "
@@ -137,12 +161,12 @@ def wrong_kind_of_image(
     return None
 
 
-def on_its_side(view: View, r_max: float) -> str | None:
+def on_its_side(lines: MirrorLines) -> str | None:
     """A broad cloud fits either mirror line. Nobody may have chosen the vertical one, and ions
     gather along an axis more often than across it."""
-    if view.detector.axis or "axis" in view.free or find_tilt(view).contrast > -SURE:
+    if lines.view.detector.axis or "axis" in lines.view.free or lines.tilt.contrast > -SURE:
         return None
-    if Shells.of(view, r_max).odds_for_turning() < -DECISIVE / 2:
+    if lines.shells.odds_for_turning() < -DECISIVE / 2:
         return None
     return (
         "{Image} is wider than it is tall, and fits a horizontal axis as well as the vertical one "

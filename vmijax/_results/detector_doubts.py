@@ -10,8 +10,9 @@ from vmijax._inference.estimate import Estimate
 from vmijax._inference.laplace import NormalEquations
 from vmijax._inference.posterior import Posterior
 from vmijax._inference.score_test import ScoreTest
+from vmijax._model.harmonics import Harmonics
 from vmijax._model.renderer import Cloud
-from vmijax._model.terms import DISTORTION, RIPPLES
+from vmijax._model.terms import DISTORTION, HIGHEST_RIPPLE, RIPPLES
 
 DEEPEST = 0.15
 """The unevenness of a badly worn detector. What is deeper has some other cause."""
@@ -23,12 +24,17 @@ _HARMLESS = 0.05
 """The change of the image by which a ring's width grows by a quarter of a percent."""
 _SWING = 0.5
 """The rms change of beta_2 across the rings beyond which a sample is unlikely to be its cause."""
+_BEYOND_A_SAMPLE = 0.125
+"""The change of the image by ripples of its own symmetry that a sample is unlikely to mimic."""
 
 
 def detector_warnings(
-    estimate: Estimate, posterior: Posterior, covariance: np.ndarray, held_back: bool
+    estimate: Estimate, posterior: Posterior, held_back: bool, elliptical: bool
 ) -> Iterator[str]:
-    """A fit that was `held_back` from the data leaves residuals that pass for distortion."""
+    """A fit that was `held_back` from the data leaves residuals that pass for distortion.
+
+    `elliptical` is whether beta_2 `swings`.
+    """
     depth = 0.0 if estimate.efficiency is None else estimate.efficiency.depth
     if depth > DEEPEST:
         yield (
@@ -38,17 +44,17 @@ def detector_warnings(
         )
     if held_back or set(DISTORTION.fields) & set(estimate.layout.detector_names):
         return
-    wanted = (
-        ripples
-        for chi2, ripples, least in _wanted_ripples(posterior, estimate.layout.basis.odd)
-        if chi2 > _SIGNIFICANT and _change(estimate, ripples) > max(least, depth)
-    )
-    if (ripples := next(wanted, None)) is not None:
+    tests = _wanted_ripples(posterior, estimate.layout.basis.odd)
+    chi2, sizes, least = map(np.array, zip(*tests, strict=True))
+    if (wanted := chi2 > _SIGNIFICANT).any():
+        wanted &= _changes(estimate, sizes) > np.maximum(least, depth)
+    if wanted.any():
+        ripples = sizes[np.argmax(wanted)]
         yield (
             f"The rings are not round: their radius varies by {np.sqrt(ripples @ ripples / 2):.1%} "
             'or more, which widens them and biases beta. Set distortion to "auto".'
         )
-    elif swings(estimate, covariance):
+    elif elliptical:
         yield (
             "beta_2 swings the same way across the rings, as it does if they are ellipses along "
             'the axis. Set ellipse="auto", unless lines of different beta_2 overlap there.'
@@ -89,7 +95,7 @@ def _wanted_ripples(posterior: Posterior, odd: bool) -> Iterator[tuple[float, np
     widths, each = np.full(len(RIPPLES), _LARGEST), np.eye(len(RIPPLES))
     whole = ScoreTest.of(equations, widths)
     symmetric = np.array([wave == "cos" and (odd or m % 2 == 0) for m, wave in RIPPLES.values()])
-    for excused, least in ((each[0] > 0, _SWING / 4), (symmetric, _HARMLESS)):
+    for excused, least in ((each[0] > 0, _BEYOND_A_SAMPLE), (symmetric, _HARMLESS)):
         own = ScoreTest.of(equations.along(each[:, excused]), widths[excused])
         yield whole.chi2 - own.chi2, whole.amplitudes * ~excused, least
 
@@ -105,11 +111,16 @@ def _ripples(measurement: Measurement, cloud: Cloud) -> np.ndarray:
     return slopes
 
 
-def _change(estimate: Estimate, ripples: np.ndarray) -> float:
-    """What they do to the images, as a weighted root mean square over that of the signal."""
-    squares = np.zeros(2)
+def _changes(estimate: Estimate, ripples: np.ndarray) -> np.ndarray:
+    """What each row of ripples does to the images, as a weighted rms over that of the signal."""
+    harmonics = Harmonics(HIGHEST_RIPPLE, odd=True, sines=True)
+    amplitudes = np.zeros((len(ripples), harmonics.count))
+    amplitudes[:, [m + HIGHEST_RIPPLE * (wave == "sin") for m, wave in RIPPLES.values()]] = ripples
+    changes, signal = np.zeros(len(ripples)), 1e-300
     for each in estimate.measurements:
         cloud, mean = each.arrangement.cloud(estimate.parameters), estimate.mean(each)
-        images = np.tensordot(ripples, _ripples(each, cloud), axes=1), mean - each.background
-        squares += np.tensordot(np.square(images), each.weights(mean, estimate.method), axes=2)
-    return float(np.sqrt(squares[0] / max(squares[1], 1e-300)))
+        weights = each.weights(mean, estimate.method)
+        growth = amplitudes @ harmonics.at(*each.coordinates)
+        changes += np.einsum("trs,ts->r", growth**2, weights * each.magnification_slope(cloud) ** 2)
+        signal += np.sum(weights * (mean - each.background) ** 2)
+    return np.sqrt(changes / signal)

@@ -79,7 +79,7 @@ def _of_the_images(
         yield from assumption_warnings(estimate, covariance)
         yield from (symptom for image in images for symptom in image.symptoms(settings))
         held_back = estimate.is_shrunk or bool(settings.cutoff) or not estimate.converged
-        yield from detector_warnings(estimate, posterior, covariance, held_back)
+        yield from detector_warnings(estimate, posterior, held_back, elliptical)
         if estimate.layout.has_probe_image and (share := _unprobed(estimate, covariance)) > 0.03:
             yield (
                 f"{share:.0%} of the fitted ions lie at radii where the probe image has none. "
@@ -164,13 +164,14 @@ def _deepest_hole(estimate: Estimate, covariance: np.ndarray, shift: np.ndarray)
         np.cos(np.linspace(0, np.pi if basis.odd else np.pi / 2, 19)), basis.orders
     )
     size = len(layout.places("coefficients"))
-    blocks = covariance[:size, :size] - np.outer(shift[:size], shift[:size])
-    blocks = blocks.reshape(gaussians, orders, gaussians, orders)
     edges = basis.radii[:: max(2, gaussians // 40)]
     windows = _windows(basis, edges, 2)
     ions = windows @ layout.unravel(estimate.vector - shift).coefficients @ polynomials.T
-    moments = np.einsum("wlkm,wk->wlm", np.tensordot(windows, blocks, axes=1), windows)
-    errors = np.sqrt(np.abs(np.einsum("al,wlm,am->wa", polynomials, moments, polynomials)))
+    rows = np.tensordot(windows, covariance[:size].reshape(gaussians, orders, -1), axes=1)
+    blocks = rows[..., :size].reshape(-1, orders, gaussians, orders)
+    moments = np.einsum("wlkm,wk->wlm", blocks, windows)
+    shifts = windows @ shift[:size].reshape(basis.shape) @ polynomials.T
+    errors = np.sqrt(np.abs(np.sum(polynomials @ moments * polynomials, axis=2) - shifts**2))
     holes = (ions * ((ions < -6 * errors) & (ions < -0.02 * ions.max(initial=0)))).min(axis=1)
     return float(edges[np.argmin(holes) + 1]) if holes.any() else None
 

@@ -27,12 +27,12 @@ def reduced_chi2(estimate: Estimate) -> float:
     return float(np.sum(weights * residual**2) / np.sum(weights * variance))
 
 
-def goodness(estimate: Estimate, measurement: Measurement) -> tuple[float, bool]:
+def goodness(estimate: Estimate, measurement: Measurement, mean: np.ndarray) -> tuple[float, bool]:
     """chi^2 over its expectation, on the polar cells that show most, and whether that is poor.
 
     The expectation holds all that the error bars do: the noise, and the detector's unevenness.
     """
-    mean, noise = estimate.mean(measurement), measurement.view.noise
+    noise = measurement.view.noise
     # The model follows a noise-free image only to a few parts in a thousand.
     residual, variance = measurement.data - mean, measurement.variance(mean)
     angle = turns(*measurement.coordinates)

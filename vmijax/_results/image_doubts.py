@@ -13,6 +13,7 @@ from vmijax._inference.estimate import Estimate
 from vmijax._inference.posterior import Posterior
 from vmijax._options.settings import Settings
 from vmijax._results.causes import (
+    MirrorLines,
     as_given,
     best_remedy,
     misplaced_centre,
@@ -38,7 +39,8 @@ class ImageDoubts:
     ) -> None:
         self._estimate, self._measurement, self._symptom = estimate, measurement, ""
         self._mean = estimate.mean(measurement)
-        ratio, poor = goodness(estimate, measurement)
+        self._lines = MirrorLines(as_given(estimate, measurement), measurement.renderer.basis.r_max)
+        ratio, poor = goodness(estimate, measurement, self._mean)
         self._is_hollow, self._elliptical = hole is not None, elliptical
         if hole is not None:  # under a bound, that makes the fit poor too
             self._symptom = (
@@ -57,9 +59,9 @@ class ImageDoubts:
     def causes(self, posterior: Posterior, settings: Settings) -> Iterator[str]:
         """Each explains a misfit of any image, and whatever follows from one."""
         estimate, measurement, symptom = self._estimate, self._measurement, self._symptom
-        view, alone = as_given(estimate, measurement), len(estimate.measurements) == 1
-        cause = misplaced_centre(view) if symptom else None
-        cause = cause or wrong_kind_of_image(view, measurement, alone, self._elliptical)
+        lines, alone = self._lines, len(estimate.measurements) == 1
+        cause = misplaced_centre(lines.view) if symptom else None
+        cause = cause or wrong_kind_of_image(lines, measurement, alone, self._elliptical)
         if symptom and not cause:
             share = 0.5 if any(self._missing_orders(settings)) else 0.1
             fixed = bool(settings.k_max or settings.sigma)
@@ -140,10 +142,8 @@ class ImageDoubts:
             )
 
     def _on_its_side(self) -> Iterator[str]:
-        estimate, layout = self._estimate, self._estimate.layout
-        if len(layout.probing.orders) == 1 and not self._elliptical:
-            view = as_given(estimate, self._measurement)
-            yield from filter(None, [on_its_side(view, layout.basis.r_max)])
+        if len(self._estimate.layout.probing.orders) == 1 and not self._elliptical:
+            yield from filter(None, [on_its_side(self._lines)])
 
     def _last_resort(self) -> str:
         probed = len(self._estimate.layout.probing.orders) > 1
