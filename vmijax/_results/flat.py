@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial import legendre, polynomial
 from scipy import sparse
 
+from vmijax._data.bins import PolarBins
 from vmijax._data.jacobian import Jacobian
 from vmijax._data.measurement import Measurement
 from vmijax._inference.systematics import pull_back_modes
@@ -14,7 +15,7 @@ from vmijax._model.annuli import POWERS, Annuli
 from vmijax._model.arrays import Array
 from vmijax._model.efficiency import Efficiency
 from vmijax._model.recoil import Window
-from vmijax._model.renderer import Cloud, Renderer
+from vmijax._model.renderer import Cloud
 from vmijax._results.channel import SIGNIFICANT, nan_unless, standard_error
 from vmijax._scan.errors import variance_terms
 from vmijax._scan.plan import FrameFit, Plan
@@ -29,7 +30,7 @@ def of_image(
     """The value and its error, as arrays of one frame."""
     view, frame = measurement.view, measurement.view.frame
     inside = frame.used & (view.radius >= max(window[0], 1e-9)) & (view.radius <= window[1])
-    at = np.nonzero(inside)
+    at = _indices(inside)
 
     def picked(image: Array | None, default: float = 0.0) -> Array:
         return default if image is None else np.broadcast_to(image, inside.shape)[at]
@@ -77,6 +78,11 @@ def of_frames(
     return _mean(signal, spread, _unseen(measurement, plan.cloud, coefficients, window), moves)
 
 
+def _indices(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `np.nonzero`, which is slow in two dimensions."""
+    return np.divmod(np.flatnonzero(pixels), pixels.shape[1])
+
+
 def _powers(z: np.ndarray, radius: np.ndarray) -> np.ndarray:
     cos2 = (z / np.maximum(radius, 1e-9)) ** 2
     return np.stack([np.ones_like(cos2), cos2, cos2**2])
@@ -111,18 +117,21 @@ def _unseen(
         np.clip(index, -1, side).astype(int) + 1
         for index, side in zip((rows, columns), frame.values.shape, strict=True)
     )
-    i, j = np.nonzero(~np.pad(frame.used, 1)[row][:, column])
+    i, j = _indices(~np.pad(frame.used, 1)[row].take(column, axis=1))
     y, z = view.detector.coordinates(
         frame.origin[0] + frame.pitch * rows[i], frame.origin[1] + frame.pitch * columns[j]
     )
     missing = (y**2 + z**2 >= window[0] ** 2) & (y**2 + z**2 <= high**2)
     if not missing.any():
         return np.zeros((3, 1))
-    y, z, outer = y[missing], z[missing], measurement.annuli.count * measurement.annuli.width
-    probing = measurement.arrangement.probing
-    renderer = Renderer.of(basis, probing, (y, z), np.ones(len(y), bool), frame.pitch**2, outer)
-    powers = _powers(renderer.annuli.gather(z), renderer.annuli.radius)
-    slopes = renderer.pull_back(powers, renderer.derivatives(cloud))
+    y, z, renderer, annuli = y[missing], z[missing], measurement.renderer, measurement.annuli
+    radius = np.sqrt(y**2 + z**2)
+    annulus = np.minimum(radius // annuli.width, annuli.count - 1)
+    bins = PolarBins.of(annulus, np.zeros(len(y)), 1, annuli.count)
+    terms = 2 * (radius / annuli.width - annulus) - 1, annuli.harmonics.at(y[None], z[None])
+    by_power = [bins.moments(power, *terms, annuli.count) for power in _powers(z, radius)]
+    sums = frame.pitch**2 * np.reshape(by_power, (3, annuli.count, POWERS, -1))
+    slopes = renderer.pull_back_sums(sums, renderer.derivatives(cloud))
     return slopes @ coefficients.reshape(len(coefficients), -1).T
 
 
