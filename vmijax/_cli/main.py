@@ -34,9 +34,12 @@ def _run(argv: Sequence[str] | None) -> bool:
     if own_process:
         gc.disable()  # imports make no garbage, and searching them for it takes a tenth of a second
     # Help and usage errors need none of these.
-    from vmijax._cli.analyse import analyse
     from vmijax._cli.cache import use_compilation_cache
-    from vmijax._cli.demo import demo
+
+    if arguments.command == "demo":
+        from vmijax._cli.demo import demo as command
+    else:
+        from vmijax._cli.analyse import analyse as command
 
     if own_process:
         gc.freeze()
@@ -44,7 +47,7 @@ def _run(argv: Sequence[str] | None) -> bool:
     # The commands print a fit's warnings themselves.
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         use_compilation_cache()
-        return demo(arguments) if arguments.command == "demo" else analyse(arguments)
+        return command(arguments)
 
 
 def _fail(message: str, status: int) -> int:

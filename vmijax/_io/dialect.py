@@ -69,8 +69,7 @@ def _encoding(start: bytes) -> str:
 def line_blocks(path: Path, name: str) -> Generator[list[str], None, None]:
     """Every line of the file, a few megabytes at a time."""
     with open_bytes(path) as stream:
-        encoding = _encoding(stream.read(256))
-        stream.seek(0)
+        encoding = _encoding(stream.peek(256)[:256])  # to seek back would decompress it again
         with io.TextIOWrapper(stream, encoding, errors="replace") as file:
             while text := file.read(_BLOCK):
                 rest = file.readline(_MAX_LINE)

@@ -4,7 +4,7 @@ import functools
 import math
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy  # which loads `interpolate` on first use
 
 from vmijax._model.annuli import POWERS
 from vmijax._model.basis import Basis
@@ -28,7 +28,7 @@ def line_kernel(
     # The density has a factor 1 / r^2 = s^2 / R^2, and 4 s^2 T_n = T_n+2 + 2 T_n + T_|n-2|.
     n, step = harmonics.orders, harmonics.step
     kernel = kernel[..., np.abs(n[:, None] + [-2, 0, 0, 2]) // step].sum(axis=-1)
-    spline = CubicSpline(knots, kernel / (16 * np.pi * knots[:, None, None] ** 2))
+    spline = scipy.interpolate.CubicSpline(knots, kernel / (16 * np.pi * knots[:, None, None] ** 2))
 
     nodes, _ = gauss_legendre(POWERS)
     reached = min(math.ceil(knots[-1] / width), count)
