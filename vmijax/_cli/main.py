@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from vmijax._cli.arguments import parse
+from vmijax._cli.heap import keep_freed_memory
 from vmijax._errors import FitWarning, InputError
 
 DONE, BAD_INPUT, NOT_CONVERGED = 0, 2, 3
@@ -32,6 +33,7 @@ def _run(argv: Sequence[str] | None) -> bool:
     arguments = parse(argv)
     own_process = argv is None
     if own_process:
+        keep_freed_memory()
         gc.disable()  # imports make no garbage, and searching them for it takes a tenth of a second
     # Help and usage errors need none of these.
     from vmijax._cli.cache import use_compilation_cache

@@ -1,7 +1,7 @@
 """One image under one model: its pixels, their mean, their likelihood and their derivatives."""
 
 import functools
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +25,8 @@ FLOOR = 0.05
 _BOUNDED_FLOOR = 0.06
 """Of that floor. A bounded model follows Poisson's law this far down, which is its own accuracy."""
 _SECTORS = 6
+_FEW_TILES = 4
+"""So many stay in the cache with all the shapes of a background."""
 _STEP = 1e-3
 """Of a central difference along the brightness and the squared recoil, which are all but linear."""
 
@@ -104,9 +106,14 @@ class Measurement:
     @property
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
         """The row and column of each slot."""
-        pixels, (rows, columns) = np.maximum(self.annuli.pixel, 0), self.view.frame.grid
-        down = pixels // columns.size
-        return rows.take(down), columns.take(pixels - columns.size * down)
+        rows, columns = map(np.take, self.view.frame.grid, self._indices)
+        return rows, columns
+
+    @property
+    def _indices(self) -> tuple[np.ndarray, np.ndarray]:
+        pixels, width = np.maximum(self.annuli.pixel, 0), self.view.frame.values.shape[1]
+        rows = pixels // width
+        return rows, pixels - width * rows
 
     @functools.cached_property
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
@@ -223,28 +230,43 @@ class Measurement:
     def magnification_slope(self, cloud: Cloud) -> np.ndarray:
         """The signal's derivative along the logarithm of a magnification, which keeps the ions."""
         annuli, cubics = self.annuli, self.renderer.cubics(cloud)
-        radial = annuli.evaluate(polynomial.polyder(cubics, scl=2 / annuli.width, axis=1))
-        return -self.renderer.gain * (annuli.radius * radial + 2 * annuli.evaluate(cubics))
+        # R d/dR + 2 of a cubic is a cubic, since R = width (annulus + (offset + 1) / 2).
+        slope = np.zeros_like(cubics)
+        slope[:, :-1] = polynomial.polyder(cubics, axis=1)
+        middles, powers = 2 * np.arange(annuli.count) + 1, np.arange(cubics.shape[1])
+        cubics = middles[:, None, None] * slope + (powers[:, None] + 2) * cubics
+        return -self.renderer.gain * annuli.evaluate(cubics)
 
     def detector_slopes(self, names: Sequence[str], cloud: Cloud) -> np.ndarray:
         """The mean's derivative with respect to each named field of the detector."""
-        detector, frame = self.view.detector, self.view.frame
         slopes = np.zeros((len(names), *self.live.shape))
-        moving = [name for name in names if not TERM_OF[name].adds_counts]
-        motions = detector.motions(moving, *self.positions) if moving else iter(())
+        adding = [place for place, name in enumerate(names) if TERM_OF[name].adds_counts]
+        for tiles, shapes in self._shapes([names[place] for place in adding]):
+            slopes[adding, tiles] = shapes
+        if not (moving := [name for name in names if not TERM_OF[name].adds_counts]):
+            return slopes
         gradient = functools.cache(lambda: self.renderer.slopes(cloud, *self.coordinates))
         magnified = functools.cache(lambda: self.magnification_slope(cloud))
-        for slope, name in zip(slopes, names, strict=True):
-            if name not in moving:
-                by_row, by_column = detector.factors(name, *map(np.ravel, frame.grid))
-                self.annuli.gather(np.outer(frame.pitch**2 * by_row, by_column), out=slope)
-                continue
-            shift, growth = next(motions)
+        motions = self.view.detector.motions(moving, *self.positions)
+        for name, (shift, growth) in zip(moving, motions, strict=True):
+            slope = slopes[names.index(name)]
             if shift is not None:
                 slope += gradient()[0] * shift[0] + gradient()[1] * shift[1]
             if growth is not None:
                 slope += magnified() * growth
         return slopes
+
+    def _shapes(self, names: Sequence[str]) -> Iterator[tuple[slice, np.ndarray]]:
+        """What one unit of each field of the background adds, a few tiles at a time."""
+        if not names:
+            return
+        frame, (rows, columns) = self.view.frame, self._indices
+        factors = (self.view.detector.factors(n, *map(np.ravel, frame.grid)) for n in names)
+        by_row, by_column = map(np.column_stack, zip(*factors, strict=True))
+        for start in range(0, len(rows), _FEW_TILES):
+            tiles = slice(start, start + _FEW_TILES)
+            shapes = by_row.take(rows[tiles], axis=0) * by_column.take(columns[tiles], axis=0)
+            yield tiles, np.moveaxis(shapes, -1, 0) * (frame.pitch**2 * self.live[tiles])
 
     def derivatives(self, cloud: Cloud, with_probe: bool = False) -> Derivatives:
         return self.renderer.derivatives(cloud, with_probe)

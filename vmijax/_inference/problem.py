@@ -73,9 +73,14 @@ class Problem:
         images = zip(self.measurements, self.first.means, strict=True)
         return [each.likelihood(mean, self.positivity != "none") for each, mean in images]
 
+    @functools.cached_property
+    def adjoint(self) -> sparse.csr_array:
+        """Of the directions."""
+        return self.directions.T.tocsr()
+
     def reduced(self, matrix: np.ndarray) -> np.ndarray:
         """From a symmetric matrix over the vector to one over x."""
-        return congruence(self.directions.T, matrix)
+        return congruence(self.adjoint, matrix)
 
     def fisher(self, jacobians: Sequence[Jacobian], weights: Sequence[np.ndarray]) -> np.ndarray:
         """The sum of J^T diag(weights) J, over the vector."""
@@ -129,7 +134,7 @@ class Point:
     @functools.cached_property
     def gradient(self) -> np.ndarray:
         whole = self.misfit_gradient + self._penalty[1]
-        return whole @ self.problem.directions + self.problem.precision @ self.x
+        return self.problem.adjoint @ whole + self.problem.precision @ self.x
 
     def misfit_curvature(self) -> np.ndarray:
         """That of Gauss and Newton, for these very data."""

@@ -104,11 +104,11 @@ class Annuli:
     def radius(self) -> np.ndarray:
         return (self.annulus[:, None] + (self.offset + 1) / 2) * self.width
 
-    def gather(self, image: np.ndarray | float, out: np.ndarray | None = None) -> np.ndarray:
+    def gather(self, image: np.ndarray | float) -> np.ndarray:
         """An image's values in the tiles, and zero in the spare slots."""
         if not np.ndim(image):
             return np.where(self.pixel < 0, 0.0, image)
-        values = np.ravel(image).take(self.pixel, out=out, mode="wrap").astype(float, copy=False)
+        values = np.ravel(image).take(self.pixel).astype(float, copy=False)
         values.reshape(-1)[self._spare] = 0.0
         return values
 

@@ -203,5 +203,6 @@ class Renderer:
         """Its adjoint."""
         shells = np.zeros((*self.kernel.shape[2:], *sums.shape[2:]))
         for annuli, k, part in self._staircase:
-            shells[k:] += (part.T @ sums[annuli].reshape(len(part), -1)).reshape(shells[k:].shape)
+            if (own := sums[annuli].reshape(len(part), -1)).any():  # a channel has few annuli
+                shells[k:] += (part.T @ own).reshape(shells[k:].shape)
         return shells
