@@ -239,7 +239,9 @@ class Measurement:
 
     def detector_slopes(self, names: Sequence[str], cloud: Cloud) -> np.ndarray:
         """The mean's derivative with respect to each named field of the detector."""
-        slopes = np.zeros((len(names), *self.live.shape))
+        # The many fields of a random one have a prior, beside which the rounding is nothing.
+        many = any(TERM_OF[name].prior for name in names)
+        slopes = np.zeros((len(names), *self.live.shape), np.float32 if many else float)
         adding = [place for place, name in enumerate(names) if TERM_OF[name].adds_counts]
         for tiles, shapes in self._shapes([names[place] for place in adding]):
             slopes[adding, tiles] = shapes

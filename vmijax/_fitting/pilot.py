@@ -186,7 +186,7 @@ def _equations(
     """Linear in the detector's `names` about the fit."""
     basis, columns = measurement.renderer.basis, measurement.detector_slopes(names, cloud)
     if "row" in names and not basis.odd and _shows_both_ends(measurement):
-        columns = np.concatenate([columns, _lopsidedness(measurement, cloud)])
+        columns = np.concatenate([columns, _lopsidedness(measurement, cloud)], dtype=columns.dtype)
     jacobian = Jacobian.of_density(measurement.renderer, measurement.derivatives(cloud))
     size = len(jacobian.places)
     jacobian = jacobian.extended(columns, size)._replace(known=known and known[1:])

@@ -15,7 +15,7 @@ from vmijax._first_look.mirror_line import choose_axes, turned_if_wrong
 from vmijax._first_look.scatter import refine_noise, with_subtracted_noise
 from vmijax._fitting.pilot import Pilot, fit_pilot
 from vmijax._fitting.pooling import pooled
-from vmijax._fitting.resolution import K_STEP, Needs, choose_basis, probe_order
+from vmijax._fitting.resolution import Needs, choose_basis, probe_order
 from vmijax._fitting.shortfall import missing_order, missing_radius
 from vmijax._model.annuli import Annuli, annulus_width
 from vmijax._model.basis import Basis
@@ -142,10 +142,9 @@ def _needs(pilots: Sequence[Pilot], samples: int, settings: Settings, met: Needs
 
 
 def _serves(basis: Basis, wanted: Basis) -> bool:
-    """A few orders more or less lie within the margin, and a few Gaussians more in its rounding."""
+    """A few orders more or less lie within the margin, and are not worth a fresh start."""
     return (
-        np.allclose((basis.spacing, basis.sigma), (wanted.spacing, wanted.sigma))
-        and 0 <= basis.k_max - wanted.k_max <= K_STEP
+        replace(basis, l_max=wanted.l_max) == wanted
         and abs(basis.l_max - wanted.l_max) <= wanted.l_max / 6
     )
 

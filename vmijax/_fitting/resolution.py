@@ -23,8 +23,6 @@ _AFFORDABLE = 2600
 _TRIFLE = 400
 """Coefficients that take less time than the rest of a fit."""
 _FEWEST_GAUSSIANS = 24
-K_STEP = 4
-"""An automatic k_max is a multiple of this, so that compiled programs recur."""
 
 
 class Needs(NamedTuple):
@@ -85,10 +83,7 @@ def choose_basis(
         finest = max(rungs - 2 if coarse else min(too_coarse - 1 - margin, rungs - 1), 0)
         spacings, radial = spacings[finest:], radial[finest:]
 
-    of_probe = 0
-    if probe is not None:
-        of_probe = probe_order(probe, r_max, settings, needs) // (2 - settings.probe_odd) + 1
-    while r_max / spacings[0] * (l_max // step + 1 + of_probe) > _AFFORDABLE:
+    while r_max / spacings[0] * (l_max // step + 1) > _AFFORDABLE:
         # Give up whichever explains less of the image for each coefficient that it costs.
         radial_loss = radial[1] * 3 if len(spacings) > 1 else np.inf
         lost_orders = angular[l_max - 1 : l_max + 1].sum() * (l_max / 2 + 1)
@@ -98,6 +93,14 @@ def choose_basis(
         if angular_loss <= radial_loss:
             l_max -= 2
         else:
+            spacings, radial = spacings[1:], radial[1:]
+
+    if probe is not None and len(spacings) > 1:
+        # A joint fit that is dear does without a rung that explains less than noise alone would.
+        gaussians, orders = r_max / spacings[:2], l_max // step + 1
+        of_probe = probe_order(probe, r_max, settings, needs) // (2 - settings.probe_odd) + 1
+        dear = gaussians[0] * (orders + of_probe) > _AFFORDABLE
+        if dear and radial[1] < (gaussians[0] - gaussians[1]) * orders:
             spacings, radial = spacings[1:], radial[1:]
 
     # Too few ions to show a sharp line do not show that it is broad. The error bars can say so
@@ -114,7 +117,7 @@ def choose_basis(
         spacings = spacings * 2 / 3
     k_max = settings.k_max or max(math.ceil(r_max / spacings[0] - 1e-9), 2)
     if not (settings.r_max or settings.k_max):
-        k_max += -k_max % K_STEP
+        k_max += -k_max % 4
         if settings.method != "gradient":
             k_max = max(int(well_seen(views[0], k_max * spacings[0]) / spacings[0] + 1e-9), 2)
         r_max = k_max * spacings[0]

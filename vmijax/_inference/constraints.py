@@ -32,12 +32,16 @@ def node_values(basis: Basis) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """radial @ block @ angular^T + offset >= 0, for a block [k, l] of x that begins at `first`."""
+    """radial @ block @ angular^T + offset >= 0, for a block [k, l] of x that begins at `first`.
+
+    A block that `is_factor` multiplies another, so a linear model holds only for small steps of it.
+    """
 
     first: int
     radial: np.ndarray
     angular: np.ndarray
     offset: float = 0.0
+    is_factor: bool = False
 
     @property
     def places(self) -> slice:
@@ -115,6 +119,12 @@ class Inequalities:
     def _offsets(self) -> np.ndarray:
         return np.concatenate([[], *(np.full(bound.size, bound.offset) for bound in self.bounds)])
 
+    @functools.cached_property
+    def proximal(self) -> np.ndarray:
+        """Weights on the rows that give the mean square of a factor's step, over its angles."""
+        weights = (np.full(b.size, b.is_factor / len(b.angular)) for b in self.bounds)
+        return np.concatenate([[], *weights])
+
     def pull_back(self, values: Array, size: int) -> Array:
         """A^T @ values, for an x of this size."""
         total = namespace(values).zeros(size)
@@ -159,7 +169,8 @@ def _bounds(
         elif block == "probe_profile":
             bounds.append(Bound(first, radii, np.ones((1, 1))))
         else:
-            bounds.append(Bound(first, each, _at_angles(orders)[:, 1:], 1 - _LEAST_DETECTION))
+            angular = _at_angles(orders)[:, 1:]
+            bounds.append(Bound(first, each, angular, 1 - _LEAST_DETECTION, is_factor=True))
     return tuple(bounds)
 
 

@@ -108,7 +108,10 @@ def interior_step(
     `slack` is positive, and differs from that of x if x is outside the bounds.
     """
     xp, infeasible, gap = namespace(x, slack), inequalities.slack(x) - slack, slack @ multipliers
-    solve = solver(inequalities.added_to(curvature, multipliers / slack))
+    # While the gap is wide, the walls would push a factor far along directions that the data leave
+    # free. The proximal term holds it back, and vanishes with the gap.
+    weights = multipliers / slack + gap * inequalities.proximal
+    solve = solver(inequalities.added_to(curvature, weights))
     residual = inequalities.pull_back(multipliers, len(x)) - gradient
     decrement = xp.abs(residual @ solve(residual)) / 2
 

@@ -87,7 +87,7 @@ class Posterior:
         problem, images, directions = self.problem, self._images, self.problem.directions
         of_probe = [image for image in images if image.measurement.arrangement.isotropic]
         coupling = self._factorise(self._fisher_of(images))
-        inverse = self._pseudo_inverse if self.linear else self._laplace.covariance()
+        inverse = self._inverse
         carried = -(directions @ (inverse @ coupling))
         carried[self._held.places, np.arange(len(self._held.places))] = 1.0
         shift = inverse @ self._restraint[:, None]
@@ -97,13 +97,12 @@ class Posterior:
             noise = _sandwich(inverse, self._overstated(images))
             np.subtract(inverse, noise, out=noise)
         else:
-            noise = _sandwich(inverse, self._score_covariance(images) + problem.precision)
+            noise = self._spread_by(images, problem.precision)
         add_product(noise, shift, shift)
         noise = congruence(directions, noise)
-        probe = _sandwich(inverse, self._score_covariance(of_probe) + self._probe_precision)
-        del inverse  # few matrices live at once
+        probe = congruence(directions, self._spread_by(of_probe, self._probe_precision))
         moves = None if moves is None else directions @ moves
-        own = Covariance.adding(noise, congruence(directions, probe), moves)
+        own = Covariance.adding(noise, probe, moves)
         return own.plus(self._held.covariance, carried)
 
     def covariance_of(self, rows: np.ndarray) -> Covariance:
@@ -230,14 +229,20 @@ class Posterior:
         return Laplace(curvature)
 
     @functools.cached_property
-    def _pseudo_inverse(self) -> np.ndarray:
-        assert self.linear is not None
-        return self.linear.inverse(self._normal, kept=self.problem.start != 0)
+    def _inverse(self) -> np.ndarray:
+        """Of the curvature. It takes the place of its factor."""
+        if self.linear:
+            return self.linear.inverse(self._normal, kept=self.problem.start != 0)
+        inverse = self._laplace.covariance()
+        del self._laplace
+        return inverse
 
     def _response(self, rows: np.ndarray) -> np.ndarray:
         """How rows @ vector answers the score: [row, x]."""
         rows = rows @ self.problem.directions
-        return rows @ self._pseudo_inverse if self.linear else self._laplace.solve(rows.T).T
+        if self.linear or "_inverse" in vars(self):
+            return rows @ self._inverse
+        return self._laplace.solve(rows.T).T
 
     def _influences(self, response: np.ndarray) -> Iterator[np.ndarray]:
         steps = response @ self.problem.directions.T
@@ -294,8 +299,10 @@ class Posterior:
             scores[:, image.jacobian.places] += own
         return scores
 
-    def _score_covariance(self, images: list[_Image]) -> np.ndarray:
-        return self._normal_at(images, [image.score_variance for image in images])
+    def _spread_by(self, images: list[_Image], precision: sparse.csr_array) -> np.ndarray:
+        """The covariance of x that the noise of these images and this part of the prior cause."""
+        variances = [image.score_variance for image in images]
+        return _sandwich(self._inverse, self._normal_at(images, variances) + precision)
 
     def _overstated(self, images: list[_Image]) -> np.ndarray:
         """By how much the Fisher matrix of these images exceeds the covariance of their score."""
@@ -307,9 +314,7 @@ class Posterior:
     def _normal_at(self, images: list[_Image], weights: list[np.ndarray]) -> np.ndarray:
         if not images:
             return np.zeros(self.problem.precision.shape)
-        # These lack the columns of what is held, which may be many.
-        jacobians = dict(zip(self.problem.measurements, self.problem.first.jacobians, strict=True))
-        own = [jacobians[image.measurement] for image in images]
+        own = [image.jacobian.within(self.problem.adjoint.indices) for image in images]
         return self.problem.reduced(self.problem.fisher(own, weights))
 
 
@@ -329,4 +334,5 @@ def _sandwich(inverse: np.ndarray, noise: np.ndarray) -> np.ndarray:
         side = inverse[rows[order - 1]]
         side *= size[order - 1, None]
         half = linalg.blas.dtrmm(1.0, root, side.T, side=1, lower=True, overwrite_b=True)
+        del noise, root
         return half @ half.T
