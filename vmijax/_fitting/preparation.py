@@ -71,7 +71,7 @@ def prepare(
     probe = probe._under(recoil) if isinstance(probe, KnownProbe) else probe
     pilots: list[Pilot] = []
     basis: Basis | None = None
-    needs = Needs()
+    needs, settled = Needs(), False
     for done in range(_MOST_PASSES):
         coarse = search and done == 0 and any(is_shared(n) for view in views for n in view.free)
         report("choosing the basis")
@@ -81,6 +81,11 @@ def prepare(
             chosen = _basis(views, len(samples), settings, sines, coarse, needs)
         if not (basis and _serves(basis, chosen) and basis.l_max >= min(needs.order, chosen.l_max)):
             basis, pilots = chosen, []
+        if isinstance(probe, View):
+            order = probe_order(views[-1], basis.r_max, settings, needs)
+            settled = settled and bool(pilots) and order == pilots[-1].equations.basis.l_max
+        if settled and pilots:  # what the residuals asked for is beyond the limits
+            break
         earlier: Sequence[Pilot | None] = pilots or (None,) * len(views)
         pilots, squares = [], recoil.at(basis.radii)
         orders, beta = Probing().orders, np.ones((basis.shape[0], 1))
@@ -90,7 +95,7 @@ def prepare(
             orders, beta = probe.orders, beta * np.eye(len(probe.orders))[:1]
         elif probe is not None:
             report("first fit of the probe image")
-            pilots.append(_fit_probe(views[-1], basis, settings, needs, earlier[-1]))
+            pilots.append(_fit_probe(views[-1], basis, order, settings, earlier[-1]))
             orders = pilots[0].measurement.renderer.basis.orders
             beta = pilots[0].prior.beta * sharpening(recoil.damping(basis.radii, orders))
             beta = _positive(beta, orders)
@@ -105,7 +110,7 @@ def prepare(
         if lone and done == 0 and (turned := turned_if_wrong(views[0])) is not views[0]:
             views, pilots = [turned], []
         alike = all(are_alike(a, b, basis) for a, b in zip(before, views, strict=True))
-        if pilots and alike and not coarse:
+        if settled := bool(pilots) and alike and not coarse:
             pairs = zip(pilots, views, strict=True)
             pilots = [replace(p, measurement=p.measurement.seeing(view)) for p, view in pairs]
             met, needs = needs, _needs(pilots, len(samples), settings, needs)
@@ -163,9 +168,8 @@ def _basis(
 
 
 def _fit_probe(
-    view: View, basis: Basis, settings: Settings, needs: Needs, earlier: Pilot | None
+    view: View, basis: Basis, l_max: int, settings: Settings, earlier: Pilot | None
 ) -> Pilot:
-    l_max = probe_order(view, basis.r_max, settings, needs)
     basis = replace(basis, l_max=l_max, odd=settings.probe_odd)
     uniform = Cloud(np.zeros(basis.shape), np.ones((basis.shape[0], 1)))
     measurement = Measurement.of(view, basis, Arrangement())

@@ -83,9 +83,48 @@ def choose_basis(
         finest = max(rungs - 2 if coarse else min(too_coarse - 1 - margin, rungs - 1), 0)
         spacings, radial = spacings[finest:], radial[finest:]
 
-    while r_max / spacings[0] * (l_max // step + 1) > _AFFORDABLE:
-        # Give up whichever explains less of the image for each coefficient that it costs.
-        radial_loss = radial[1] * 3 if len(spacings) > 1 else np.inf
+    l_max, rung = _affordable(r_max / spacings, radial, l_max, angular, settings)
+    if probe is not None and rung + 1 < len(spacings):
+        # A joint fit that is dear does without a rung that explains less than noise alone would.
+        (fine, coarser), orders = r_max / spacings[rung : rung + 2], l_max // step + 1
+        of_probe = probe_order(probe, r_max, settings, needs) // (2 - settings.probe_odd) + 1
+        dear = fine * (orders + of_probe) > _AFFORDABLE
+        rung += dear and radial[rung + 1] < (fine - coarser) * orders
+    spacing, missed = spacings[rung], radial[rung]
+
+    # Too few ions to show a sharp line do not show that it is broad. The error bars can say so
+    # only if the basis holds it.
+    if margin and settings.is_adaptive and not (settings.k_max or settings.sigma or coarse):
+        finest = max(spacing / 2, r_max * (l_max // step + 1) / _TRIFLE)
+        finer = [each for each in pitch * _SPACINGS if each >= finest]
+        if finer and finer[0] < spacing:
+            spacing, missed = finer[0], 0.0
+
+    cheap = r_max / pitch * (l_max // step + 1) < _AFFORDABLE / 4
+    if spacing == pitch and missed > SURE**2 and cheap:
+        # Pixels lie at all distances from the centre, so they can show a ring that is finer.
+        spacing = spacing * 2 / 3
+    k_max = settings.k_max or max(math.ceil(r_max / spacing - 1e-9), 2)
+    if not (settings.r_max or settings.k_max):
+        k_max += -k_max % 4
+        if settings.method != "gradient":
+            k_max = max(int(well_seen(views[0], k_max * spacing) / spacing + 1e-9), 2)
+        r_max = k_max * spacing
+    basis = Basis(r_max, k_max, l_max, settings.sigma or _WIDTH * r_max / k_max, settings.odd)
+    _check(basis, pitch)
+    return basis
+
+
+def _affordable(
+    gaussians: np.ndarray, radial: np.ndarray, l_max: int, angular: np.ndarray, settings: Settings
+) -> tuple[int, int]:
+    """The l_max and the rung that are left within the budget, given the `gaussians` of each rung.
+
+    It gives up whichever explains less of the image for each coefficient that it costs.
+    """
+    rung = 0
+    while gaussians[rung] * (l_max // (2 - settings.odd) + 1) > _AFFORDABLE:
+        radial_loss = radial[rung + 1] * 3 if rung + 1 < len(gaussians) else np.inf
         lost_orders = angular[l_max - 1 : l_max + 1].sum() * (l_max / 2 + 1)
         angular_loss = lost_orders if settings.l_max is None and l_max > 4 else np.inf
         if radial_loss > 0 and angular_loss == np.inf:
@@ -93,37 +132,8 @@ def choose_basis(
         if angular_loss <= radial_loss:
             l_max -= 2
         else:
-            spacings, radial = spacings[1:], radial[1:]
-
-    if probe is not None and len(spacings) > 1:
-        # A joint fit that is dear does without a rung that explains less than noise alone would.
-        gaussians, orders = r_max / spacings[:2], l_max // step + 1
-        of_probe = probe_order(probe, r_max, settings, needs) // (2 - settings.probe_odd) + 1
-        dear = gaussians[0] * (orders + of_probe) > _AFFORDABLE
-        if dear and radial[1] < (gaussians[0] - gaussians[1]) * orders:
-            spacings, radial = spacings[1:], radial[1:]
-
-    # Too few ions to show a sharp line do not show that it is broad. The error bars can say so
-    # only if the basis holds it.
-    if margin and settings.is_adaptive and not (settings.k_max or settings.sigma or coarse):
-        finest = max(spacings[0] / 2, r_max * (l_max // step + 1) / _TRIFLE)
-        finer = [spacing for spacing in pitch * _SPACINGS if spacing >= finest]
-        if finer and finer[0] < spacings[0]:
-            spacings, radial = np.array(finer), np.zeros(1)
-
-    cheap = r_max / pitch * (l_max // step + 1) < _AFFORDABLE / 4
-    if spacings[0] == pitch and radial[0] > SURE**2 and cheap:
-        # Pixels lie at all distances from the centre, so they can show a ring that is finer.
-        spacings = spacings * 2 / 3
-    k_max = settings.k_max or max(math.ceil(r_max / spacings[0] - 1e-9), 2)
-    if not (settings.r_max or settings.k_max):
-        k_max += -k_max % 4
-        if settings.method != "gradient":
-            k_max = max(int(well_seen(views[0], k_max * spacings[0]) / spacings[0] + 1e-9), 2)
-        r_max = k_max * spacings[0]
-    basis = Basis(r_max, k_max, l_max, settings.sigma or _WIDTH * r_max / k_max, settings.odd)
-    _check(basis, pitch)
-    return basis
+            rung += 1
+    return l_max, rung
 
 
 def probe_order(view: View, r_max: float, settings: Settings, needs: Needs) -> int:

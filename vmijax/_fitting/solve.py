@@ -13,6 +13,7 @@ from vmijax._inference.laplace import NormalEquations
 from vmijax._inference.linear import column_norms, landweber, pseudo_inverse
 from vmijax._inference.mallows import choose_strengths
 from vmijax._inference.optimise import minimise
+from vmijax._inference.problem import Point
 from vmijax._options.regularisers import is_adaptive
 from vmijax._options.settings import Settings
 
@@ -44,7 +45,8 @@ def solve_from(estimate: Estimate, equations: NormalEquations, settings: Setting
         estimate = replace(estimate, vector=optimum.point.vector)
         if "coefficients" in stage.blocks:
             lenient = replace(estimate.problem(stage, lenient=True), penalty=penalty)
-            estimate = replace(estimate, restraint=lenient.directions @ lenient.first.gradient)
+            restraint = lenient.directions @ Point(lenient, lenient.start).gradient
+            estimate = replace(estimate, restraint=restraint)
         estimate = replace(
             estimate,
             steps=optimum.steps,

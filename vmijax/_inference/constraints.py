@@ -17,6 +17,8 @@ _LEAST_DETECTION = 0.005
 _RIPPLE = 0.005
 """The part of its mean over directions by which g may fall below zero. A series that ends at l_max
 has ripples, and to lift them all would add ions where a well aligned sample has none."""
+_PROXIMAL = 10.0
+"""A step of D by a third, at one Gaussian, then costs half the duality gap."""
 _RADII = 3
 """To a spacing of the Gaussians. Many more would be all but alike, which slows the solver."""
 _FAINTEST = 1e-5
@@ -121,8 +123,8 @@ class Inequalities:
 
     @functools.cached_property
     def proximal(self) -> np.ndarray:
-        """Weights on the rows that give the mean square of a factor's step, over its angles."""
-        weights = (np.full(b.size, b.is_factor / len(b.angular)) for b in self.bounds)
+        """Weights on the rows that penalise the mean square of a factor's step, over its angles."""
+        weights = (np.full(b.size, _PROXIMAL * b.is_factor / len(b.angular)) for b in self.bounds)
         return np.concatenate([[], *weights])
 
     def pull_back(self, values: Array, size: int) -> Array:

@@ -99,7 +99,7 @@ def minimise(
     x, multipliers = problem.start, None
     if problem.positivity != "none" or np.any(Inequalities.of(problem).slack(x) <= 0):
         if fisher is None:
-            fisher = replace(problem, positivity="none").first.misfit_curvature()
+            fisher = _unbounded_start(problem).misfit_curvature()
         x, multipliers = well_within(problem, fisher)
     local = LocalModel(problem, x, fisher, multipliers if optimiser is None else None)
     del fisher  # so that it goes when it is renewed
@@ -132,12 +132,18 @@ def well_within(problem: Problem, fisher: np.ndarray) -> tuple[np.ndarray, np.nd
 
     Beyond them Poisson's law is no guide, so the way there follows the quadratic model.
     """
-    point = replace(problem, positivity="none").first
-    curvature = fisher + point.prior_curvature()
+    point = _unbounded_start(problem)
+    curvature = point.prior_curvature()
+    curvature += fisher
     tolerance = _WELL * len((inequalities := Inequalities.of(problem)).slack(point.x))
     model = curvature, inequalities, point.x, point.gradient
     found = into_the_bounds(*model, tolerance, lambda step, left: left <= tolerance)
     return point.x + found.step, found.multipliers
+
+
+def _unbounded_start(problem: Problem) -> Point:
+    """Unlike `Problem.first`, it is freed with its Jacobians as soon as it is dropped."""
+    return Point(replace(problem, positivity="none"), problem.start)
 
 
 class _GaussNewton:

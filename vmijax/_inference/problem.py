@@ -98,7 +98,10 @@ class Point:
 
     @functools.cached_property
     def means(self) -> list[np.ndarray]:
-        return [m.mean_at(self.problem.layout, self.vector) for m in self.problem.measurements]
+        problem = self.problem
+        if self.x is problem.start and self is not problem.first:
+            return problem.first.means
+        return [m.mean_at(problem.layout, self.vector) for m in problem.measurements]
 
     @functools.cached_property
     def jacobians(self) -> list[Jacobian]:

@@ -36,7 +36,7 @@ def annulus_width(basis: Basis) -> float:
     return min(basis.spacing, 1.34 * basis.sigma)
 
 
-@functools.lru_cache(maxsize=6)
+@functools.lru_cache(maxsize=3)
 def annulus_kernel(basis: Basis, count: int, degree: int, odd: bool, terms: int = 1) -> np.ndarray:
     """The radial kernel as a cubic in each of `count` annuli: [annulus, power, k, term x n]."""
     harmonics = Harmonics(degree, odd)
