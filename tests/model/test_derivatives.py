@@ -147,3 +147,16 @@ def test_many_images_at_once_are_as_each_alone():
     for step, image, pulled in zip(steps, images, jacobian.pull_back(images), strict=True):
         np.testing.assert_allclose(image, jacobian.push(step[None])[0], atol=1e-9)
         np.testing.assert_allclose(pulled, jacobian.pull_back(image[None])[0], rtol=1e-8)
+
+
+@pytest.mark.parametrize("block", ["probe_beta", "recoil_squared"])
+def test_a_jacobian_within_some_places_has_their_part_of_the_fisher_matrix(block):
+    measurement = measured(LAYOUT.arrangements[1])
+    whole, places = (
+        measurement.linearise(LAYOUT, VECTOR, BLOCKS),
+        LAYOUT.places("coefficients", block),
+    )
+    part, kept = whole.within(places), np.isin(whole.places, places)
+    np.testing.assert_array_equal(part.places, places)
+    expected = whole.normal(measurement.live)[np.ix_(kept, kept)]
+    np.testing.assert_allclose(part.normal(measurement.live), expected, atol=1e-9 * expected.max())

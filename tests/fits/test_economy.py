@@ -1,0 +1,75 @@
+"""Work that a fit spares itself. Each is counted and not timed, and must cost no accuracy."""
+
+import numpy as np
+import pytest
+import scan_scene
+from scene import draw, pair
+
+import vmijax
+from vmijax import simulate
+from vmijax._data.frame import Frame
+from vmijax._first_look.first_view import Exposure, Placement, first_views
+from vmijax._fitting import preparation, resolution
+from vmijax._inference import constraints
+from vmijax._options.settings import Settings
+
+
+def calls_of(monkeypatch, owner, name):
+    calls, function = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(a) or function(*a, **k))
+    return calls
+
+
+def ring(radius, width, beta=1.0):
+    return simulate.Ring(radius, width, axes=simulate.anisotropy({2: beta}))
+
+
+@pytest.mark.parametrize("width", [1.5, 6.0])
+def test_a_cameras_noise_is_known_before_the_first_pilot(monkeypatch, width):
+    counts = draw([ring(45, width)], 2e5)
+    image = simulate.photograph(counts, seed=1)
+    pilots = calls_of(monkeypatch, preparation, "fit_pilot")
+    channel = vmijax.invert(image).channel(45 - 3.5 * width, 45 + 3.5 * width)
+    assert len(pilots) == 1
+    assert channel.beta[2] == pytest.approx(1.0, abs=min(3.5 * channel.beta_err[2], 0.04))
+
+
+def test_a_scan_does_without_the_margin_only_if_a_far_brighter_image_vouches_for_it():
+    truths = np.linspace(0.35, 0.75, 6)
+    frames = scan_scene.frames(truths, 3e3, "parallel")
+    faint, bright = (
+        vmijax.align(frames, scan_scene.probe_image(count), geometry="parallel")
+        for count in (3e4, 1e5)
+    )
+    assert bright.basis.spacing > faint.basis.spacing
+    for window in scan_scene.WINDOWS:
+        trace = bright.channel(*window)
+        assert np.sqrt(np.mean(((trace.cos2 - truths) / trace.cos2_err) ** 2)) < 1.8
+
+
+def test_a_dear_joint_fit_gives_up_only_a_rung_that_explains_next_to_nothing(monkeypatch):
+    def bases(image):
+        (view,) = first_views([Exposure(Frame(image.astype(float)), Placement())], Settings())
+        alone = resolution.choose_basis([view], Settings(), False, margin=False)
+        with monkeypatch.context() as patch:
+            patch.setattr(resolution, "_AFFORDABLE", np.prod(alone.shape))
+            return alone, resolution.choose_basis(
+                [view], Settings(), False, probe=view, margin=False
+            )
+
+    alone, joint = bases(draw([ring(50, 1.5)], 1e6))
+    assert joint == alone
+    alone, joint = bases(draw([ring(50, 8.0)], 1e5))
+    assert joint.spacing > alone.spacing and joint.l_max == alone.l_max
+
+
+def test_holding_back_the_probes_steps_does_not_move_the_optimum(monkeypatch):
+    def fitted():
+        fit = vmijax.align(*pair("parallel", 1e5, 0), geometry="parallel")
+        assert fit.converged
+        return fit.channels()
+
+    held = fitted()
+    monkeypatch.setattr(constraints, "_PROXIMAL", 0.0)
+    for first, second in zip(held, fitted(), strict=True):
+        assert first.cos2 == pytest.approx(second.cos2, abs=0.1 * second.cos2_err)
