@@ -112,7 +112,6 @@ def paths() -> Iterator[Row]:
     for options in (
         {},
         {"joint": False},
-        {"positivity": "projected"},
         {"positivity": "softplus"},
         {"method": "svd"},
         {"method": "landweber"},
