@@ -333,3 +333,12 @@ def test_svd_leaves_out_the_shells_that_only_the_corners_show():
     alone = vmijax.invert(stack[0], method="svd").channel(15, 45).cos2_err
     assert vmijax.invert(stack, method="svd").channel(15, 45).cos2_err[0] < 1.3 * alone
     assert vmijax.invert(stack[0]).again(method="svd").channel(15, 45).cos2_err < 1.3 * alone
+
+
+def test_a_sharp_line_in_one_frame_alone_is_not_smoothed_away():
+    broad, sharp = simulate.Ring(36, 6, 0.92), simulate.Ring(40, 0.6, 0.08)
+    clouds = [simulate.ions([broad, sharp][: 1 + (i == 3)], 6000, seed=500 + i) for i in range(30)]
+    frames = [simulate.image(ions, (120, 120), (59.3, 60.6)) for ions in clouds]
+    truth = np.sum(np.abs(np.linalg.norm(clouds[3], axis=1) - 40) < 1)
+    trace = vmijax.invert(frames, channels=[(39, 41)]).channel(39, 41)
+    assert trace.counts[3] == pytest.approx(truth, abs=3 * trace.counts_err[3])

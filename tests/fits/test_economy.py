@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import scan_scene
 from scene import draw, pair
 
 import vmijax
@@ -34,28 +33,15 @@ def test_a_cameras_noise_is_known_before_the_first_pilot(monkeypatch, width):
     assert channel.beta[2] == pytest.approx(1.0, abs=min(3.5 * channel.beta_err[2], 0.04))
 
 
-def test_a_scan_does_without_the_margin_only_if_a_far_brighter_image_vouches_for_it():
-    truths = np.linspace(0.35, 0.75, 6)
-    frames = scan_scene.frames(truths, 3e3, "parallel")
-    faint, bright = (
-        vmijax.align(frames, scan_scene.probe_image(count), geometry="parallel")
-        for count in (3e4, 1e5)
-    )
-    assert bright.basis.spacing > faint.basis.spacing
-    for window in scan_scene.WINDOWS:
-        trace = bright.channel(*window)
-        assert np.sqrt(np.mean(((trace.cos2 - truths) / trace.cos2_err) ** 2)) < 1.8
-
-
 def test_a_dear_joint_fit_gives_up_only_a_rung_that_explains_next_to_nothing(monkeypatch):
+    settings = Settings(regulariser=None)  # the default would refine so small a basis again
+
     def bases(image):
         (view,) = first_views([Exposure(Frame(image.astype(float)), Placement())], Settings())
-        alone = resolution.choose_basis([view], Settings(), False, margin=False)
+        alone = resolution.choose_basis([view], settings, False)
         with monkeypatch.context() as patch:
             patch.setattr(resolution, "_AFFORDABLE", np.prod(alone.shape))
-            return alone, resolution.choose_basis(
-                [view], Settings(), False, probe=view, margin=False
-            )
+            return alone, resolution.choose_basis([view], settings, False, probe=view)
 
     alone, joint = bases(draw([ring(50, 1.5)], 1e6))
     assert joint == alone

@@ -18,7 +18,6 @@ from vmijax._data.noise import Noise
 from vmijax._data.probe import KnownProbe
 from vmijax._data.view import View
 from vmijax._errors import InputError
-from vmijax._first_look.blocks import SCANNED
 from vmijax._first_look.camera_faults import find_saturation
 from vmijax._first_look.detail import angular_detail, highest_order
 from vmijax._first_look.extent import well_seen
@@ -170,21 +169,9 @@ def _basis(
         frame = Screen(mean.frame).masked(np.mean(group, axis=0, dtype=float))
         frame = averaged(frame, frame.values, len(group))
         views.append(replace(mean, frame=frame, noise=choose_noise(frame, "auto")))
-    most = max(_ions(view) / len(group) for view, group in zip(views, groups, strict=True))
     if settings.l_max is None:
         views.sort(key=lambda v: -highest_order(angular_detail(v, r_max, settings.odd, sines)))
-    views += estimate.views[1:]
-    # What an image of so many more ions fails to show is lost in the noise of a frame.
-    brightest = max(estimate.views, key=_ions)
-    if certain := settings.is_adaptive and _ions(brightest) > SCANNED**2 * most:
-        views += [brightest] * (brightest not in views)
-    return choose_basis(views, replace(settings, r_max=r_max), sines, margin=not certain)
-
-
-def _ions(view: View) -> float:
-    """The number of counts that would have this image's signal-to-noise ratio."""
-    used = view.frame.used
-    return float(view.signal[used].sum() ** 2 / view.variance(view.frame.values)[used].sum())
+    return choose_basis([*views, *estimate.views[1:]], replace(settings, r_max=r_max), sines)
 
 
 def _saturation(

@@ -43,12 +43,10 @@ def choose_basis(
     coarse: bool = False,
     needs: Needs = NO_NEEDS,
     probe: View | None = None,
-    margin: bool = True,
 ) -> Basis:
     """A basis for all the views, with the orders of the first. A `coarse` one finds an ellipse.
 
-    The orders of a `probe` image count towards its cost. A `margin` makes it finer than the views
-    show that it must be.
+    The orders of a `probe` image count towards its cost.
     """
     pitch = max(view.frame.pitch for view in views)
     reach = max(float(view.radius[view.frame.used].max()) + pitch for view in views)
@@ -78,9 +76,9 @@ def choose_basis(
         spacings = pitch * _SPACINGS
         rungs = int(np.sum(spacings <= max(r_max / _FEWEST_GAUSSIANS, pitch)))
         radial = np.sum([radial_detail(view, r_max, spacings) for view in views], axis=0)
-        # The first spacing that misses something, less a rung to catch it, and one as the margin.
+        # The first spacing that misses something, less two rungs: one to catch it, one in hand.
         too_coarse = np.flatnonzero(np.append(radial[: rungs + 1], 1.0))[0]
-        finest = max(rungs - 2 if coarse else min(too_coarse - 1 - margin, rungs - 1), 0)
+        finest = max(rungs - 2 if coarse else min(too_coarse - 2, rungs - 1), 0)
         spacings, radial = spacings[finest:], radial[finest:]
 
     l_max, rung = _affordable(r_max / spacings, radial, l_max, angular, settings)
@@ -94,7 +92,7 @@ def choose_basis(
 
     # Too few ions to show a sharp line do not show that it is broad. The error bars can say so
     # only if the basis holds it.
-    if margin and settings.is_adaptive and not (settings.k_max or settings.sigma or coarse):
+    if settings.is_adaptive and not (settings.k_max or settings.sigma or coarse):
         finest = max(spacing / 2, r_max * (l_max // step + 1) / _TRIFLE)
         finer = [each for each in pitch * _SPACINGS if each >= finest]
         if finer and finer[0] < spacing:
