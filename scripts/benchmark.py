@@ -34,7 +34,6 @@ class Bench:
     folder: Path
     quick: bool
     images: Path | None
-    xenon_before: float | None
 
     def run(self, job: Callable, *arguments):
         if self.quick:
@@ -95,10 +94,7 @@ def xenon(bench: Bench) -> Iterator[Row]:
     for path in bench.found(XENON):
         found = bench.run(jobs.own_probe_process, path)
         yield ("Whole `vmijax align`, the xenon image as its own probe",)
-        if bench.xenon_before:
-            yield timing("time", found["seconds"], "the first release", bench.xenon_before)
-        else:
-            yield "time", seconds(found["seconds"]), "", ""
+        yield timing("time", found["seconds"], "PyAbel", bench.run(jobs.pyabel_process, path))
         yield memory(found)
 
 
@@ -240,12 +236,6 @@ def main() -> None:
         help=f"where {', '.join(REAL_IMAGES)} are; the cases that need them are otherwise skipped",
     )
     parser.add_argument(
-        "--xenon-before",
-        type=float,
-        metavar="SECONDS",
-        help="what the case xenon took on this machine with the first release, to compare with",
-    )
-    parser.add_argument(
         "--quick",
         action="store_true",
         help="check that the script works, on tiny cases in one process; its figures mean little",
@@ -269,7 +259,7 @@ def main() -> None:
     print("| " + " | ".join(HEADINGS) + " |\n" + "|---" * len(HEADINGS) + "|")
     for name in arguments.case or (QUICK_CASES if arguments.quick else CASES):
         with tempfile.TemporaryDirectory() as folder:
-            bench = Bench(Path(folder), arguments.quick, arguments.images, arguments.xenon_before)
+            bench = Bench(Path(folder), arguments.quick, arguments.images)
             rows = list(CASES[name](bench))
         for index, row in enumerate(rows[1:]):
             print("| " + " | ".join(["" if index else rows[0][0], *row]) + " |", flush=True)
