@@ -1,7 +1,7 @@
 """From raw frames to pilot fits: the noise, the detector and the basis, each informing the rest."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -67,8 +67,8 @@ def prepare(
         views = [_with_ripples(view) for view in views]
     lowest = (0, 1 + settings.probe_odd, 2)
     sines = probe is not None and any(Harmonics.of((0,), lowest, *a).sines for _, a in samples)
-    recoil, stepwise = settings.given_recoil, isinstance(probe, KnownProbe) and probe._stepwise
-    probe = probe._under(recoil) if isinstance(probe, KnownProbe) else probe
+    probe = probe._under(settings.given_recoil) if isinstance(probe, KnownProbe) else probe
+    angles = [each for _, each in samples]
     pilots: list[Pilot] = []
     basis: Basis | None = None
     needs, settled = Needs(), False
@@ -77,35 +77,25 @@ def prepare(
         report("choosing the basis")
         chosen = _basis(views, len(samples), settings, sines, coarse, needs)
         if search and done == 0 and not coarse and not all(view.exact_noise for view in views):
+            # Under the first noise, the survey may have taken noise for detail.
             views = _backgrounds_alike([_measured(view, chosen, sines) for view in views])
             chosen = _basis(views, len(samples), settings, sines, coarse, needs)
         if not (basis and _serves(basis, chosen) and basis.l_max >= min(needs.order, chosen.l_max)):
             basis, pilots = chosen, []
+        order = basis.l_max  # of the last image
         if isinstance(probe, View):
             order = probe_order(views[-1], basis.r_max, settings, needs)
-            settled = settled and bool(pilots) and order == pilots[-1].equations.basis.l_max
-        if settled and pilots:  # what the residuals asked for is beyond the limits
-            break
+        if settled and pilots and order == pilots[-1].equations.basis.l_max:
+            break  # what the residuals asked for is beyond the limits
         earlier: Sequence[Pilot | None] = pilots or (None,) * len(views)
-        pilots, squares = [], recoil.at(basis.radii)
-        orders, beta = Probing().orders, np.ones((basis.shape[0], 1))
-        if isinstance(probe, KnownProbe):
-            orders, beta = probe.orders, probe.at(basis)
-        elif isinstance(probe, UnknownProbe):
-            orders, beta = probe.orders, beta * np.eye(len(probe.orders))[:1]
-        elif probe is not None:
+        source: Pilot | KnownProbe | UnknownProbe | None
+        if isinstance(probe, View):
             report("first fit of the probe image")
-            pilots.append(_fit_probe(views[-1], basis, order, settings, earlier[-1]))
-            orders = pilots[0].measurement.renderer.basis.orders
-            beta = pilots[0].prior.beta * sharpening(recoil.damping(basis.radii, orders))
-            beta = _positive(beta, orders)
+            source = _fit_probe(views[-1], basis, order, settings, earlier[-1])
+        else:
+            source = probe
         report("first fit")
-        cloud, strength = Cloud(np.zeros(basis.shape), beta, squares), settings.adaptive_strength
-        for number, (view, (_, angles)) in enumerate(zip(views, samples, strict=False)):
-            probing = Probing(orders, *angles, stepwise, recoil.measured)
-            arrangement = Arrangement(probing, number=number)
-            measurement = Measurement.of(_sharing(view, pilots), basis, arrangement)
-            pilots.insert(number, fit_pilot(measurement, cloud, strength, earlier[number]))
+        pilots = _fit_samples(zip(views, angles, earlier, strict=False), source, basis, settings)
         before, views = views, _backgrounds_alike([refined(pilot) for pilot in pilots])
         if lone and done == 0 and (turned := turned_if_wrong(views[0])) is not views[0]:
             views, pilots = [turned], []
@@ -117,7 +107,41 @@ def prepare(
             if needs == met:
                 break
     fitted = pilots[-1] if isinstance(probe, View) else probe
-    return Preparation(tuple(pilots[: len(samples)]), fitted, recoil, settings.adaptive_strength)
+    own = tuple(pilots[: len(samples)])
+    return Preparation(own, fitted, settings.given_recoil, settings.adaptive_strength)
+
+
+def _fit_samples(
+    samples: Iterable[tuple[View, Angles, Pilot | None]],
+    probe: Pilot | KnownProbe | UnknownProbe | None,
+    basis: Basis,
+    settings: Settings,
+) -> list[Pilot]:
+    """Each comes with its earlier pilot, if it has one. A probe image's pilot is listed last."""
+    recoil, (orders, beta) = settings.given_recoil, _detection(probe, basis, settings)
+    cloud = Cloud(np.zeros(basis.shape), beta, recoil.at(basis.radii))
+    stepwise = isinstance(probe, KnownProbe) and probe._stepwise
+    pilots = [probe] if isinstance(probe, Pilot) else []
+    for number, (view, angles, earlier) in enumerate(samples):
+        probing = Probing(orders, *angles, stepwise, recoil.measured)
+        arrangement = Arrangement(probing, number=number)
+        measurement = Measurement.of(_sharing(view, pilots), basis, arrangement)
+        pilots.insert(number, fit_pilot(measurement, cloud, settings.adaptive_strength, earlier))
+    return pilots
+
+
+def _detection(
+    probe: Pilot | KnownProbe | UnknownProbe | None, basis: Basis, settings: Settings
+) -> tuple[tuple[int, ...], np.ndarray]:
+    """The orders l', and beta'[k, l']. An unknown probe starts as a uniform one."""
+    if isinstance(probe, KnownProbe):
+        return probe.orders, probe.at(basis)
+    if isinstance(probe, Pilot):
+        orders = probe.equations.basis.orders
+        restoring = sharpening(settings.given_recoil.damping(basis.radii, orders))
+        return orders, _positive(probe.prior.beta * restoring, orders)
+    orders = Probing().orders if probe is None else probe.orders
+    return orders, np.ones((basis.shape[0], 1)) * np.eye(len(orders))[:1]
 
 
 def prepared_again(
@@ -180,7 +204,7 @@ def _positive(beta: np.ndarray, orders: tuple[int, ...]) -> np.ndarray:
     """beta'[k, l'], pulled in until D is positive."""
     beta = beta.copy()
     lowest = np.min(beta @ legendre(np.linspace(-1, 1, 201), orders).T, axis=1)
-    beta[:, 1:] *= (0.99 / np.maximum(1 - lowest, 0.99))[:, None]
+    beta[:, 1:] /= np.maximum((1 - lowest) / 0.99, 1.0)[:, None]
     return beta
 
 

@@ -23,6 +23,8 @@ _AFFORDABLE = 2600
 _TRIFLE = 400
 """Coefficients that take less time than the rest of a fit."""
 _FEWEST_GAUSSIANS = 24
+_LOWEST = 4
+"""Of any l_max that is chosen, so that beta_4 is always given."""
 
 
 class Needs(NamedTuple):
@@ -124,7 +126,7 @@ def _affordable(
     while gaussians[rung] * (l_max // (2 - settings.odd) + 1) > _AFFORDABLE:
         radial_loss = radial[rung + 1] * 3 if rung + 1 < len(gaussians) else np.inf
         lost_orders = angular[l_max - 1 : l_max + 1].sum() * (l_max / 2 + 1)
-        angular_loss = lost_orders if settings.l_max is None and l_max > 4 else np.inf
+        angular_loss = lost_orders if settings.l_max is None and l_max > _LOWEST else np.inf
         if radial_loss > 0 and angular_loss == np.inf:
             break
         if angular_loss <= radial_loss:
@@ -140,17 +142,17 @@ def probe_order(view: View, r_max: float, settings: Settings, needs: Needs) -> i
         return settings.probe_l_max
     detail = angular_detail(view, r_max, settings.probe_odd, sines=False)
     highest = max(highest_order(detail), needs.probe_order)
-    return min(max(highest + highest % 2 + 2, 4), 24)
+    return min(max(highest + highest % 2 + 2, _LOWEST), 24)
 
 
 def with_margin(highest_seen: int) -> int:
     """An even l_max that also holds the orders too faint to be seen one by one."""
-    return max(4, 2 * round(0.6 * highest_seen + 1))
+    return max(_LOWEST, 2 * round(0.6 * highest_seen + 1))
 
 
 def showable_order(r_max: float, pitch: float) -> int:
     """The highest even order that has four pixels to a period on most of the disc."""
-    return max(4, 2 * int(r_max / pitch / 2))
+    return max(_LOWEST, 2 * int(r_max / pitch / 2))
 
 
 def _check(basis: Basis, pitch: float) -> None:

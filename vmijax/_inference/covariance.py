@@ -7,6 +7,7 @@ import numpy as np
 from vmijax._inference.problem import congruence
 
 _BAND = 256
+"""Rows in one product: enough for BLAS, and few beside the whole."""
 
 
 class Covariance(NamedTuple):

@@ -37,7 +37,8 @@ class Laplace:
     def _substituted(self, values: np.ndarray, transposed: bool) -> np.ndarray:
         if not values.size:
             return np.zeros(values.shape)
-        with blas_threads_for(len(values) if values.size > len(values) ** 1.5 else 0):
+        many = values[0].size > np.sqrt(len(values))  # a few columns wait for memory, not for cores
+        with blas_threads_for(len(values) * many):
             return linalg.lapack.dtrtrs(self._root, values, lower=True, trans=transposed)[0]
 
     def solve(self, values: np.ndarray) -> np.ndarray:
