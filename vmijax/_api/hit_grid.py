@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,8 @@ class HitGrid:
     origin: tuple[float, float]
     pitch: float
     shape: tuple[int, int]
+    seen: tuple[slice, ...] = ()
+    """The cells on which hits could be recorded, if not all."""
 
     @classmethod
     def around(cls, lists: Iterable[Hits]) -> "HitGrid":
@@ -65,7 +67,9 @@ class HitGrid:
             row, column = (np.rint((chunk[:, 1 - i] - self.origin[i]) / self.pitch) for i in (0, 1))
             inside = (row >= 0) & (row < self.shape[0]) & (column >= 0) & (column < self.shape[1])
             np.add.at(counts, (row * self.shape[1] + column)[inside].astype(int), 1.0)
-        return counts.reshape(self.shape)
+        image = np.full(self.shape, np.nan)
+        image[self.seen] = counts.reshape(self.shape)[self.seen]
+        return image
 
     def spread(self, image: np.ndarray) -> np.ndarray:
         """A map of whole pixels on these cells; NaN where they lie outside it."""
@@ -75,6 +79,29 @@ class HitGrid:
             for start, size, side in zip(self.origin, self.shape, image.shape, strict=True)
         )
         return padded[np.ix_(rows, columns)]
+
+
+def as_one(grids: list[HitGrid | None]) -> list[HitGrid | None]:
+    """The grids of a fit's hit lists, with None for its images.
+
+    If their cells line up, all get the same ones, so that what one list shows of the detector
+    holds for the others.
+    """
+    if len({grid.pitch for grid in grids if grid}) != 1:
+        return grids
+    own = [grid for grid in grids if grid]
+    origins, pitch = np.array([grid.origin for grid in own]), own[0].pitch
+    starts = (origins - origins.min(axis=0)) / pitch
+    ends = np.rint(starts).astype(int) + [grid.shape for grid in own]
+    overlap = np.all(starts.max(axis=0) < ends.min(axis=0) / 2)
+    if not (overlap and np.allclose(starts, np.rint(starts), atol=1e-3)):
+        return grids
+    whole = HitGrid(tuple(origins.min(axis=0).tolist()), pitch, tuple(ends.max(axis=0).tolist()))
+    parts = (
+        tuple(slice(last - side, last) for last, side in zip(end, grid.shape, strict=True))
+        for end, grid in zip(ends.tolist(), own, strict=True)
+    )
+    return [grid and replace(whole, seen=next(parts)) for grid in grids]
 
 
 def _without_strays(

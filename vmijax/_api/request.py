@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from vmijax._api.camera import Camera
+from vmijax._api.hit_grid import HitGrid
 from vmijax._data.frame import Frame
 from vmijax._data.probe import KnownProbe, UnknownProbe
 from vmijax._data.view import View
@@ -18,6 +19,8 @@ from vmijax._model.harmonics import Harmonics
 from vmijax._options.regularisers import as_of_now
 from vmijax._options.settings import Settings, check_number
 from vmijax._results.calibration import Calibration
+
+PROBE_IMAGE = "The probe image"
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +52,12 @@ class Request:
         return cls(settings, sample, probe, angles, as_calibration(keywords["calibration"]))
 
     def views(
-        self, samples: Sequence[tuple[Frame, Angles, str]], probe: Any
+        self, samples: Sequence[tuple[Frame, Angles, str]], probe: Any, grid: HitGrid | None = None
     ) -> tuple[list[tuple[View, Angles]], View | KnownProbe | UnknownProbe | None]:
-        """Of each sample's frame, given with its angles and its name, and of any probe image."""
+        """Of each sample's frame, given with its angles and its name, and of any probe image.
+
+        A probe that is a list of hits is counted on the `grid`, if there is one.
+        """
         exposures = []
         for frame, angles, name in samples:
             skewed = Harmonics.of((0,), (0, 1 + self.settings.probe_odd, 2), *angles)
@@ -59,8 +65,9 @@ class Request:
             cylindrical = angles[0] % 180 == 0
             exposures.append(Exposure(frame, self.sample.placement, name, symmetric, cylindrical))
         if is_image := not isinstance(probe, KnownProbe | UnknownProbe | None):
-            with about(name := "The probe image"):
-                exposures.insert(0, Exposure(self.probe.frame(probe), self.probe.placement, name))
+            with about(PROBE_IMAGE):
+                frame = self.probe.frame(probe, grid)
+            exposures.insert(0, Exposure(frame, self.probe.placement, PROBE_IMAGE))
         views = first_views(exposures, self.settings)
         probe = views.pop(0) if is_image else probe
         return [(view, each[1]) for view, each in zip(views, samples, strict=True)], probe

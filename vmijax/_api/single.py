@@ -8,10 +8,12 @@ from tqdm import tqdm
 
 from vmijax._api.again import Groundwork
 from vmijax._api.fit import Fit
-from vmijax._api.request import Request
+from vmijax._api.hit_grid import HitGrid, as_one
+from vmijax._api.request import PROBE_IMAGE, Request
 from vmijax._errors import about
 from vmijax._fitting.preparation import Angles
 from vmijax._model.arrays import with_64_bits
+from vmijax._sources import Hits
 
 
 @with_64_bits
@@ -22,16 +24,24 @@ def fit_images(
     settings, frames = request.settings, []
     with _stages(progress) as report:
         report("finding the centre and the noise")
-        for number, (image, angles) in enumerate(images, start=1):
-            with about(name := f"Image {number}" * (len(images) > 1)):
-                frames.append((request.sample.frame(image), angles, name))
-        samples, probe = request.views(frames, probe)
+        names = [f"Image {number + 1}" * (len(images) > 1) for number in range(len(images))]
+        grids = [*map(_grid, (image for image, _ in images), names), _grid(probe, PROBE_IMAGE)]
+        *grids, of_probe = as_one(grids)
+        for (image, angles), name, grid in zip(images, names, grids, strict=True):
+            with about(name):
+                frames.append((request.sample.frame(image, grid), angles, name))
+        samples, probe = request.views(frames, probe, of_probe)
         groundwork = Groundwork.of(samples, probe, settings, report)
         fit = Fit(groundwork.solved(settings), settings, request.calibration)
         fit._groundwork = groundwork
         report("error bars and diagnostics")
         _ = fit.warnings
     return fit
+
+
+def _grid(data: Any, name: str) -> HitGrid | None:
+    with about(name):
+        return HitGrid.around([data]) if isinstance(data, Hits) else None
 
 
 @contextlib.contextmanager
