@@ -4,7 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
+from vmijax._first_look.blocks import CLEAR
 from vmijax._fitting.prior import AdaptivePrior, smooth
 from vmijax._inference.laplace import Laplace, NormalEquations
 from vmijax._inference.strength import StrengthCurve
@@ -21,6 +23,8 @@ _ONE_MORE = 2.0
 _LOOSE = 0.1
 """The evidence prefers no slope to one that it barely sees, and an error bar would then miss it.
 Under this strength, the slope across a channel is left to the data."""
+_BLURS, _NEARBY = (1, 2, 4), 9
+"""The blurs that are tried, in widths of a Gaussian, and the Gaussians whose losses add up."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +63,23 @@ class PilotEquations:
 
     def coefficients(self, posterior: Laplace) -> np.ndarray:
         return posterior.mean[: self.size].reshape(self.basis.shape)
+
+    def without_ripples(self, coefficients: np.ndarray) -> np.ndarray:
+        """At each radius, blurred as far as the data there allow.
+
+        A fine basis follows the noise. Its ripples would pass for sharp rings, which pin the centre
+        wherever it happens to be.
+        """
+        widths = np.multiply(_BLURS, self.basis.sigma / self.basis.spacing)
+        blurred = np.array([ndimage.gaussian_filter1d(coefficients, w, axis=0) for w in widths])
+        lost = (coefficients - blurred).reshape(len(_BLURS), -1)
+        chi2 = (lost * (lost @ self.of_density)).reshape(blurred.shape).sum(axis=-1)
+        nearby = ndimage.convolve1d(chi2, np.ones(_NEARBY), mode="constant")
+        widest = np.cumprod(nearby < CLEAR**2, axis=0).sum(axis=0)
+        k = np.arange(len(widest))
+        # Near the origin, an order that turns within a spacing follows single ions.
+        shown = self.basis.orders <= np.pi * k[:, None]
+        return np.array([coefficients, *blurred])[widest, k] * shown
 
     def posterior(self, prior: AdaptivePrior | None) -> Laplace:
         """With no prior yet, only the ceiling and a little damping hold C."""

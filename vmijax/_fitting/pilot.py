@@ -28,7 +28,7 @@ _PARTS = 3
 _FALSE_ALARM = 0.003
 """The chance that a symmetric image is taken for a lopsided one."""
 LENIENT = 0.01
-"""The strength of a rough fit. A firm one would leave structure that passes for noise."""
+"""The strength where beta_l(r) may be far from steady, since the centre or the probe is off."""
 _ALIKE = 0.1
 """Weights that are a tenth off cost a hundredth of the information, and cause no bias."""
 _UNMATCHED = 0.01
@@ -113,17 +113,20 @@ def fit_pilot(
     if earlier is not None and earlier.equations.basis == basis:
         known = _Weighed.of(earlier, cloud)
         cloud = cloud._replace(coefficients=earlier.cloud.coefficients)
-        first, mean = 2, measurement.mean(cloud)
+        first, mean, equations = 2, measurement.mean(cloud), earlier.equations
         prior = replace(earlier.prior, strength=held, persistence=0.0, loosest=np.inf)
     else:
-        first, mean, prior = 1, measurement.smoothed(), None
+        first, mean, prior, equations = 1, measurement.smoothed(), None, None
     pending: dict[str, float] = {}
+    taken: dict[str, float] = {}
     demands: list[bool] = []
     for done in range(first, _MOST_ROUNDS + 1):
         names = tuple(name for name in free if done > 1 or TERM_OF[name].adds_counts)
         weights = measurement.weights(mean)
         known = known if known and known.serves(measurement, weights) else None
         weights = weights if known is None else known.weights
+        if equations and not all(TERM_OF[name].adds_counts for name in names):
+            cloud = cloud._replace(coefficients=equations.without_ripples(cloud.coefficients))
         equations = _equations(measurement, weights, cloud, names, known)
         if done > 1:
             known = _Weighed(measurement.annuli, weights, equations.of_density)
@@ -149,13 +152,16 @@ def fit_pilot(
             break
         # Small steps stay linear, which saves sorting the pixels again.
         if far := np.any(np.abs(steps) > scales / 10):
-            measurement, pending = _moved(measurement, pending), {}
+            last = np.array([taken.get(name, 0.0) for name in names])
+            if (last / scales) @ (steps / scales) < 0:  # or it might swing to and fro for ever
+                pending = {name: step / 2 for name, step in pending.items()}
+            measurement, taken, pending = _moved(measurement, pending), pending, {}
         stray = {name: step for name, step in pending.items() if TERM_OF[name].adds_counts}
         fitted = _moved(measurement, stray).mean(cloud)
         # Halfway, since weights that chase the fit oscillate when counts are few.
         mean = fitted if far or done == 1 else (mean + fitted) / 2
         prior = equations.learn(posterior, held)
-    assert prior is not None
+    assert prior is not None and equations is not None
     prior, curve = equations.tuned(prior, strength, earlier.curve.chosen or 1.0 if earlier else 1.0)
     amplitudes = posterior.mean[size:]
     if any(map(is_shared, names)):  # an ellipse was told from a slope of beta_2 by holding that
