@@ -43,6 +43,17 @@ def test_hot_spot_of_one_image_is_left_out_of_both():
     assert "blemishes" in fit.summary()
 
 
+def test_hot_spot_of_one_list_of_hits_is_left_out_of_both():
+    sample = [simulate.Ring(40, 3, axes=simulate.aligned(0.8), probe=PROBES[0])]
+    aligned = simulate.ions(sample, 1e4, geometry="parallel")
+    probe = simulate.ions(simulate.probe_only(sample), 2e4, seed=1)
+    hot = np.random.default_rng(0).normal((0, 17, 22), 1, (300, 3))
+    lists = (vmijax.Hits(ions[:, 1], ions[:, 2]) for ions in (aligned, np.vstack([probe, hot])))
+    fit = vmijax.align(*lists, geometry="parallel", k_max=24)
+    assert fit.flaws.blemishes > 0
+    assert_true(fit, [0.8], largest_error=0.02, windows=[(30, 50)])
+
+
 def test_fit_raises_its_own_l_max(monkeypatch):
     monkeypatch.setattr(resolution, "highest_order", lambda detail: 0)
     fit = vmijax.invert(draw([simulate.Ring(45, 3, axes=simulate.aligned(0.85))], 1e5))
@@ -67,6 +78,37 @@ def test_faint_background_inside_a_rim_is_no_signal():
     fit = vmijax.invert(image + dark(0.08 * (np.hypot(ROWS - 66, COLUMNS - 68) < 68)))
     assert fit.background == pytest.approx(0.08, rel=0.2)
     assert_true(fit, [0.9], windows=[(30, 50)])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_few_hundred_stray_ions_inside_a_rim_are_no_haze(seed):
+    image = draw([simulate.Ring(40, 2, axes=simulate.aligned(0.9))], 4e3, seed)
+    fit = vmijax.invert(image + dark(0.05 * (np.hypot(ROWS - 66, COLUMNS - 68) < 64), seed))
+    assert fit.flaws.rim == pytest.approx((66, 68, 64), abs=2)
+    assert_true(fit, [0.9], largest_error=0.012, windows=[(30, 50)])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_faint_outermost_line_is_no_rim(seed):
+    image = draw([ring(30, 2, 1, 40), ring(52, 2.5)], 1e4, seed)
+    fit = vmijax.invert(image)
+    assert fit.flaws.rim is None
+    assert fit.channel(44, 60).counts == pytest.approx(1e4 / 41, rel=0.3)
+
+
+def test_noise_does_not_pin_the_centre_of_a_faint_broad_ring():
+    fit = vmijax.invert(draw([simulate.Ring(36, 9, axes=simulate.aligned(0.85))], 3e3, seed=100))
+    assert np.all(np.abs(np.subtract(fit.centre, CENTRE)) < 3.5 * np.array(fit.centre_err))
+
+
+def test_ripples_of_noise_go_and_a_sharp_line_stays():
+    fit = vmijax.invert(draw([ring(25, 6), ring(50, 1)], 2e4), centre=CENTRE, r_max=60, k_max=60)
+    (pilot,) = fit._groundwork.preparation.samples
+    before = pilot.cloud.coefficients[:, 0]
+    after = pilot.equations.without_ripples(pilot.cloud.coefficients)[:, 0]
+    rough, smooth = (np.std(np.diff(each[10:35], 2)) for each in (before, after))
+    assert smooth < rough / 2
+    np.testing.assert_array_equal(after[49:52], before[49:52])
 
 
 def test_cloud_that_overfills_the_detector_says_so():

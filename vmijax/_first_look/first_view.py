@@ -21,6 +21,7 @@ from vmijax._first_look.camera_faults import (
 )
 from vmijax._first_look.centre import RidgeCentre, find_centre
 from vmijax._first_look.extent import find_extent, with_background_if_seen
+from vmijax._first_look.faint_rim import find_faint_rim
 from vmijax._first_look.mirror_line import find_tilt
 from vmijax._first_look.readings import better_centre, choose_centre
 from vmijax._first_look.rim import Outline, Rim, find_rim
@@ -70,8 +71,8 @@ class Exposure(NamedTuple):
 def first_views(exposures: Sequence[Exposure], settings: Settings) -> list[View]:
     """One camera took them all, so what one shows of it holds for all on the same grid."""
     searches = [_Search(exposure, settings) for exposure in exposures]
-    steps = _Search.begin, _Search.find_rim, _Search.find_centre, _Search.find_blemishes
-    for step in (*steps, _Search.finish):
+    steps = _Search.begin, _Search.find_rim, _Search.find_faint_rim, _Search.find_centre
+    for step in (*steps, _Search.find_blemishes, _Search.finish):
         for search in searches:
             with about(search.exposure.name):
                 step(search, [other for other in searches if other.shares_grid(search)])
@@ -127,8 +128,16 @@ class _Search:
             sure = sure and not (rim.contested and self._is_concentric(rim))
             self.rim = rim if sure or self._is_off_centre(rim) else None
             if rim.likely and not self.rim and self.exposure.cylindrical:
-                within = replace(rim.outline, radii=rim.outline.radii - rim.margin)
-                self.rival_rim = self._circle(within)
+                self.rival_rim = self._circle(rim.within)
+
+    def find_faint_rim(self, images: Sequence["_Search"]) -> None:
+        """The first image asks for them all."""
+        if self is not images[0] or not self.placement.rim or any(each.rim for each in images):
+            return
+        if (rim := find_faint_rim([each.blocks for each in images])) and rim.certain:
+            self.rim = rim
+        elif rim and not any(each.rival_rim for each in images):
+            self.rival_rim = self._circle(rim.within)
 
     def find_centre(self, images: Sequence["_Search"]) -> None:
         rim = next((each.rim for each in (self, *images) if each.rim and self.placement.rim), None)
@@ -215,7 +224,8 @@ class _Search:
         """With the rings within it. Every sphere is, and a rim only by chance."""
         inside = self.blocks.without(~rim.covers(*self.blocks.grid))
         centre, _ = self.centre_within[rim] = find_centre(inside)
-        return bool(np.hypot(*(centre - rim.outline.middle)) < max(rim.margin / 3, 1))
+        allowed = max(rim.margin / 3, 1) / rim.outline.support
+        return bool(np.hypot(*(centre - rim.outline.middle)) < allowed)
 
     def _is_off_centre(self, rim: Rim) -> bool:
         """An edge that might be the signal's own is a rim if the rest has another centre."""

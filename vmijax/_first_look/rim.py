@@ -19,17 +19,19 @@ from vmijax._data.bins import PolarBins, turns
 from vmijax._first_look.blocks import CLEAR, COARSE, FINE, SURE, UNEVEN, Blocks
 
 _SECTORS = 24
-_BINS = 24
+BINS = 24
 """Of a profile across an edge, on each side of it."""
-_BLURS = (0.4, 0.8, 1.5, 3.0, 6.0, 12.0)
-"""The widths of edge that are tried, in bins. The first `_SHARP` are those of a rim."""
-_SHARP = 4
-_WARINESS = 200.0
+BLURS = (0.4, 0.8, 1.5, 3.0, 6.0, 12.0)
+"""The widths of edge that are tried, in bins. The first `SHARP` are those of a rim."""
+SHARP = 4
+WARINESS = 200.0
 """The chi^2 by which a step must win, if it turns all of the signal into background."""
 _LEVEL = 0.2
 """The part of its height by which a level step may slope."""
-_DARK = 0.05
+DARK = 0.05
 """The part of a frame that is taken to lie beyond any rim."""
+_BOX = 7
+"""Blocks along the side of a box that shows a faint rim. A bright one needs half as many."""
 _MOST_TRIED = 4
 """A rim is the outermost edge, but for reflections."""
 
@@ -84,6 +86,16 @@ class Rim:
     contested: bool = False
     """Whether it is as soft as a ring, or two spheres, one just within the other, fit it better."""
 
+    @classmethod
+    def of_step(cls, outline: Outline, beyond: float, blur: float, block: int) -> "Rim":
+        """Not yet certain. The step lies so far `beyond` the outline; all are in pixels."""
+        return cls(replace(outline, radii=outline.radii + beyond), 2.5 * blur + block / 2, False)
+
+    @property
+    def within(self) -> Outline:
+        """Of the pixels that it `covers`."""
+        return replace(self.outline, radii=self.outline.radii - self.margin)
+
     def covers(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self.outline.beyond(rows, columns) < -self.margin
 
@@ -99,19 +111,11 @@ class Rim:
 
 def find_rim(blocks: Blocks) -> Rim | None:
     fine, coarse = blocks.at_most(FINE), blocks.at_most(COARSE)
-    rim = _first_rim(fine, coarse, _outlines(coarse))
-    faint = None if rim and rim.certain else _first_rim(fine, coarse, _around_all(fine))
-    return max(
-        filter(None, (rim, faint)), key=lambda each: (each.certain, each.likely), default=None
-    )
-
-
-def _first_rim(fine: Blocks, coarse: Blocks, outlines: Iterator[Outline]) -> Rim | None:
     tried: list[np.ndarray] = []
-    for rough in outlines:
-        if not fine.size * _BINS / 2 < rough.radius < fine.size * sum(fine.signal.shape):
+    for rough in _outlines(coarse):
+        if not fine.size * BINS / 2 < rough.radius < fine.size * sum(fine.signal.shape):
             continue
-        width = max(rough.radius / 6 / _BINS, fine.size / 2)
+        width = max(rough.radius / 6 / BINS, fine.size / 2)
         outline = _on_the_edge(fine, _on_the_edge(fine, rough, 1.5 * width), width)
         circle = np.append(outline.centre, outline.radius)
         rounded = len(outline.radii) == 1 or outline.support > 0.75
@@ -127,36 +131,23 @@ def _first_rim(fine: Blocks, coarse: Blocks, outlines: Iterator[Outline]) -> Rim
     return None
 
 
-def _around_all(blocks: Blocks) -> Iterator[Outline]:
-    """The circle around every ion, for a background so faint that it lights no region."""
-    level = blocks.signal - np.median(blocks.signal[blocks.pixels > 0])
-    lit = level > max(blocks.event / 2, SURE * np.sqrt(np.quantile(blocks.variance, _DARK)))
-    if _SECTORS < lit.sum() < lit.size / 2:
-        points = np.argwhere(lit)
-        points = points[spatial.ConvexHull(points, qhull_options="QJ").vertices]
-        points = points[np.all((points > 0) & (points < np.array(lit.shape) - 1), axis=1)]
-        if len(points) > _SECTORS // 4:
-            centre, radius, _ = _circle(points * blocks.size + (blocks.size - 1) / 2, blocks.size)
-            yield Outline(centre, np.array([radius + blocks.size / 2]))
-
-
 def _outlines(blocks: Blocks) -> Iterator[Outline]:
     """Of the largest lit region, at ever higher levels."""
 
     def local(image: np.ndarray, size: int) -> np.ndarray:
         return ndimage.uniform_filter(image, size, mode="constant") * size**2
 
-    for size in (7, 3):  # a faint rim needs the larger boxes
+    for size, levels in ((_BOX, 2), (_BOX // 2, 10)):
         pixels = local(blocks.pixels, size)
         seen = pixels > 0.3 * (size * blocks.size) ** 2
         if not seen.any():
             continue
         level = local(blocks.signal, size) / np.maximum(pixels, 1)
-        dark = seen & (level <= np.quantile(level[seen], _DARK))
+        dark = seen & (level <= np.quantile(level[seen], DARK))
         noise = np.sqrt(local(blocks.variance, size)[dark].mean().clip(0) + blocks.event**2)
         threshold = SURE * noise / pixels[dark].mean() + 1e-4 * np.ptp(level[seen])
         level -= level[dark].mean()
-        for _ in range(2 if size == 7 else 10):
+        for _ in range(levels):
             lit = ndimage.binary_opening(seen & (level > threshold), iterations=2, border_value=0)
             labels, count = ndimage.label(
                 lit | (~seen & ndimage.binary_dilation(lit, iterations=2))
@@ -165,8 +156,10 @@ def _outlines(blocks: Blocks) -> Iterator[Outline]:
                 break
             region = ndimage.binary_fill_holes(labels == np.argmax(np.bincount(labels[lit])))
             edge = region & ndimage.binary_dilation(seen & ~region)
-            edge[:3] = edge[-3:] = edge[:, :3] = edge[:, -3:] = False
-            points = np.argwhere(edge) * blocks.size + (blocks.size - 1) / 2
+            cut = _BOX // 2  # there the boxes reach beyond the frame
+            points = (np.argwhere(edge[cut:-cut, cut:-cut]) + cut) * blocks.size + (
+                blocks.size - 1
+            ) / 2
             # A detector fills a fair part of its camera's frame.
             if len(points) > _SECTORS and region.sum() > 0.25 * seen.sum():
                 yield _through(points, blocks.size)
@@ -175,7 +168,7 @@ def _outlines(blocks: Blocks) -> Iterator[Outline]:
 
 def _through(points: np.ndarray, scatter: float) -> Outline:
     """The circle on which most of the points lie, or else their convex hull."""
-    centre, radius, on = _circle(points, scatter)
+    centre, radius, on = circle_through(points, scatter)
     if on.mean() > 0.6:
         return Outline(centre, np.array([radius]))
     hull = spatial.ConvexHull(points, qhull_options="QJ")
@@ -186,7 +179,7 @@ def _through(points: np.ndarray, scatter: float) -> Outline:
     return Outline(centre, distances.min(axis=0))
 
 
-def _circle(points: np.ndarray, scatter: float) -> tuple[np.ndarray, float, np.ndarray]:
+def circle_through(points: np.ndarray, scatter: float) -> tuple[np.ndarray, float, np.ndarray]:
     """The centre and radius, and which points are on it. Strays do not move it."""
     middle = points.mean(axis=0)
     design = np.column_stack([2 * (points - middle), np.ones(len(points))])
@@ -227,26 +220,26 @@ def _as_rim(blocks: Blocks, outline: Outline, narrowest: float, total: float) ->
     area, found = blocks.pixels[outline.beyond(*blocks.grid) < 0].sum(), None
     contested = False
     for width, depths in (
-        (narrowest, (_BINS, _BINS // 2, _BINS // 4)),
-        (2.5 * narrowest, (_BINS,)),
+        (narrowest, (BINS, BINS // 2, BINS // 4)),
+        (2.5 * narrowest, (BINS,)),
     ):
-        sums = _profiles(blocks, outline, width)
-        inside, _, pixels = sums[..., :_BINS].sum(axis=-1)
+        sums = profiles(blocks, outline, width)
+        inside, _, pixels = sums[..., :BINS].sum(axis=-1)
         dimmest = np.argsort(np.where(pixels > 0, inside / np.maximum(pixels, 1), np.inf))
         seen = np.count_nonzero(pixels)
         for count, depth in itertools.product((seen, seen // 2), depths):
             signal, variance, pixels = sums[:, dimmest[:count]].sum(axis=1)
-            pixels[: _BINS - depth] = pixels[_BINS + depth :] = 0
+            pixels[: BINS - depth] = pixels[BINS + depth :] = 0
             step = _step(signal, variance + blocks.event**2, pixels)
             if not step or step.blur > min(
-                _BLURS[_SHARP - 1] * narrowest / width, (depth + step.place) / 3
+                BLURS[SHARP - 1] * narrowest / width, (depth + step.place) / 3
             ):
                 continue
             # In all sectors: the level just within the step, over that beyond it.
-            within = _BINS + int(step.place - 2 * step.blur)
+            within = BINS + int(step.place - 2 * step.blur)
             near, far = (
                 sums[..., part].sum(axis=(1, 2))
-                for part in (np.s_[max(within - 4, 0) : within], np.s_[_BINS + 2 :])
+                for part in (np.s_[max(within - 4, 0) : within], np.s_[BINS + 2 :])
             )
             at_stake = (
                 max(step.height, near[0] / max(near[2], 1) - far[0] / max(far[2], 1)) * area / total
@@ -259,14 +252,14 @@ def _as_rim(blocks: Blocks, outline: Outline, narrowest: float, total: float) ->
             odds -= _shortfall(blocks, outline, step.height)
             contested |= step.over_two < -CLEAR or step.blur * width > blocks.size
             oddness = at_stake + outline.unroundness
-            certain = odds > SURE + _WARINESS * oddness**2
+            certain = odds > SURE + WARINESS * oddness**2
             # A short stretch or arc of two rings is easily level, so there a mere lead says little.
-            whole = depth == _BINS and seen == _SECTORS and len(outline.radii) == 1
+            whole = depth == BINS and seen == _SECTORS and len(outline.radii) == 1
             likely = odds > (0.0 if whole else SURE**2)
             likely &= oddness < 1 + UNEVEN  # no background exceeds the whole
             if certain or likely or count < seen:
-                moved = replace(outline, radii=outline.radii + width * step.place)
-                found = found or Rim(moved, 2.5 * width * step.blur + blocks.size / 2, False)
+                edge = width * step.place, width * step.blur
+                found = found or Rim.of_step(outline, *edge, blocks.size)
                 found = replace(found, likely=found.likely or likely)
             if found and certain:
                 return replace(found, certain=True, stake=at_stake, contested=contested)
@@ -278,11 +271,11 @@ def _shortfall(blocks: Blocks, outline: Outline, height: float) -> float:
 
     Ions can only add to one, so this is evidence against it.
     """
-    sums = _profiles(blocks, outline, outline.radius / _BINS).sum(axis=1)
-    outside = sums[0, _BINS + 1 :].sum() / max(sums[2, _BINS + 1 :].sum(), 1)
-    signal, _, pixels = sums[:, : _BINS - 2].reshape(3, -1, 2).sum(axis=-1)
+    sums = profiles(blocks, outline, outline.radius / BINS).sum(axis=1)
+    outside = sums[0, BINS + 1 :].sum() / max(sums[2, BINS + 1 :].sum(), 1)
+    signal, _, pixels = sums[:, : BINS - 2].reshape(3, -1, 2).sum(axis=-1)
     expected = (outside + height) * pixels
-    variance = blocks.event * np.abs(expected - signal) + sums[1, : _BINS - 2].reshape(-1, 2).sum(1)
+    variance = blocks.event * np.abs(expected - signal) + sums[1, : BINS - 2].reshape(-1, 2).sum(1)
     variance += (2 * UNEVEN * height * pixels) ** 2 + 1e-300
     return float(np.sum(np.maximum(expected - signal, 0.0) ** 2 / variance))
 
@@ -294,9 +287,9 @@ def _limb_in_part(sums: np.ndarray, step: "_Step", event: float) -> float:
     look like a step. At a rim all directions end alike.
     """
     pairs = sums.reshape(3, 2, _SECTORS // 2, -1).sum(axis=1)  # in which a slope cancels
-    outside = pairs[0, :, _BINS + 2 :].sum() / max(pairs[2, :, _BINS + 2 :].sum(), 1)
+    outside = pairs[0, :, BINS + 2 :].sum() / max(pairs[2, :, BINS + 2 :].sum(), 1)
     pairs[0] -= outside * pairs[2]
-    last = _BINS + round(step.place - step.blur)
+    last = BINS + round(step.place - step.blur)
     first = max(last - 2 - round(2 * step.blur), 1)
     bands = np.add.reduceat(pairs[..., :last], [0, first], axis=-1)
     bands = bands[:, np.all(bands[2] > 0, axis=1)]
@@ -310,32 +303,32 @@ def _limb_in_part(sums: np.ndarray, step: "_Step", event: float) -> float:
     return float(max(np.log(signal) @ [1, -1] @ [1, -1], 0.0) ** 2 / noise)
 
 
-def _profiles(blocks: Blocks, outline: Outline, width: float) -> np.ndarray:
+def profiles(blocks: Blocks, outline: Outline, width: float) -> np.ndarray:
     """Sums of the signal, the variance and the pixels across an outline: [3, sector, bin]."""
-    place = outline.beyond(*blocks.grid) / width + _BINS
-    near = np.nonzero((place >= 0) & (place < 2 * _BINS))
+    place = outline.beyond(*blocks.grid) / width + BINS
+    near = np.nonzero((place >= 0) & (place < 2 * BINS))
     down, right = (
         axis.ravel()[index] - at
         for axis, index, at in zip(blocks.grid, near, outline.centre, strict=True)
     )
-    bins = PolarBins.of(place[near], turns(down, right) + 0.5, _SECTORS, 2 * _BINS)
+    bins = PolarBins.of(place[near], turns(down, right) + 0.5, _SECTORS, 2 * BINS)
     return np.array([bins.sums(a[near]).T for a in blocks.arrays])
 
 
 def _on_the_edge(blocks: Blocks, outline: Outline, width: float) -> Outline:
     """Through the places where each sector falls most steeply, in standard deviations."""
-    sums = np.pad(_profiles(blocks, outline, width), ((0, 0), (0, 0), (1, 0))).cumsum(axis=-1)
-    span = _BINS // 5
+    sums = np.pad(profiles(blocks, outline, width), ((0, 0), (0, 0), (1, 0))).cumsum(axis=-1)
+    span = BINS // 5
     signal, variance, pixels = sums[..., span:] - sums[..., :-span]
     level = signal / np.where(pixels > 0, pixels, np.nan)
     noise = (variance + blocks.event**2) / np.maximum(pixels, 1) ** 2
     noise += (level - np.nanmin(level, initial=np.inf)) ** 2 / SURE**2  # faint edges count as much
     drop = level[:, :-span] - level[:, span:]
     fall = drop / np.sqrt(noise[:, :-span] + noise[:, span:] + 1e-300)
-    shifts = np.arange(fall.shape[1]) + span - _BINS
-    fall = np.nan_to_num(fall) * (np.abs(shifts) <= _BINS // 2)
+    shifts = np.arange(fall.shape[1]) + span - BINS
+    fall = np.nan_to_num(fall) * (np.abs(shifts) <= BINS // 2)
     # Of falls that are about as clear, the rim's is the outermost.
-    last = np.max(np.where(fall > 0.7 * fall.max(axis=1, keepdims=True), shifts, -_BINS), axis=1)
+    last = np.max(np.where(fall > 0.7 * fall.max(axis=1, keepdims=True), shifts, -BINS), axis=1)
     beside = np.abs(shifts - last[:, None] + span / 2) <= span
     shifts = width * shifts[np.argmax(beside * np.nan_to_num(drop), axis=1)]
     found = fall.max(axis=1) > 2
@@ -348,7 +341,7 @@ def _on_the_edge(blocks: Blocks, outline: Outline, width: float) -> Outline:
         shifts = np.interp(around, angles, shifts, period=2 * np.pi)
         return Outline(outline.centre, outline.radii + shifts, found.mean())
     points = (outline.radius + shifts[found]) * np.stack([np.sin(angles), np.cos(angles)])
-    centre, radius, on = _circle(outline.centre + points.T, 2 * width)
+    centre, radius, on = circle_through(outline.centre + points.T, 2 * width)
     return Outline(centre, np.array([radius]), max(on.sum(), 1) / _SECTORS)
 
 
@@ -365,12 +358,12 @@ class _Step(NamedTuple):
 def _step(signal: np.ndarray, variance: np.ndarray, pixels: np.ndarray) -> _Step | None:
     """The step in a profile, if one fits it, and better than a sphere does."""
     seen = pixels > 0.1 * pixels.max()
-    if min(seen[:_BINS].sum(), seen[_BINS:].sum()) < _BINS // 5:
+    if min(seen[:BINS].sum(), seen[BINS:].sum()) < BINS // 5:
         return None
     level = signal[seen] / pixels[seen]
-    level = level - np.median(level[-_BINS // 4 :])
+    level = level - np.median(level[-BINS // 4 :])
     # Beyond a rim there may be reflections, and they are judged by the height of the step.
-    size = np.maximum(np.abs(level), np.median(np.abs(level[: seen[:_BINS].sum()])))
+    size = np.maximum(np.abs(level), np.median(np.abs(level[: seen[:BINS].sum()])))
     error = np.sqrt(variance[seen] / pixels[seen] ** 2 + (2 * UNEVEN * size) ** 2) + 1e-300
 
     def whitened(curves: np.ndarray) -> np.ndarray:
@@ -378,13 +371,13 @@ def _step(signal: np.ndarray, variance: np.ndarray, pixels: np.ndarray) -> _Step
         curves, flat = curves / error, 1 / error
         return curves - (curves @ flat / (flat @ flat))[..., None] * flat
 
-    places, shapes = _edge_shapes()
+    places, shapes = edge_shapes()
     data, (step, slope, limb, ball) = whitened(level), whitened(shapes[..., seen])
-    central = np.abs(places) <= _BINS // 4
-    step, slope = (a[:_SHARP, central].reshape(-1, len(data)) for a in (step, slope))
+    central = np.abs(places) <= BINS // 4
+    step, slope = (a[:SHARP, central].reshape(-1, len(data)) for a in (step, slope))
     gain, height, rise = _two_terms(step, slope, data)
     # A level that rises towards the edge is a limb.
-    depth = seen[:_BINS].sum()
+    depth = seen[:BINS].sum()
     gain = np.where((height > 0) & (rise * depth > -_LEVEL * height), gain, 0.0)
     best = np.argmax(gain)
     misfit = data @ data - gain[best]
@@ -395,12 +388,12 @@ def _step(signal: np.ndarray, variance: np.ndarray, pixels: np.ndarray) -> _Step
     along = spheres @ data
     if gain[best] < along.max() ** 2 + SURE:
         return None
-    overlap, one = spheres[::_SHARP] @ spheres.T, along[::_SHARP, None]
+    overlap, one = spheres[::SHARP] @ spheres.T, along[::SHARP, None]
     first, second = (one - overlap * along, along - overlap * one) / (1 - overlap**2 + 1e-9)
     both = np.where((first > 0) & (second > 0), first * one + second * along, 0.0)
     blur, place = divmod(best, central.sum())
     leads = gain[best] - along.max() ** 2, gain[best] - both.max()
-    return _Step(places[central][place], _BLURS[blur], height[best], *leads)
+    return _Step(places[central][place], BLURS[blur], height[best], *leads)
 
 
 def _two_terms(a: np.ndarray, b: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -412,13 +405,13 @@ def _two_terms(a: np.ndarray, b: np.ndarray, data: np.ndarray) -> tuple[np.ndarr
 
 
 @functools.cache
-def _edge_shapes() -> tuple[np.ndarray, np.ndarray]:
+def edge_shapes() -> tuple[np.ndarray, np.ndarray]:
     """Places, and a step, a slope, a shell and a ball that end there: [4, blur, place, bin]."""
-    places, fine = np.arange(-_BINS, _BINS // 2, 0.5), 8
-    edges = np.arange(-3 * _BINS * fine, 3 * _BINS * fine + 1) / fine
+    places, fine = np.arange(-BINS, BINS // 2, 0.5), 8
+    edges = np.arange(-3 * BINS * fine, 3 * BINS * fine + 1) / fine
     depth = np.maximum(-edges, 0.0)
     areas = np.stack([depth, depth**2 / 2, np.sqrt(depth), depth**1.5])
-    middles = np.arange(2 * _BINS) - _BINS + 0.5
-    index = np.rint((middles - places[:, None] + 3 * _BINS) * fine).astype(int)
-    blurred = [ndimage.gaussian_filter1d(-np.diff(areas), fine * blur) for blur in _BLURS]
+    middles = np.arange(2 * BINS) - BINS + 0.5
+    index = np.rint((middles - places[:, None] + 3 * BINS) * fine).astype(int)
+    blurred = [ndimage.gaussian_filter1d(-np.diff(areas), fine * blur) for blur in BLURS]
     return places, fine * np.stack(blurred, axis=1)[..., index]
