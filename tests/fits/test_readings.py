@@ -96,6 +96,21 @@ def test_faint_outermost_line_is_no_rim(seed):
     assert fit.channel(44, 60).counts == pytest.approx(1e4 / 41, rel=0.3)
 
 
+@pytest.mark.filterwarnings("ignore:.*within the detector's rim")
+@pytest.mark.parametrize("seed", range(4))
+def test_faint_outer_doublet_is_no_rim(seed):
+    sample = [ring(25, 2, 1, 150), ring(50, 2), ring(58, 1)]
+    assert vmijax.invert(draw(sample, 3e4, seed)).flaws.rim is None
+
+
+@pytest.mark.filterwarnings("ignore::vmijax.FitWarning")
+def test_edge_of_one_image_does_not_cut_off_the_rings_of_the_other():
+    probe = draw([ring(27, 2)], 2e4) + dark(3 * (np.hypot(ROWS - 66, COLUMNS - 68) < 44))
+    fit = vmijax.align(draw([ring(27, 2), ring(55, 2)], 3e4, 1), probe, geometry="parallel")
+    assert np.isnan(fit.probe_image.data[RADIUS > 50]).all()
+    assert np.isfinite(fit.image.data[np.abs(RADIUS - 55) < 2]).all()
+
+
 def test_noise_does_not_pin_the_centre_of_a_faint_broad_ring():
     fit = vmijax.invert(draw([simulate.Ring(36, 9, axes=simulate.aligned(0.85))], 3e3, seed=100))
     assert np.all(np.abs(np.subtract(fit.centre, CENTRE)) < 3.5 * np.array(fit.centre_err))

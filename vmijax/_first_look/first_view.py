@@ -134,14 +134,16 @@ class _Search:
         """The first image asks for them all."""
         if self is not images[0] or not self.placement.rim or any(each.rim for each in images):
             return
-        if (rim := find_faint_rim([each.blocks for each in images])) and rim.certain:
+        rim = find_faint_rim([each.blocks for each in images])
+        # Two faint lines can add up to a level disc, but only about the centre of the rest.
+        if rim and rim.certain and not self._is_concentric(rim):
             self.rim = rim
         elif rim and not any(each.rival_rim for each in images):
             self.rival_rim = self._circle(rim.within)
 
     def find_centre(self, images: Sequence["_Search"]) -> None:
-        rim = next((each.rim for each in (self, *images) if each.rim and self.placement.rim), None)
-        if rim:
+        lent = (e.rim for e in images if e.rim and not e.rim.cuts_signal(self.blocks))
+        if rim := self.rim or (next(lent, None) if self.placement.rim else None):
             outside = ~rim.covers(*self.blocks.grid)
             if not self.blocks.pixels[~outside].any():
                 raise InputError("No pixel lies within the rim. Give it as (row, column, radius).")

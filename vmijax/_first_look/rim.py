@@ -99,6 +99,11 @@ class Rim:
     def covers(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self.outline.beyond(rows, columns) < -self.margin
 
+    def cuts_signal(self, blocks: Blocks) -> bool:
+        """Whether an image has more beyond it than a few reflections."""
+        total, outside = _signal_about(blocks.at_most(COARSE), self.outline)
+        return outside > 2 * UNEVEN * total > 0
+
     def is_off(self, centre: np.ndarray) -> bool:
         """Whether it is too far from being centred there to be the outline of a sphere."""
         doubt = (0.01 + self.outline.unroundness / 2) * self.outline.radius
