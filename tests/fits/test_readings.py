@@ -80,6 +80,13 @@ def test_faint_background_inside_a_rim_is_no_signal():
     assert_true(fit, [0.9], windows=[(30, 50)])
 
 
+def test_rim_of_a_very_uneven_background_is_found():
+    stray = (1 + 14 * blob(112, 116, 22)) * (np.hypot(ROWS - 66, COLUMNS - 68) < 62)
+    image = draw([ring(50, 0.7, 1.5), ring(27, 16, 0, 3)], 6e4, seed=1) + dark(stray, seed=1)
+    fit = vmijax.invert(image)
+    assert fit.flaws.rim == pytest.approx((66, 68, 62), abs=2)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_few_hundred_stray_ions_inside_a_rim_are_no_haze(seed):
     image = draw([simulate.Ring(40, 2, axes=simulate.aligned(0.9))], 4e3, seed)

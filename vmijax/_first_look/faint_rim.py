@@ -10,22 +10,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, optimize, spatial, special
+from scipy import ndimage, optimize, special
 
 from vmijax._data.filters import over_nine
 from vmijax._first_look.blocks import CLEAR, FINE, SURE, Blocks
-from vmijax._first_look.rim import (
-    BINS,
-    BLURS,
-    DARK,
-    SHARP,
-    WARINESS,
-    Outline,
-    Rim,
-    circle_through,
-    edge_shapes,
-    profiles,
-)
+from vmijax._first_look.outline import BINS, DARK, Outline, circle_around, profiles
+from vmijax._first_look.rim import BLURS, SHARP, WARINESS, Rim, edge_shapes
 
 _DEPTHS = np.geomspace(0.42, 0.125, 5)
 """Of the radius: the stretches within the edge that are tried, from the longest."""
@@ -46,7 +36,7 @@ def find_faint_rim(images: Sequence[Blocks]) -> Rim | None:
     """None unless it is likely."""
     counted = [_ions(each.at_most(FINE)) for each in images]
     blocks = replace(counted[0], signal=np.sum([each.signal for each in counted], axis=0))
-    if (outline := _around_all(blocks)) is None or outline.radius < BINS / 2 * blocks.size:
+    if (outline := _edge_of_disc(blocks)) is None or outline.radius < BINS / 2 * blocks.size:
         return None
     places, (steps, _, limbs, balls) = edge_shapes()
     # The outermost ring may reach into the stretch, so either reading has that of a shell too.
@@ -88,19 +78,13 @@ def _ions(blocks: Blocks) -> Blocks:
     return replace(blocks, signal=lit * signal / max(blocks.event, 1e-300))
 
 
-def _around_all(blocks: Blocks) -> Outline | None:
+def _edge_of_disc(blocks: Blocks) -> Outline | None:
     """The likeliest edge of a level disc, near the circle through the outermost ions."""
-    lit = np.argwhere(blocks.signal > 0)
-    if len(lit) < _FEWEST:
+    if (rough := circle_around(blocks.signal > 0, blocks.size)) is None:
         return None
-    corners = lit[spatial.ConvexHull(lit, qhull_options="QJ").vertices]
-    corners = corners[np.all((corners > 0) & (corners < np.array(blocks.signal.shape) - 1), axis=1)]
-    if len(corners) <= BINS // 4:
-        return None
-    centre, radius, _ = circle_through(corners.astype(float), 1.0)
-    rows, columns = np.mgrid[: len(blocks.signal), : blocks.signal.shape[1]]
-    near = np.abs(np.hypot(rows - centre[0], columns - centre[1]) - radius) < _NEAR * radius
-    rows, columns, ions, pixels = (a[near] for a in (rows, columns, blocks.signal, blocks.pixels))
+    near = np.abs(rough.beyond(*blocks.grid)) < _NEAR * rough.radius
+    arrays = np.broadcast_arrays(*blocks.grid, blocks.signal, blocks.pixels)
+    rows, columns, ions, pixels = (each[near] for each in arrays)
     if not ions.any():
         return None
 
@@ -115,10 +99,10 @@ def _around_all(blocks: Blocks) -> Outline | None:
         gradient = [slope @ (down / distance), slope @ (right / distance), slope.sum()]
         return -ions @ np.log(level * shape), np.array(gradient)
 
-    circle = np.append(centre, radius)
+    circle = np.append(rough.centre, rough.radius)
     for softness in _SOFTNESSES:
-        circle = optimize.minimize(misfit, circle, (softness,), jac=True, tol=0.1).x
-    return Outline(circle[:2] * blocks.size + (blocks.size - 1) / 2, circle[2:] * blocks.size)
+        circle = optimize.minimize(misfit, circle, (softness * blocks.size,), jac=True, tol=0.1).x
+    return Outline(circle[:2], circle[2:])
 
 
 class _Reading(NamedTuple):
@@ -154,6 +138,5 @@ def _anisotropy(ions: np.ndarray, pixels: np.ndarray) -> float:
     """The chi^2 that a beta_2 about any axis gains, beyond its price, from [sector, bin]."""
     expected = (pixels * ions.sum(axis=0) / np.maximum(pixels.sum(axis=0), 1)).sum(axis=1)
     wave = np.exp(4j * np.pi * np.arange(len(ions)) / len(ions))
-    return max(
-        2 * abs(wave @ (ions.sum(axis=1) - expected)) ** 2 / (ions.sum() + 1) - _TWO_MORE, 0.0
-    )
+    chi2 = 2 * abs(wave @ (ions.sum(axis=1) - expected)) ** 2 / (ions.sum() + 1)
+    return max(chi2 - _TWO_MORE, 0.0)

@@ -23,8 +23,9 @@ from vmijax._first_look.centre import RidgeCentre, find_centre
 from vmijax._first_look.extent import find_extent, with_background_if_seen
 from vmijax._first_look.faint_rim import find_faint_rim
 from vmijax._first_look.mirror_line import find_tilt
+from vmijax._first_look.outline import Outline
 from vmijax._first_look.readings import better_centre, choose_centre
-from vmijax._first_look.rim import Outline, Rim, find_rim
+from vmijax._first_look.rim import Rim, find_rim
 from vmijax._first_look.scatter import cautious_noise, choose_noise, with_background_noise
 from vmijax._first_look.stripes import is_striped
 from vmijax._model.detector import Detector

@@ -8,19 +8,25 @@ outline that the image has, from the faintest, is fitted both ways.
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, spatial
+from scipy import ndimage
 
-from vmijax._data.bins import PolarBins, turns
 from vmijax._first_look.blocks import CLEAR, COARSE, FINE, SURE, UNEVEN, Blocks
+from vmijax._first_look.outline import (
+    BINS,
+    DARK,
+    SECTORS,
+    Outline,
+    circle_around,
+    lit_outlines,
+    on_the_edge,
+    profiles,
+)
 
-_SECTORS = 24
-BINS = 24
-"""Of a profile across an edge, on each side of it."""
 BLURS = (0.4, 0.8, 1.5, 3.0, 6.0, 12.0)
 """The widths of edge that are tried, in bins. The first `SHARP` are those of a rim."""
 SHARP = 4
@@ -28,48 +34,8 @@ WARINESS = 200.0
 """The chi^2 by which a step must win, if it turns all of the signal into background."""
 _LEVEL = 0.2
 """The part of its height by which a level step may slope."""
-DARK = 0.05
-"""The part of a frame that is taken to lie beyond any rim."""
-_BOX = 7
-"""Blocks along the side of a box that shows a faint rim. A bright one needs half as many."""
 _MOST_TRIED = 4
 """A rim is the outermost edge, but for reflections."""
-
-
-@dataclass(frozen=True, eq=False)
-class Outline:
-    """A convex curve, by its distance from a centre in evenly spaced directions."""
-
-    centre: np.ndarray
-    radii: np.ndarray
-    support: float = 1.0
-    """The part of it along which an edge was seen. A short arc hardly fixes its centre."""
-
-    @property
-    def radius(self) -> float:
-        return float(self.radii.mean())
-
-    @property
-    def middle(self) -> np.ndarray:
-        angles = np.linspace(-np.pi, np.pi, len(self.radii))[1:]
-        shift = 2 * np.stack([np.sin(angles), np.cos(angles)]) @ self.radii[1:]
-        return self.centre + shift / max(len(angles), 1)
-
-    @property
-    def unroundness(self) -> float:
-        """The range of its distance from its middle, over its radius."""
-        angles = np.linspace(-np.pi, np.pi, len(self.radii))
-        shift = (self.middle - self.centre) @ np.stack([np.sin(angles), np.cos(angles)])
-        return float(np.ptp(self.radii - shift)) / self.radius
-
-    def beyond(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """How far outside the curve each point lies, along the radius."""
-        down, right = rows - self.centre[0], columns - self.centre[1]
-        distance = np.sqrt(down**2 + right**2)
-        if len(self.radii) == 1:
-            return distance - self.radius
-        angles = np.linspace(-np.pi, np.pi, len(self.radii))
-        return distance - np.interp(np.arctan2(down, right), angles, self.radii)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,12 +82,25 @@ class Rim:
 
 def find_rim(blocks: Blocks) -> Rim | None:
     fine, coarse = blocks.at_most(FINE), blocks.at_most(COARSE)
+    rim = _first_rim(fine, coarse, lit_outlines(coarse))
+    if rim and rim.certain:
+        return rim
+    # A background that is faint or very uneven lights no round region, but its ions end on one.
+    level = fine.signal - np.median(fine.signal[fine.pixels > 0])
+    lit = level > max(fine.event / 2, SURE * np.sqrt(np.quantile(fine.variance, DARK)))
+    if lit.sum() > lit.size / 2 or not (around := circle_around(lit, fine.size)):
+        return rim
+    rims = filter(None, (rim, _first_rim(fine, coarse, [around])))
+    return max(rims, key=lambda each: (each.certain, each.likely), default=None)
+
+
+def _first_rim(fine: Blocks, coarse: Blocks, outlines: Iterable[Outline]) -> Rim | None:
     tried: list[np.ndarray] = []
-    for rough in _outlines(coarse):
+    for rough in outlines:
         if not fine.size * BINS / 2 < rough.radius < fine.size * sum(fine.signal.shape):
             continue
         width = max(rough.radius / 6 / BINS, fine.size / 2)
-        outline = _on_the_edge(fine, _on_the_edge(fine, rough, 1.5 * width), width)
+        outline = on_the_edge(fine, on_the_edge(fine, rough, 1.5 * width), width)
         circle = np.append(outline.centre, outline.radius)
         rounded = len(outline.radii) == 1 or outline.support > 0.75
         total, outside = _signal_about(coarse, outline)
@@ -134,74 +113,6 @@ def find_rim(blocks: Blocks) -> Rim | None:
         if len(tried := [*tried, circle]) == _MOST_TRIED:
             break
     return None
-
-
-def _outlines(blocks: Blocks) -> Iterator[Outline]:
-    """Of the largest lit region, at ever higher levels."""
-
-    def local(image: np.ndarray, size: int) -> np.ndarray:
-        return ndimage.uniform_filter(image, size, mode="constant") * size**2
-
-    for size, levels in ((_BOX, 2), (_BOX // 2, 10)):
-        pixels = local(blocks.pixels, size)
-        seen = pixels > 0.3 * (size * blocks.size) ** 2
-        if not seen.any():
-            continue
-        level = local(blocks.signal, size) / np.maximum(pixels, 1)
-        dark = seen & (level <= np.quantile(level[seen], DARK))
-        noise = np.sqrt(local(blocks.variance, size)[dark].mean().clip(0) + blocks.event**2)
-        threshold = SURE * noise / pixels[dark].mean() + 1e-4 * np.ptp(level[seen])
-        level -= level[dark].mean()
-        for _ in range(levels):
-            lit = ndimage.binary_opening(seen & (level > threshold), iterations=2, border_value=0)
-            labels, count = ndimage.label(
-                lit | (~seen & ndimage.binary_dilation(lit, iterations=2))
-            )
-            if not count:
-                break
-            region = ndimage.binary_fill_holes(labels == np.argmax(np.bincount(labels[lit])))
-            edge = region & ndimage.binary_dilation(seen & ~region)
-            cut = _BOX // 2  # there the boxes reach beyond the frame
-            points = (np.argwhere(edge[cut:-cut, cut:-cut]) + cut) * blocks.size + (
-                blocks.size - 1
-            ) / 2
-            # A detector fills a fair part of its camera's frame.
-            if len(points) > _SECTORS and region.sum() > 0.25 * seen.sum():
-                yield _through(points, blocks.size)
-            threshold *= 2.5
-
-
-def _through(points: np.ndarray, scatter: float) -> Outline:
-    """The circle on which most of the points lie, or else their convex hull."""
-    centre, radius, on = circle_through(points, scatter)
-    if on.mean() > 0.6:
-        return Outline(centre, np.array([radius]))
-    hull = spatial.ConvexHull(points, qhull_options="QJ")
-    centre, angles = points.mean(axis=0), np.linspace(-np.pi, np.pi, 181)
-    normals, offsets = hull.equations[:, :2], hull.equations[:, 2]
-    facing = normals @ np.stack([np.sin(angles), np.cos(angles)])
-    distances = -(normals @ centre + offsets)[:, None] / np.maximum(facing, 1e-9)
-    return Outline(centre, distances.min(axis=0))
-
-
-def circle_through(points: np.ndarray, scatter: float) -> tuple[np.ndarray, float, np.ndarray]:
-    """The centre and radius, and which points are on it. Strays do not move it."""
-    middle = points.mean(axis=0)
-    design = np.column_stack([2 * (points - middle), np.ones(len(points))])
-    squares = np.sum((points - middle) ** 2, axis=1)
-
-    def misses(solution: np.ndarray) -> np.ndarray:
-        radius = np.sqrt(np.abs(solution[2] + solution[0] ** 2 + solution[1] ** 2))
-        return np.abs(squares - solution.T @ design.T).T / (2 * radius + 1e-9)
-
-    triples = np.random.default_rng(0).integers(len(points), size=(48, 3))
-    trials = (np.linalg.pinv(design[triples]) @ squares[triples, None])[..., 0].T
-    solution = trials[:, np.argmin(np.minimum(misses(trials), 2 * scatter).sum(axis=0))]
-    for _ in range(2):
-        on = misses(solution) < 1.5 * scatter
-        solution = np.linalg.lstsq(design[on], squares[on])[0]
-    radius = np.sqrt(np.abs(solution[2] + solution[:2] @ solution[:2]))
-    return middle + solution[:2], float(radius), on
 
 
 def _signal_about(blocks: Blocks, outline: Outline) -> tuple[float, float]:
@@ -259,7 +170,7 @@ def _as_rim(blocks: Blocks, outline: Outline, narrowest: float, total: float) ->
             oddness = at_stake + outline.unroundness
             certain = odds > SURE + WARINESS * oddness**2
             # A short stretch or arc of two rings is easily level, so there a mere lead says little.
-            whole = depth == BINS and seen == _SECTORS and len(outline.radii) == 1
+            whole = depth == BINS and seen == SECTORS and len(outline.radii) == 1
             likely = odds > (0.0 if whole else SURE**2)
             likely &= oddness < 1 + UNEVEN  # no background exceeds the whole
             if certain or likely or count < seen:
@@ -291,7 +202,7 @@ def _limb_in_part(sums: np.ndarray, step: "_Step", event: float) -> float:
     A sphere has a limb where it has ions, and fades where it has none, and the sum of the two can
     look like a step. At a rim all directions end alike.
     """
-    pairs = sums.reshape(3, 2, _SECTORS // 2, -1).sum(axis=1)  # in which a slope cancels
+    pairs = sums.reshape(3, 2, SECTORS // 2, -1).sum(axis=1)  # in which a slope cancels
     outside = pairs[0, :, BINS + 2 :].sum() / max(pairs[2, :, BINS + 2 :].sum(), 1)
     pairs[0] -= outside * pairs[2]
     last = BINS + round(step.place - step.blur)
@@ -306,48 +217,6 @@ def _limb_in_part(sums: np.ndarray, step: "_Step", event: float) -> float:
     signal = np.maximum(signal, event + 1e-300)
     noise = np.sum((variance + event**2) / signal**2) + UNEVEN**2
     return float(max(np.log(signal) @ [1, -1] @ [1, -1], 0.0) ** 2 / noise)
-
-
-def profiles(blocks: Blocks, outline: Outline, width: float) -> np.ndarray:
-    """Sums of the signal, the variance and the pixels across an outline: [3, sector, bin]."""
-    place = outline.beyond(*blocks.grid) / width + BINS
-    near = np.nonzero((place >= 0) & (place < 2 * BINS))
-    down, right = (
-        axis.ravel()[index] - at
-        for axis, index, at in zip(blocks.grid, near, outline.centre, strict=True)
-    )
-    bins = PolarBins.of(place[near], turns(down, right) + 0.5, _SECTORS, 2 * BINS)
-    return np.array([bins.sums(a[near]).T for a in blocks.arrays])
-
-
-def _on_the_edge(blocks: Blocks, outline: Outline, width: float) -> Outline:
-    """Through the places where each sector falls most steeply, in standard deviations."""
-    sums = np.pad(profiles(blocks, outline, width), ((0, 0), (0, 0), (1, 0))).cumsum(axis=-1)
-    span = BINS // 5
-    signal, variance, pixels = sums[..., span:] - sums[..., :-span]
-    level = signal / np.where(pixels > 0, pixels, np.nan)
-    noise = (variance + blocks.event**2) / np.maximum(pixels, 1) ** 2
-    noise += (level - np.nanmin(level, initial=np.inf)) ** 2 / SURE**2  # faint edges count as much
-    drop = level[:, :-span] - level[:, span:]
-    fall = drop / np.sqrt(noise[:, :-span] + noise[:, span:] + 1e-300)
-    shifts = np.arange(fall.shape[1]) + span - BINS
-    fall = np.nan_to_num(fall) * (np.abs(shifts) <= BINS // 2)
-    # Of falls that are about as clear, the rim's is the outermost.
-    last = np.max(np.where(fall > 0.7 * fall.max(axis=1, keepdims=True), shifts, -BINS), axis=1)
-    beside = np.abs(shifts - last[:, None] + span / 2) <= span
-    shifts = width * shifts[np.argmax(beside * np.nan_to_num(drop), axis=1)]
-    found = fall.max(axis=1) > 2
-    if found.sum() < _SECTORS // 4:
-        return replace(outline, support=1 / _SECTORS)
-    angles = ((np.arange(_SECTORS) + 0.5) * 2 * np.pi / _SECTORS - np.pi)[found]
-    if len(outline.radii) > 1:
-        around = np.linspace(-np.pi, np.pi, len(outline.radii))
-        shifts = ndimage.median_filter(shifts[found], 3, mode="wrap")
-        shifts = np.interp(around, angles, shifts, period=2 * np.pi)
-        return Outline(outline.centre, outline.radii + shifts, found.mean())
-    points = (outline.radius + shifts[found]) * np.stack([np.sin(angles), np.cos(angles)])
-    centre, radius, on = circle_through(outline.centre + points.T, 2 * width)
-    return Outline(centre, np.array([radius]), max(on.sum(), 1) / _SECTORS)
 
 
 class _Step(NamedTuple):
