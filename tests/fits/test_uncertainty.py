@@ -103,6 +103,15 @@ def test_a_row_of_rounding_does_not_spoil_the_sandwich():
     assert _sandwich(np.eye(2), noise)[1, 1] == pytest.approx(1)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_rounding_in_the_faint_rows_of_a_singular_noise_stays_small(seed):
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(60, 20)) * np.geomspace(1e-8, 1, 60)[:, None]
+    rounding = 1e-14 * rng.normal(size=(60, 60))
+    noise = root @ root.T + (rounding + rounding.T) * (1 - np.eye(60))
+    np.testing.assert_allclose(_sandwich(np.eye(60), noise.copy()), noise, atol=1e-8)
+
+
 def test_errors_of_the_spectrum_match_its_scatter():
     spectra = [vmijax.invert(plain(5e4, s), centre=CENTRE).spectrum([27, 48]) for s in range(99)]
     for values, errors in (

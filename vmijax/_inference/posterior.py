@@ -24,6 +24,8 @@ from vmijax._model.renderer import Cloud
 from vmijax._threads import blas_threads_for
 
 OF_THE_PROBE = ("probe_beta", "probe_profile")
+_NIL = 1e-10
+"""A part of a variance that is left out."""
 
 
 class Held(NamedTuple):
@@ -320,19 +322,19 @@ class Posterior:
 
 def _sandwich(inverse: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """inverse @ noise @ inverse, through the triangular root of the noise."""
-    # A row that is only rounding would be scaled up below, into one that fits no covariance.
-    rows = np.flatnonzero(np.diag(noise) * np.diag(inverse) > 1e-20)
+    rows = np.flatnonzero(np.diag(noise) * np.diag(inverse) > 0)
     if not len(rows):
         return np.zeros(inverse.shape)
     noise = congruence(selection(rows, len(noise)).T, noise)
-    size = np.sqrt(np.diag(noise))
-    noise /= size
-    noise /= size[:, None]
+    # In error bars. On its own scale, a row that is only rounding would fit no covariance.
+    errors = np.sqrt(np.abs(np.diag(inverse)[rows]))
+    noise *= errors
+    noise *= errors[:, None]
     with blas_threads_for(len(inverse)):
-        root, order, rank, _ = linalg.lapack.dpstrf(noise.T, lower=True, overwrite_a=True)
+        root, order, rank, _ = linalg.lapack.dpstrf(noise.T, _NIL, lower=True, overwrite_a=True)
         root[rank:, rank:] = 0.0
         side = inverse[rows[order - 1]]
-        side *= size[order - 1, None]
+        side /= errors[order - 1, None]
         half = linalg.blas.dtrmm(1.0, root, side.T, side=1, lower=True, overwrite_b=True)
         del noise, root
         return half @ half.T
