@@ -34,6 +34,8 @@ _ITERATIONS = 20
 
 def find_faint_rim(images: Sequence[Blocks]) -> Rim | None:
     """None unless it is likely."""
+    if not all(each.event for each in images):  # a variance that is given tells of no ions
+        return None
     counted = [_ions(each.at_most(FINE)) for each in images]
     blocks = replace(counted[0], signal=np.sum([each.signal for each in counted], axis=0))
     if (outline := _edge_of_disc(blocks)) is None or outline.radius < BINS / 2 * blocks.size:
@@ -75,7 +77,7 @@ def _ions(blocks: Blocks) -> Blocks:
     noise = np.sqrt(np.quantile(blocks.variance[blocks.pixels > 0], DARK))
     # A flash lights the pixels around it too, and the noise of nine is three times that of one.
     lit = (over_nine(np.add, signal) > 3 * SURE * noise) & (signal > CLEAR * noise)
-    return replace(blocks, signal=lit * signal / max(blocks.event, 1e-300))
+    return replace(blocks, signal=lit * signal / blocks.event)
 
 
 def _edge_of_disc(blocks: Blocks) -> Outline | None:
