@@ -123,6 +123,15 @@ def test_noise_does_not_pin_the_centre_of_a_faint_broad_ring():
     assert np.all(np.abs(np.subtract(fit.centre, CENTRE)) < 3.5 * np.array(fit.centre_err))
 
 
+def test_bright_sloping_ring_that_the_frame_cuts_unevenly_keeps_its_centre():
+    def axes(cosine, s):
+        return np.exp(np.maximum(5.6 + 1.2 * s, 0) * (cosine**2 - 1))
+
+    centre = (73.3, 76.8)
+    image = draw([simulate.Ring(58, 10, axes=axes)], 2e6, shape=(145, 156), centre=centre)
+    assert vmijax.invert(image).centre == pytest.approx(centre, abs=0.05)
+
+
 def test_ripples_of_noise_go_and_a_sharp_line_stays():
     fit = vmijax.invert(draw([ring(25, 6), ring(50, 1)], 2e4), centre=CENTRE, r_max=60, k_max=60)
     (pilot,) = fit._groundwork.preparation.samples

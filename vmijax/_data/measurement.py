@@ -136,15 +136,16 @@ class Measurement:
         return bool(middle > np.sum(self.live * self.annuli.radius) / 4)
 
     @property
-    def unmatched_share(self) -> float:
-        """The part of the signal whose image through the centre lies off the frame."""
-        detector, signal = self.view.detector, np.maximum(self.data - self.background, 0.0)
-        off = False
+    def is_unmatched(self) -> bool:
+        """Whether the signal whose image through the centre lies off the frame exceeds the noise
+        of the whole. A model's misfit there then pulls on the centre."""
+        detector, off = self.view.detector, False
         for line, grid, at in zip(
             self.positions, self.view.frame.grid, (detector.row, detector.column), strict=True
         ):
             off |= (2 * at - line < grid.min()) | (2 * at - line > grid.max())
-        return float(np.sum(signal * off) / max(signal.sum(), 1e-300))
+        unmatched = np.sum((self.data - self.background) * off)
+        return bool(unmatched > np.sqrt(self.variance(self.data).sum()))
 
     def image(self, values: np.ndarray) -> np.ndarray:
         """Values in tiles as an image, NaN where the fit has no pixel."""

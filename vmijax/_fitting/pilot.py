@@ -31,8 +31,6 @@ LENIENT = 0.01
 """The strength where beta_l(r) may be far from steady, since the centre or the probe is off."""
 _ALIKE = 0.1
 """Weights that are a tenth off cost a hundredth of the information, and cause no bias."""
-_UNMATCHED = 0.01
-"""The part of the signal that may lack pixels on the opposite side of the centre."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +106,7 @@ def fit_pilot(
     least = 2 if in_place else _LEAST_ROUNDS
     # Where one side is seen alone, a shift looks like a change of beta, which a firm prior resists.
     shifts = "row" in free and not any(map(is_shared, free))
-    held = LENIENT if shifts and measurement.unmatched_share > _UNMATCHED else FIRM
+    held = LENIENT if shifts and measurement.is_unmatched else FIRM
     known = None
     if earlier is not None and earlier.equations.basis == basis:
         known = _Weighed.of(earlier, cloud)
