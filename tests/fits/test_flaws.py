@@ -135,6 +135,15 @@ def test_saturated_image_warns_and_is_still_true():
     assert np.abs(np.mean(misses, axis=0)).max() < 0.004  # kept as they are, they cost 0.04
 
 
+def test_bright_slice_far_beyond_the_bounds_is_fitted_and_doubted():
+    down, right = ROWS - CENTRE[0], COLUMNS - CENTRE[1]
+    radius = np.hypot(down, right)
+    mean = 1e5 * (np.exp(-((radius - 40) ** 2) / 8) * (down / radius) ** 2 + 0.01)
+    options = {"centre": CENTRE, "r_max": 56, "k_max": 28, "l_max": 16, "rim": None}
+    image = np.random.default_rng(0).poisson(mean)
+    assert doubted("negative", vmijax.invert, image, efficiency="uniform", **options).converged
+
+
 def test_ions_at_rest_spoil_nothing():
     spot = draw([simulate.Ring(0, 1)], 3e4)
     aligned, probe = pair()

@@ -23,6 +23,8 @@ _FIRST_GAP = 0.1
 _LEAST_GAP = 0.1
 """Of the tolerance, or of the Newton decrement. A point that hugs its walls can hardly move."""
 _TO_THE_WALL = 0.95
+_JAMMED = 0.1
+"""The share of a step below which a path from outside the bounds hardly comes nearer."""
 _CORRECTORS, _SPREAD = 2, 10.0
 """Gondzio's, and the factor by which they let the products s m differ from their mean."""
 _PRECISION = 0.05
@@ -89,8 +91,12 @@ def into_the_bounds(
         last = interior_step(curvature, inequalities, *here, tolerance)
         step, slack, multipliers = step + last.step, last.slack, last.multipliers
         left = (1 - last.share) ** 2 * (last.gain - last.gap) + slack @ multipliers
-        if np.all(inequalities.slack(x + step) > slack / _SPREAD) and suffices(step, left):
+        within = np.all(inequalities.slack(x + step) > slack / _SPREAD)
+        if within and suffices(step, left):
             break
+        if not within and last.share < _JAMMED:
+            # Data that lie far beyond the walls need more force than the walls started with.
+            multipliers = _SPREAD * multipliers
     return NewtonStep(step, left, multipliers)
 
 
