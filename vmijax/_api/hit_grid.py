@@ -67,6 +67,8 @@ class HitGrid:
             row, column = (np.rint((chunk[:, 1 - i] - self.origin[i]) / self.pitch) for i in (0, 1))
             inside = (row >= 0) & (row < self.shape[0]) & (column >= 0) & (column < self.shape[1])
             np.add.at(counts, (row * self.shape[1] + column)[inside].astype(int), 1.0)
+        if not self.seen:
+            return counts.reshape(self.shape)
         image = np.full(self.shape, np.nan)
         image[self.seen] = counts.reshape(self.shape)[self.seen]
         return image

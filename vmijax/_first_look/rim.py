@@ -63,12 +63,12 @@ class Rim:
         return replace(self.outline, radii=self.outline.radii - self.margin)
 
     def covers(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return self.outline.beyond(rows, columns) < -self.margin
+        return self.within.beyond(rows, columns) < 0
 
     def cuts_signal(self, blocks: Blocks) -> bool:
         """Whether an image has more beyond it than a few reflections."""
-        total, outside = _signal_about(blocks.at_most(COARSE), self.outline)
-        return outside > 2 * UNEVEN * total > 0
+        total, is_dark_beyond = _signal_about(blocks.at_most(COARSE), self.outline)
+        return total > 0 and not is_dark_beyond
 
     def is_off(self, centre: np.ndarray) -> bool:
         """Whether it is too far from being centred there to be the outline of a sphere."""
@@ -103,9 +103,8 @@ def _first_rim(fine: Blocks, coarse: Blocks, outlines: Iterable[Outline]) -> Rim
         outline = on_the_edge(fine, on_the_edge(fine, rough, 1.5 * width), width)
         circle = np.append(outline.centre, outline.radius)
         rounded = len(outline.radii) == 1 or outline.support > 0.75
-        total, outside = _signal_about(coarse, outline)
-        dark_beyond = outside < 2 * UNEVEN * total
-        if rounded and dark_beyond and (rim := _as_rim(fine, outline, width, total)):
+        total, is_dark_beyond = _signal_about(coarse, outline)
+        if rounded and is_dark_beyond and (rim := _as_rim(fine, outline, width, total)):
             return rim
         # An edge that stays put as the level rises is the outermost real one.
         if any(np.abs(circle - other).max() < width for other in tried):
@@ -115,16 +114,17 @@ def _first_rim(fine: Blocks, coarse: Blocks, outlines: Iterable[Outline]) -> Rim
     return None
 
 
-def _signal_about(blocks: Blocks, outline: Outline) -> tuple[float, float]:
-    """All the signal above the level that a camera adds outside, and its part out there."""
+def _signal_about(blocks: Blocks, outline: Outline) -> tuple[float, bool]:
+    """All the signal above the level that a camera adds outside, and whether little lies there."""
     beyond = outline.beyond(*blocks.grid)
     outside = beyond > 2 * blocks.size
     boxes = ndimage.uniform_filter(blocks.signal, 5), ndimage.uniform_filter(blocks.pixels, 5)
     levels = (boxes[0] / np.maximum(boxes[1], 1e-9))[outside & (blocks.pixels > 0)]
     if not len(levels):
-        return 0.0, 0.0
+        return 0.0, False
     excess = blocks.signal - np.quantile(levels, 0.25) * blocks.pixels
-    return max(float(excess.sum()), 0.0), abs(float(excess[outside].sum()))
+    total = max(float(excess.sum()), 0.0)
+    return total, bool(abs(excess[outside].sum()) < 2 * UNEVEN * total)
 
 
 def _as_rim(blocks: Blocks, outline: Outline, narrowest: float, total: float) -> Rim | None:
