@@ -33,20 +33,38 @@ def test_a_cameras_noise_is_known_before_the_first_pilot(monkeypatch, width):
     assert channel.beta[2] == pytest.approx(1.0, abs=min(3.5 * channel.beta_err[2], 0.04))
 
 
+def bases(monkeypatch, image, **options):
+    """Alone and with a probe image, under a budget that the first just meets."""
+    settings = Settings(regulariser=None, **options)  # the default would refine so small a basis
+    (view,) = first_views([Exposure(Frame(image.astype(float)), Placement())], Settings())
+    alone = resolution.choose_basis([view], settings, False)
+    with monkeypatch.context() as patch:
+        patch.setattr(resolution, "_AFFORDABLE", np.prod(alone.shape))
+        return alone, resolution.choose_basis([view], settings, False, probe=view)
+
+
 def test_a_dear_joint_fit_gives_up_only_a_rung_that_explains_next_to_nothing(monkeypatch):
-    settings = Settings(regulariser=None)  # the default would refine so small a basis again
-
-    def bases(image):
-        (view,) = first_views([Exposure(Frame(image.astype(float)), Placement())], Settings())
-        alone = resolution.choose_basis([view], settings, False)
-        with monkeypatch.context() as patch:
-            patch.setattr(resolution, "_AFFORDABLE", np.prod(alone.shape))
-            return alone, resolution.choose_basis([view], settings, False, probe=view)
-
-    alone, joint = bases(draw([ring(50, 1.5)], 1e6))
+    alone, joint = bases(monkeypatch, draw([ring(50, 1.5)], 1e6))
     assert joint == alone
-    alone, joint = bases(draw([ring(50, 8.0)], 1e5))
+    alone, joint = bases(monkeypatch, draw([ring(50, 8.0)], 1e5))
     assert joint.spacing > alone.spacing and joint.l_max == alone.l_max
+
+
+def test_a_dear_joint_fit_gives_up_the_margin_of_its_orders_but_none_that_it_saw(monkeypatch):
+    image = draw([simulate.Ring(50, 1.5, axes=simulate.aligned(0.95))], 1e6)
+    alone, joint = bases(monkeypatch, image)
+    assert joint.spacing == alone.spacing and joint.l_max < alone.l_max
+    assert resolution.with_margin(joint.l_max - 2) == alone.l_max
+    assert bases(monkeypatch, image, l_max=30)[1].l_max == 30
+
+
+def test_a_dear_joint_fit_gives_up_the_orders_of_a_saturated_crest(monkeypatch):
+    monkeypatch.setattr(resolution, "probe_order", lambda *_: 24)
+    sample = [simulate.Ring(radius, 1.5, axes=simulate.aligned(0.9)) for radius in (20, 50)]
+    image = draw(sample, 1e6)
+    whole, _ = bases(monkeypatch, image)
+    alone, joint = bases(monkeypatch, np.minimum(image, int(0.5 * image.max())))
+    assert whole.l_max <= joint.l_max <= alone.l_max - 10
 
 
 def test_holding_back_the_probes_steps_does_not_move_the_optimum(monkeypatch):

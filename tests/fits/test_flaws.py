@@ -135,6 +135,14 @@ def test_saturated_image_warns_and_is_still_true():
     assert np.abs(np.mean(misses, axis=0)).max() < 0.004  # kept as they are, they cost 0.04
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_saturated_poles_of_a_lone_ring_get_enough_orders(seed):
+    image = draw([simulate.Ring(40, 1.5, axes=simulate.aligned(0.94))], 1e6, seed=seed)
+    fit = doubted("saturated", vmijax.invert, np.minimum(image, int(0.4 * image.max())))
+    (channel,) = fit._measured([(34, 46)])
+    assert channel.cos2 == pytest.approx(0.94, abs=min(3.5 * channel.cos2_err, 0.002))
+
+
 def test_bright_slice_far_beyond_the_bounds_is_fitted_and_doubted():
     down, right = ROWS - CENTRE[0], COLUMNS - CENTRE[1]
     radius = np.hypot(down, right)

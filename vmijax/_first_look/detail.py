@@ -75,10 +75,12 @@ def angular_detail(
     sines: bool,
     less: np.ndarray | None = None,
     fitted_order: int = 0,
+    without: np.ndarray | None = None,
 ) -> np.ndarray:
     """The chi^2 of each harmonic m = 0, 1, 2, ..., given the lower ones; zero if not significant.
 
     The image is taken `less` a fitted one, if that is given, which holds up to `fitted_order`.
+    Radii that have any of the pixels `without` do not count.
     """
     signal, variance = _signal_and_variance(view)
     residual = signal if less is None else signal - less
@@ -111,6 +113,9 @@ def angular_detail(
         m[ascending]
         <= np.pi / 2 * np.arange(1, rings + 2)[:, None] * r_max / rings / view.frame.pitch
     )
+    if without is not None:
+        holes = view.radius[without] * (rings / r_max)
+        amplitude[np.isin(np.arange(rings + 1), [np.floor(holes), np.ceil(holes)])] = 0.0
     if less is not None:
         # A ring that chanced to get few ions would otherwise seem to be known too well.
         noise = np.maximum(noise, noise_from(by_cell(view.noise.slope * np.abs(less[inside]))))

@@ -84,12 +84,17 @@ def choose_basis(
         spacings, radial = spacings[finest:], radial[finest:]
 
     l_max, rung = _affordable(r_max / spacings, radial, l_max, angular, settings)
-    if probe is not None and rung + 1 < len(spacings):
-        # A joint fit that is dear does without a rung that explains less than noise alone would.
-        (fine, coarser), orders = r_max / spacings[rung : rung + 2], l_max // step + 1
+    if probe is not None:
+        # A joint fit that is dear does without a rung that explains less than noise alone would,
+        # and then without spare orders.
+        gaussians, orders = r_max / spacings, l_max // step + 1
         of_probe = probe_order(probe, r_max, settings, needs) // (2 - settings.probe_odd) + 1
-        dear = fine * (orders + of_probe) > _AFFORDABLE
-        rung += dear and radial[rung + 1] < (fine - coarser) * orders
+        if gaussians[rung] * (orders + of_probe) > _AFFORDABLE and rung + 1 < len(spacings):
+            rung += radial[rung + 1] < (gaussians[rung] - gaussians[rung + 1]) * orders
+        highest = 2 * (step * (int(_AFFORDABLE / gaussians[rung]) - of_probe - 1) // 2)
+        if settings.l_max is None and highest < l_max:
+            least = _least_order(views[0], r_max, settings.odd, sines, angular)
+            l_max = min(l_max, max(highest, least, needs.order + needs.order % 2))
     spacing, missed = spacings[rung], radial[rung]
 
     # Too few ions to show a sharp line do not show that it is broad. The error bars can say so
@@ -134,6 +139,17 @@ def _affordable(
         else:
             rung += 1
     return l_max, rung
+
+
+def _least_order(view: View, r_max: float, odd: bool, sines: bool, angular: np.ndarray) -> int:
+    """An even l_max with hardly a margin above the orders that the `angular` detail has."""
+    seen = highest_order(angular)
+    least = max(_LOWEST, seen + seen % 2 + 2)
+    if view.frame.clipped is None:
+        return least
+    # A flattened crest shows in every order, and its flanks in too few: those get two margins.
+    flanks = angular_detail(view, r_max, odd, sines, without=np.isfinite(view.frame.clipped))
+    return min(least, with_margin(with_margin(highest_order(flanks))))
 
 
 def probe_order(view: View, r_max: float, settings: Settings, needs: Needs) -> int:
