@@ -143,6 +143,17 @@ def test_saturated_poles_of_a_lone_ring_get_enough_orders(seed):
     assert channel.cos2 == pytest.approx(0.94, abs=min(3.5 * channel.cos2_err, 0.002))
 
 
+@pytest.mark.parametrize("over_the_peak", [2, 20])
+def test_pixels_stuck_at_full_scale_are_left_out(over_the_peak):
+    image = draw([simulate.Ring(45, 2, axes=simulate.aligned(0.9))], 3e5)
+    stuck = tuple(np.random.default_rng(0).integers(0, SHAPE, (60, 2)).T)
+    image[stuck] = over_the_peak * image.max()
+    fit = doubted("saturated", vmijax.invert, image)
+    assert len(fit.warnings) == 1 and not fit._estimate.views[0].frame.used[stuck].any()
+    (channel,) = fit.channels()
+    assert channel.cos2 == pytest.approx(0.9, abs=min(3.5 * channel.cos2_err, 0.002))
+
+
 def test_bright_slice_far_beyond_the_bounds_is_fitted_and_doubted():
     down, right = ROWS - CENTRE[0], COLUMNS - CENTRE[1]
     radius = np.hypot(down, right)

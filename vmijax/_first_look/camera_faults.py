@@ -67,6 +67,12 @@ def near_saturation(frame: Frame, level: float, noise: Noise) -> np.ndarray:
     return frame.used & (beside | at_risk & ndimage.maximum_filter(beside, _NEIGHBOURS))
 
 
+def find_stuck(frame: Frame, level: float, noise: Noise) -> np.ndarray:
+    """The clipped pixels that lie far above all their neighbours. They tell nothing of the ions."""
+    near = frame.values > level - SURE * np.sqrt(noise.variance(np.array(level)))
+    return (frame.values >= level) & (over_nine(np.add, near.view(np.uint8)) == 1)
+
+
 def find_bad_lines(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
     """Which rows, and which columns, differ from their neighbours all along their length."""
     rows, columns = (

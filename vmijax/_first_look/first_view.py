@@ -17,6 +17,7 @@ from vmijax._first_look.camera_faults import (
     find_bad_lines,
     find_marks,
     find_saturation,
+    find_stuck,
     near_saturation,
 )
 from vmijax._first_look.centre import RidgeCentre, find_centre
@@ -159,8 +160,8 @@ class _Search:
         assert self.centre is not None
         placement, flaws = self.placement, self.unclipped.flaws
         # Clipped pixels still show where the rings lie, so they go only now.
-        if flaws.saturated:
-            readings = np.where(self.unclipped.used, np.nan, self.frame.values)
+        if self.unclipped.clipped is not None:
+            readings = np.where(self.frame.used, self.unclipped.clipped, np.nan)
             clipped = ~self.unclipped.used
             self._leave_out(clipped, saturation=flaws.saturation, saturated=flaws.saturated)
             self.frame = replace(self.frame, clipped=readings)
@@ -281,8 +282,11 @@ def without_saturation(frame: Frame, placement: Placement, settings: Settings) -
     beside = ndimage.maximum_filter(clipped, 3)
     rest = frame.without(beside if 2 * beside.sum() < frame.used.sum() else clipped)
     require_signal(rest)
-    pixels = near_saturation(frame, level, choose_noise(rest, settings.likelihood))
-    return frame.without(pixels, saturation=level, saturated=int(pixels.sum()))
+    noise = choose_noise(rest, settings.likelihood)
+    stuck = find_stuck(frame, level, noise)
+    near = near_saturation(frame.without(stuck), level, noise)
+    sound = frame.without(near | stuck, saturation=level, saturated=int(np.sum(near | stuck)))
+    return replace(sound, clipped=np.where(near, frame.values, np.nan))
 
 
 def require_signal(frame: Frame) -> None:
