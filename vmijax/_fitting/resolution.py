@@ -89,12 +89,16 @@ def choose_basis(
         # and then without spare orders.
         gaussians, orders = r_max / spacings, l_max // step + 1
         of_probe = probe_order(probe, r_max, settings, needs) // (2 - settings.probe_odd) + 1
-        if gaussians[rung] * (orders + of_probe) > _AFFORDABLE and rung + 1 < len(spacings):
+
+        def is_dear(rung: int, l_max: int) -> bool:
+            return bool(gaussians[rung] * (l_max // step + 1 + of_probe) > _AFFORDABLE)
+
+        if is_dear(rung, l_max) and rung + 1 < len(spacings):
             rung += radial[rung + 1] < (gaussians[rung] - gaussians[rung + 1]) * orders
-        highest = 2 * (step * (int(_AFFORDABLE / gaussians[rung]) - of_probe - 1) // 2)
-        if settings.l_max is None and highest < l_max:
-            least = _least_order(views[0], r_max, settings.odd, sines, angular)
-            l_max = min(l_max, max(highest, least, needs.order + needs.order % 2))
+        if is_dear(rung, l_max) and settings.l_max is None:
+            least = max(_least_order(views[0], r_max, settings.odd, sines, angular), needs.order)
+            while is_dear(rung, l_max) and l_max - 2 >= least:
+                l_max -= 2
     spacing, missed = spacings[rung], radial[rung]
 
     # Too few ions to show a sharp line do not show that it is broad. The error bars can say so
