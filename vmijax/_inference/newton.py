@@ -67,7 +67,8 @@ def newton_step(
     def suffices(step: np.ndarray, left: float) -> bool:
         return left <= max(_PRECISION * fall(free + step), tolerance / 2)
 
-    last = into_the_bounds(curvature, inequalities, x + free, 0 * x, tolerance, suffices)
+    model = curvature, inequalities, x + free, 0 * x
+    last = into_the_bounds(*model, tolerance, suffices, held=False)
     step = free + last.step
     return NewtonStep(step, max(fall(step), 0.0) + last.gain, last.multipliers)
 
@@ -79,16 +80,19 @@ def into_the_bounds(
     gradient: np.ndarray,
     tolerance: float,
     suffices: Callable[[np.ndarray, float], bool],
+    held: bool = True,
 ) -> NewtonStep:
     """From any x, along the quadratic model, until the step is clear of the walls and `suffices`.
 
-    Its `gain` is what is left at its end.
+    Its `gain` is what is left at its end. A path that goes all the way needs no factor `held`.
     """
     step, slack = 0 * x, np.maximum(np.abs(inequalities.slack(x)), inequalities.errors(curvature))
     multipliers = _FIRST_GAP / slack
+    # A factor that is outside widens the gap. Held back ever harder, it could never come in.
+    hold = held * _SPREAD * (slack @ multipliers)
     for _ in range(_MOST_ITERATIONS):
         here = x + step, gradient + curvature @ step, slack, multipliers
-        last = interior_step(curvature, inequalities, *here, tolerance)
+        last = interior_step(curvature, inequalities, *here, tolerance, hold)
         step, slack, multipliers = step + last.step, last.slack, last.multipliers
         left = (1 - last.share) ** 2 * (last.gain - last.gap) + slack @ multipliers
         within = np.all(inequalities.slack(x + step) > slack / _SPREAD)
@@ -108,15 +112,17 @@ def interior_step(
     slack: Array,
     multipliers: Array,
     tolerance: Array,
+    hold: float = np.inf,
 ) -> NewtonStep:
     """One iteration, with one factorisation; on NumPy or JAX arrays.
 
-    `slack` is positive, and differs from that of x if x is outside the bounds.
+    `slack` is positive, and differs from that of x if x is outside the bounds. A factor is held
+    back in proportion to the gap, up to a gap of `hold`.
     """
     xp, infeasible, gap = namespace(x, slack), inequalities.slack(x) - slack, slack @ multipliers
     # While the gap is wide, the walls would push a factor far along directions that the data leave
     # free. The proximal term holds it back, and vanishes with the gap.
-    weights = multipliers / slack + gap * inequalities.proximal
+    weights = multipliers / slack + xp.minimum(gap, hold) * inequalities.proximal
     solve = solver(inequalities.added_to(curvature, weights))
     residual = inequalities.pull_back(multipliers, len(x)) - gradient
     decrement = xp.abs(residual @ solve(residual)) / 2
