@@ -67,6 +67,12 @@ def test_a_dear_joint_fit_gives_up_the_orders_of_a_saturated_crest(monkeypatch):
     assert whole.l_max <= joint.l_max <= alone.l_max - 10
 
 
+def test_a_saturated_hot_spot_does_not_ask_for_every_order(monkeypatch):
+    image = draw([ring(40, 6.0)], 1e6)
+    image[30:36, 95:101] = 2 * image.max()
+    assert bases(monkeypatch, image)[0].l_max <= 16
+
+
 def test_holding_back_the_probes_steps_does_not_move_the_optimum(monkeypatch):
     def fitted():
         fit = vmijax.align(*pair("parallel", 1e5, 0), geometry="parallel")

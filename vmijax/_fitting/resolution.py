@@ -10,7 +10,7 @@ from vmijax._errors import InputError
 from vmijax._first_look.blocks import SURE
 from vmijax._first_look.detail import angular_detail, highest_order, radial_detail
 from vmijax._first_look.extent import find_extent, well_seen
-from vmijax._limits import require_memory
+from vmijax._limits import MAX_ORDER, require_memory
 from vmijax._model.basis import Basis
 from vmijax._options.settings import Settings
 
@@ -22,6 +22,9 @@ _AFFORDABLE = 2600
 """Coefficients in a basis that is chosen automatically; time grows as their cube."""
 _TRIFLE = 400
 """Coefficients that take less time than the rest of a fit."""
+_CREST = 3
+"""A saturated crest, or hot spot, shows in every order. Up to this many times the highest on its
+flanks they are kept, since with fewer the hidden crest comes out too low."""
 _FEWEST_GAUSSIANS = 24
 _LOWEST = 4
 """Of any l_max that is chosen, so that beta_4 is always given."""
@@ -60,11 +63,13 @@ def choose_basis(
     if r_max < 4 * pitch:
         raise InputError(f"The fit would span a radius of only {r_max:g} pixels. Raise r_max.")
 
-    angular = np.zeros(1)
+    angular, flanks = np.zeros(1), MAX_ORDER
     l_max = settings.l_max
     if l_max is None:
         # A hole in the crest of a sharp ring would show in every order.
         angular = angular_detail(views[0].with_clipped, r_max, settings.odd, sines)
+        flanks = _on_the_flanks(views[0], r_max, settings.odd, sines)
+        angular[_CREST * flanks + 1 :] = 0.0
         l_max = with_margin(highest_order(angular))
         if needs.order > l_max:  # one order just beyond the margin is too faint to need another
             l_max = l_max + 2 if needs.order <= l_max + 2 else with_margin(needs.order)
@@ -96,8 +101,8 @@ def choose_basis(
         if is_dear(rung, l_max) and rung + 1 < len(spacings):
             rung += radial[rung + 1] < (gaussians[rung] - gaussians[rung + 1]) * orders
         if is_dear(rung, l_max) and settings.l_max is None:
-            least = max(_least_order(views[0], r_max, settings.odd, sines, angular), needs.order)
-            while is_dear(rung, l_max) and l_max - 2 >= least:
+            least = min(highest_order(angular) + 2, with_margin(with_margin(flanks)))
+            while is_dear(rung, l_max) and l_max - 2 >= max(least, needs.order, _LOWEST):
                 l_max -= 2
     spacing, missed = spacings[rung], radial[rung]
 
@@ -145,15 +150,12 @@ def _affordable(
     return l_max, rung
 
 
-def _least_order(view: View, r_max: float, odd: bool, sines: bool, angular: np.ndarray) -> int:
-    """An even l_max with hardly a margin above the orders that the `angular` detail has."""
-    seen = highest_order(angular)
-    least = max(_LOWEST, seen + seen % 2 + 2)
+def _on_the_flanks(view: View, r_max: float, odd: bool, sines: bool) -> int:
+    """The highest order at the radii without saturated pixels; no limit if all are without."""
     if view.frame.clipped is None:
-        return least
-    # A flattened crest shows in every order, and its flanks in too few: those get two margins.
-    flanks = angular_detail(view, r_max, odd, sines, without=np.isfinite(view.frame.clipped))
-    return min(least, with_margin(with_margin(highest_order(flanks))))
+        return MAX_ORDER
+    detail = angular_detail(view, r_max, odd, sines, without=np.isfinite(view.frame.clipped))
+    return max(highest_order(detail), _LOWEST)
 
 
 def probe_order(view: View, r_max: float, settings: Settings, needs: Needs) -> int:
@@ -161,6 +163,7 @@ def probe_order(view: View, r_max: float, settings: Settings, needs: Needs) -> i
     if settings.probe_l_max is not None:
         return settings.probe_l_max
     detail = angular_detail(view, r_max, settings.probe_odd, sines=False)
+    detail[_CREST * _on_the_flanks(view, r_max, settings.probe_odd, sines=False) + 1 :] = 0.0
     highest = max(highest_order(detail), needs.probe_order)
     return min(max(highest + highest % 2 + 2, _LOWEST), 24)
 
