@@ -50,11 +50,12 @@ def test_a_dear_joint_fit_gives_up_only_a_rung_that_explains_next_to_nothing(mon
     assert joint.spacing > alone.spacing and joint.l_max == alone.l_max
 
 
-def test_a_dear_joint_fit_gives_up_the_margin_of_its_orders_but_none_that_it_saw(monkeypatch):
+def test_a_dear_joint_fit_gives_up_only_orders_that_explain_little(monkeypatch):
     image = draw([simulate.Ring(50, 1.5, axes=simulate.aligned(0.95))], 1e6)
+    monkeypatch.setattr(resolution, "probe_order", lambda *_: 24)
     alone, joint = bases(monkeypatch, image)
     assert joint.spacing == alone.spacing and joint.l_max < alone.l_max
-    assert resolution.with_margin(joint.l_max - 2) == alone.l_max
+    assert resolution.with_margin(joint.l_max) >= alone.l_max
     assert bases(monkeypatch, image, l_max=30)[1].l_max == 30
 
 

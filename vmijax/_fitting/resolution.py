@@ -91,7 +91,7 @@ def choose_basis(
     l_max, rung = _affordable(r_max / spacings, radial, l_max, angular, settings)
     if probe is not None:
         # A joint fit that is dear does without a rung that explains less than noise alone would,
-        # and then without spare orders.
+        # and then without orders that only saturation shows, or that fail Akaike's criterion.
         gaussians, orders = r_max / spacings, l_max // step + 1
         of_probe = probe_order(probe, r_max, settings, needs) // (2 - settings.probe_odd) + 1
 
@@ -100,10 +100,13 @@ def choose_basis(
 
         if is_dear(rung, l_max) and rung + 1 < len(spacings):
             rung += radial[rung + 1] < (gaussians[rung] - gaussians[rung + 1]) * orders
-        if is_dear(rung, l_max) and settings.l_max is None:
+        if flanks < MAX_ORDER:
             least = min(highest_order(angular) + 2, with_margin(with_margin(flanks)))
-            while is_dear(rung, l_max) and l_max - 2 >= max(least, needs.order, _LOWEST):
-                l_max -= 2
+        else:
+            least = highest_order(angular * (angular > 2 * gaussians[rung])) + 2
+        least = max(least, needs.order, _LOWEST) if settings.l_max is None else l_max
+        while is_dear(rung, l_max) and l_max - 2 >= least:
+            l_max -= 2
     spacing, missed = spacings[rung], radial[rung]
 
     # Too few ions to show a sharp line do not show that it is broad. The error bars can say so
