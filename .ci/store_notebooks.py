@@ -6,6 +6,7 @@ temporary file, and no cell keeps its timing, so that only results change.
 
 import base64
 import io
+import os
 import re
 import sys
 import tempfile
@@ -41,5 +42,6 @@ def store(path: Path) -> None:
 
 
 if __name__ == "__main__":
+    os.environ.pop("MPLBACKEND", None)  # any but the kernel's own shows no figures
     for each in map(Path, sys.argv[1:] or sorted(FOLDER.glob("*.ipynb"))):
         store(each)

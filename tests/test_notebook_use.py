@@ -90,3 +90,10 @@ def test_a_speed_needs_known_units():
         vmijax.Calibration(1e-3, "channels").speed(10, 16)
     with pytest.raises(vmijax.InputError, match="daltons"):
         vmijax.Calibration(1e-3).speed(10, 9.1e-31)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb")), ids=lambda path: path.stem
+)
+def test_stored_notebook_shows_a_figure(path):
+    assert '"image/png"' in path.read_text(encoding="utf-8")
