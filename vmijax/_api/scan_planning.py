@@ -19,13 +19,12 @@ from vmijax._data.probe import KnownProbe
 from vmijax._data.view import View
 from vmijax._errors import InputError
 from vmijax._first_look.camera_faults import find_saturation
-from vmijax._first_look.detail import angular_detail, highest_order
 from vmijax._first_look.extent import well_seen
 from vmijax._first_look.first_view import Placement
 from vmijax._first_look.scatter import choose_noise
 from vmijax._fitting.pilot import Pilot, fit_pilot
 from vmijax._fitting.preparation import prepare, refined
-from vmijax._fitting.resolution import choose_basis
+from vmijax._fitting.resolution import choose_basis, sharpest_first
 from vmijax._fitting.solve import solve
 from vmijax._fitting.start import starting_point
 from vmijax._fitting.unevenness import allow_for_efficiency
@@ -169,8 +168,7 @@ def _basis(
         frame = Screen(mean.frame).masked(np.mean(group, axis=0, dtype=float))
         frame = averaged(frame, frame.values, len(group))
         views.append(replace(mean, frame=frame, noise=choose_noise(frame, "auto")))
-    if settings.l_max is None:
-        views.sort(key=lambda v: -highest_order(angular_detail(v, r_max, settings.odd, sines)))
+    views = sharpest_first(views, r_max, settings, sines)
     return choose_basis([*views, *estimate.views[1:]], replace(settings, r_max=r_max), sines)
 
 

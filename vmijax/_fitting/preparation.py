@@ -9,13 +9,12 @@ import numpy as np
 from vmijax._data.measurement import Measurement
 from vmijax._data.probe import KnownProbe, UnknownProbe
 from vmijax._data.view import View
-from vmijax._first_look.detail import angular_detail, highest_order
 from vmijax._first_look.extent import find_extent, with_background_if_seen
 from vmijax._first_look.mirror_line import choose_axes, turned_if_wrong
 from vmijax._first_look.scatter import refine_noise, with_subtracted_noise
 from vmijax._fitting.pilot import Pilot, fit_pilot
 from vmijax._fitting.pooling import pooled
-from vmijax._fitting.resolution import Needs, choose_basis, probe_order
+from vmijax._fitting.resolution import Needs, choose_basis, probe_order, sharpest_first
 from vmijax._fitting.shortfall import missing_order, missing_radius
 from vmijax._model.annuli import Annuli, annulus_width
 from vmijax._model.basis import Basis
@@ -183,11 +182,9 @@ def _basis(
 ) -> Basis:
     """With the orders of the sample's image that has the most."""
     probe = views[-1] if len(views) > samples else None
-    if samples > 1 and settings.l_max is None:
+    if samples > 1:
         r_max = settings.r_max or max(find_extent(view).radius for view in views)
-        details = [angular_detail(view, r_max, settings.odd, sines) for view in views[:samples]]
-        sharpest = views[int(np.argmax([*map(highest_order, details)]))]
-        views = [sharpest, *(view for view in views if view is not sharpest)]
+        views = sharpest_first(views[:samples], r_max, settings, sines) + views[samples:]
     return choose_basis(views, settings, sines, coarse, needs, probe)
 
 
