@@ -50,27 +50,24 @@ def find_saturation(frame: Frame) -> float | None:
     return float(top) if noise.variance(top) > (top - levels[-1]) ** 2 else None
 
 
-def near_saturation(frame: Frame, level: float, noise: Noise) -> np.ndarray:
-    """The pixels that are likely to clip, judged by their neighbours.
+def find_clipped(frame: Frame, level: float, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
+    """The pixels that are likely to clip, judged by their neighbours, and those that are stuck.
 
     To judge a pixel by its own value would keep only the low draws, which is a bias. A lone clipped
-    pixel therefore stays, and is off by only a part of its noise.
+    pixel therefore stays, and is off by only a part of its noise. But one that lies far above all
+    its neighbours is stuck, and tells nothing of the ions.
     """
 
     def around(image: np.ndarray) -> np.ndarray:
         return over_nine(np.add, image) - image
 
-    values = np.where(frame.used, np.minimum(frame.values, level), 0.0)
-    mean = around(values) / np.maximum(around(frame.used.astype(float)), 1)
-    at_risk = mean > level - 2.5 * np.sqrt(noise.variance(np.array(level)))
-    beside = around((frame.values >= level).view(np.uint8)) > 0
-    return frame.used & (beside | at_risk & ndimage.maximum_filter(beside, _NEIGHBOURS))
-
-
-def find_stuck(frame: Frame, level: float, noise: Noise) -> np.ndarray:
-    """The clipped pixels that lie far above all their neighbours. They tell nothing of the ions."""
-    near = frame.values > level - SURE * np.sqrt(noise.variance(np.array(level)))
-    return (frame.values >= level) & (over_nine(np.add, near.view(np.uint8)) == 1)
+    clipped, scatter = frame.values >= level, np.sqrt(noise.variance(np.array(level)))
+    stuck = clipped & (around((frame.values > level - SURE * scatter).view(np.uint8)) == 0)
+    used = frame.used & ~stuck
+    values = np.where(used, np.minimum(frame.values, level), 0.0)
+    at_risk = around(values) / np.maximum(around(used.astype(float)), 1) > level - 2.5 * scatter
+    beside = around((clipped & ~stuck).view(np.uint8)) > 0
+    return used & (beside | at_risk & ndimage.maximum_filter(beside, _NEIGHBOURS)), stuck
 
 
 def find_bad_lines(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:

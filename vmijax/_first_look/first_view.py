@@ -15,10 +15,9 @@ from vmijax._first_look.blemishes import find_blemishes, find_spot, spot_counts
 from vmijax._first_look.blocks import Blocks
 from vmijax._first_look.camera_faults import (
     find_bad_lines,
+    find_clipped,
     find_marks,
     find_saturation,
-    find_stuck,
-    near_saturation,
 )
 from vmijax._first_look.centre import RidgeCentre, find_centre
 from vmijax._first_look.extent import find_extent, with_background_if_seen
@@ -283,8 +282,7 @@ def without_saturation(frame: Frame, placement: Placement, settings: Settings) -
     rest = frame.without(beside if 2 * beside.sum() < frame.used.sum() else clipped)
     require_signal(rest)
     noise = choose_noise(rest, settings.likelihood)
-    stuck = find_stuck(frame, level, noise)
-    near = near_saturation(frame.without(stuck), level, noise)
+    near, stuck = find_clipped(frame, level, noise)
     sound = frame.without(near | stuck, saturation=level, saturated=int(np.sum(near | stuck)))
     return replace(sound, clipped=np.where(near, frame.values, np.nan))
 
