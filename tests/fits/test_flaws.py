@@ -23,6 +23,7 @@ from scene import (
 
 import vmijax
 from vmijax import simulate
+from vmijax._inference import newton
 
 ROWS, COLUMNS = np.indices(SHAPE)
 RING = simulate.Ring(30, 2, axes=simulate.anisotropy({2: 1.5}))
@@ -161,6 +162,15 @@ def test_bright_slice_far_beyond_the_bounds_is_fitted_and_doubted():
     options = {"centre": CENTRE, "r_max": 56, "k_max": 28, "l_max": 16, "rim": None}
     image = np.random.default_rng(0).poisson(mean)
     assert doubted("negative", vmijax.invert, image, efficiency="uniform", **options).converged
+
+
+def test_a_start_that_stays_beyond_the_bounds_is_refused(monkeypatch):
+    monkeypatch.setattr(newton, "_MOST_ITERATIONS", 1)
+    radius = np.hypot(ROWS - CENTRE[0], COLUMNS - CENTRE[1])
+    image = np.random.default_rng(0).poisson(1e4 * np.exp(-((radius - 40) ** 2) / 8))
+    with pytest.raises(vmijax.InputError, match="no start"):
+        vmijax.invert(image, centre=CENTRE, rim=None)
+    doubted("dark inside", vmijax.invert, image, centre=CENTRE, rim=None, method="svd")
 
 
 def test_ions_at_rest_spoil_nothing():

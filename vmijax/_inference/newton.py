@@ -68,7 +68,7 @@ def newton_step(
         return left <= max(_PRECISION * fall(free + step), tolerance / 2)
 
     model = curvature, inequalities, x + free, 0 * x
-    last = into_the_bounds(*model, tolerance, suffices, held=False)
+    last = into_the_bounds(*model, tolerance, suffices, hold=0.0)
     step = free + last.step
     return NewtonStep(step, max(fall(step), 0.0) + last.gain, last.multipliers)
 
@@ -80,16 +80,17 @@ def into_the_bounds(
     gradient: np.ndarray,
     tolerance: float,
     suffices: Callable[[np.ndarray, float], bool],
-    held: bool = True,
+    hold: float = _SPREAD,
 ) -> NewtonStep:
     """From any x, along the quadratic model, until the step is clear of the walls and `suffices`.
 
-    Its `gain` is what is left at its end. A path that goes all the way needs no factor `held`.
+    Its `gain` is what is left at its end. A factor is held back up to a gap of `hold` times the
+    first; a path that goes all the way needs none of that.
     """
     step, slack = 0 * x, np.maximum(np.abs(inequalities.slack(x)), inequalities.errors(curvature))
     multipliers = _FIRST_GAP / slack
     # A factor that is outside widens the gap. Held back ever harder, it could never come in.
-    hold = held * _SPREAD * (slack @ multipliers)
+    hold *= slack @ multipliers
     for _ in range(_MOST_ITERATIONS):
         here = x + step, gradient + curvature @ step, slack, multipliers
         last = interior_step(curvature, inequalities, *here, tolerance, hold)

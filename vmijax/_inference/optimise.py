@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import optax
 
+from vmijax._errors import InputError
 from vmijax._inference.constraints import Inequalities
 from vmijax._inference.local_model import TOLERANCE, LocalModel
 from vmijax._inference.newton import NewtonStep, into_the_bounds
@@ -138,7 +139,13 @@ def well_within(problem: Problem, fisher: np.ndarray) -> tuple[np.ndarray, np.nd
     tolerance = _WELL * len((inequalities := Inequalities.of(problem)).slack(point.x))
     model = curvature, inequalities, point.x, point.gradient
     found = into_the_bounds(*model, tolerance, lambda step, left: left <= tolerance)
-    return point.x + found.step, found.multipliers
+    x = point.x + found.step
+    if not np.all(inequalities.slack(x) > 0):
+        raise InputError(
+            "The fit found no start at which the density and the detection function are positive. "
+            'Check the centre, the axis and the geometry, or try method="svd", which has no bounds.'
+        )
+    return x, found.multipliers
 
 
 def _unbounded_start(problem: Problem) -> Point:
