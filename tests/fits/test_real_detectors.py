@@ -48,6 +48,22 @@ def test_the_map_follows_the_wear_that_breaks_the_symmetry():
     assert found.depth == pytest.approx(0.06, rel=0.5)
 
 
+@pytest.mark.parametrize("seed", [6, 9])
+def test_wear_on_a_broad_cloud_does_not_hold_the_centre_off(seed):
+    probe, shape, centre = simulate.linear_probe(0.15, 4), (136, 136), (67.4, 66.7)
+    sample = [simulate.Ring(36, 7, axes=simulate.aligned(0.3), probe=probe)]
+    clouds = (
+        simulate.ions(sample, 1e6, geometry="perpendicular"),
+        simulate.ions(simulate.probe_only(sample), 1e6, seed=1),
+    )
+    efficiency = simulate.worn(shape, 0.07, 15, seed=seed)
+    images = [simulate.image(cloud, shape, centre, efficiency=efficiency) for cloud in clouds]
+    fit = vmijax.align(*images, geometry="perpendicular")
+    assert fit.centre == pytest.approx(centre, abs=0.25) and fit.efficiency.depth < 0.15
+    channel = fit.channel(18, 54)
+    assert channel.cos2 == pytest.approx(0.3, abs=min(3 * channel.cos2_err, 0.03))
+
+
 def test_orientation_is_not_taken_for_wear():
     sample = [simulate.Ring(48, 2.5, axes=simulate.anisotropy({1: 0.4, 2: 0.8}))]
     channel = vmijax.invert(draw(sample, 1e6, efficiency=wear(1)), odd=True).channel(*OUTER)

@@ -61,7 +61,7 @@ def allow_for_efficiency(
 def _corrected(
     pilot: Pilot, strength: float | None, placement: np.ndarray, efficiency: Efficiency
 ) -> Pilot:
-    """With the revealed efficiency as part of the gain, and fitted again on the same detector."""
+    """With the revealed efficiency as part of the gain, and fitted again."""
     before, view = pilot.measurement, pilot.measurement.view
     revealed = efficiency.map(*view.frame.grid)
     gain = revealed if view.frame.gain is None else revealed * view.frame.gain
@@ -70,13 +70,19 @@ def _corrected(
     renderer = replace(before.renderer, gain=before.renderer.gain * factor)
     if pilot.weights is not None:  # these give the Fisher matrix that it has
         pilot = replace(pilot, weights=pilot.weights / np.where(factor, factor, 1.0) ** 2)
-    held = replace(before, renderer=renderer, view=replace(view, free=()))
-    return replace(
-        fit_pilot(held, pilot.cloud, strength, earlier=pilot, in_place=True),
-        measurement=replace(held, view=view),
-        detector_covariance=pilot.detector_covariance + placement,
-        settled=pilot.settled,
-    )
+    covariance, settled = pilot.detector_covariance + placement, pilot.settled
+    held = replace(before, renderer=renderer, view=view)
+    if placing := tuple(name for name in view.free if name in _PLACEMENT):
+        # The centre and the axis had moved to meet the field.
+        moving = _freeing(held, placing)
+        pilot = fit_pilot(moving, pilot.cloud, pilot.curve.chosen, earlier=pilot, in_place=True)
+        held = _freeing(pilot.measurement, view.free)
+    pilot = fit_pilot(_freeing(held, ()), pilot.cloud, strength, earlier=pilot, in_place=True)
+    return replace(pilot, measurement=held, detector_covariance=covariance, settled=settled)
+
+
+def _freeing(measurement: Measurement, names: tuple[str, ...]) -> Measurement:
+    return replace(measurement, view=replace(measurement.view, free=names))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,14 +111,18 @@ class _Residuals:
         return float(self.modes.spectra[0] @ scores)
 
     def without_nuisances(
-        self, fit: Measurement, cloud: Cloud, turning: np.ndarray
+        self, fit: Measurement, cloud: Cloud, slopes: dict[str, np.ndarray]
     ) -> "_Residuals":
-        """Discount distortion, a fitted axis, and orientation or a tilt if that is all there is.
+        """Discount distortion, the fitted placement, and orientation or a tilt that explains all.
 
-        `turning` is the image's derivative along the axis, per degree.
+        On a broad cloud a sloping field is much like a shift, so a fitted centre has taken up a
+        part of it. `slopes` are the image's derivatives along the centre and the axis.
         """
         cells = self.cells.beside_distortion(fit, cloud)
-        tilted = cells.beside(90 * cells.fractions(turning)[:, None])
+        if "row" in fit.view.free:
+            shifts = [self.modes.cell * cells.fractions(slopes[name]) for name in ("row", "column")]
+            cells = cells.beside(np.transpose(shifts))
+        tilted = cells.beside(90 * cells.fractions(slopes["axis"])[:, None])
         cells = tilted if "axis" in fit.view.free else cells
         suspects = [tilted] if cells.sines else [tilted, replace(cells, odd=True)]
         candidates = [replace(self, cells=each) for each in (cells, *suspects)]
@@ -144,8 +154,7 @@ def _find(pilots: Sequence[Pilot], seek_glow: bool = True) -> _Found | None:
         if any(glows):
             return _Found(glows)
     projected = [
-        w.without_nuisances(*fit, along["axis"])
-        for w, fit, along in zip(plain, fits, slopes, strict=True)
+        w.without_nuisances(*fit, along) for w, fit, along in zip(plain, fits, slopes, strict=True)
     ]
     found = _fit(projected)
     if found is not None and any(w.cells.faint.any() for w in projected):
@@ -162,7 +171,8 @@ def _find(pilots: Sequence[Pilot], seek_glow: bool = True) -> _Found | None:
     zero = np.average(design, axis=0, weights=ions)
     shared = np.vstack([w.cells.shared(w.design) for w in plain]) - zero
     covariance = posterior.left * np.outer(posterior.widths, posterior.widths)
-    hidden = _principal(covariance + np.diag(white), shared)
+    covariance += np.diag(white)
+    hidden = _principal(covariance, shared)
     variation = np.sum(((design - zero) @ np.vstack([posterior.mean, hidden]).T) ** 2, axis=1)
     hidden *= posterior.widening(modes.spectra @ np.sum(shared**2, axis=0))
     efficiency = Efficiency(
@@ -172,9 +182,8 @@ def _find(pilots: Sequence[Pilot], seek_glow: bool = True) -> _Found | None:
         depth=float(np.sqrt(np.average(variation, weights=ions))),
         length=float(np.exp(np.average(np.log(modes.lengths), weights=posterior.powers))),
     )
-    prior = posterior.powers @ modes.spectra + white
     each = zip(images, plain, slopes, strict=True)
-    placements = [_placement(*image, w, along, prior) for image, w, along in each]
+    placements = [_placement(*image, w, along, covariance) for image, w, along in each]
     return _Found((), efficiency, placements)
 
 
@@ -290,13 +299,13 @@ def _placement(
     mean: np.ndarray,
     image: _Residuals,
     slopes: dict[str, np.ndarray],
-    prior: np.ndarray,
+    covariance: np.ndarray,
 ) -> np.ndarray:
-    """The centre and the axis were found before the correction, so the whole field moves them."""
+    """How far the centre and the axis may be moved by the part of the field that is not known."""
     free, cells = measurement.view.free, image.cells
-    weights, moves = measurement.weights(mean), np.zeros((len(free), len(prior)))
+    weights, moves = measurement.weights(mean), np.zeros((len(free), len(covariance)))
     for move, name in zip(moves, free, strict=True):
         if name in slopes:
             score = cells.sums(weights * slopes[name] * cells.signal) * np.isfinite(cells.variance)
             move[:] = score @ image.design / (np.sum(weights * slopes[name] ** 2) + 1e-300)
-    return moves * prior @ moves.T
+    return moves @ covariance @ moves.T
