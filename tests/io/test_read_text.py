@@ -80,6 +80,9 @@ FORMS = {
     "blank lines": "\n" + text().replace("\n", "\n \n"),
     "footer": text() + "\nDate and Time: Mon 3 12:00\nTemperature (C): -20\n",
     "totals": text(start="row,") + "Total,1,2,3,4,5,6\n",
+    "statistics": text(start="row,") + text(IMAGE[:1], start="StdDev,") + "75%,1,2,3,4,5,6\n",
+    "column of totals": "V1,V2,V3,V4,V5,V6,Total\n" + text(end=",99"),
+    "padded shape": "7,6,,,,\n" + text(),
     "column names": "V1,V2,V3,V4,V5,V6\n" + text(),
     "pandas": indexed(",", [""]),
     "pandas, tabs": indexed("\t", [""]),
@@ -147,6 +150,19 @@ def test_raw_pixels_that_spell_digits_stay_raw(load):
 def test_a_ramp_is_not_taken_for_indices(load):
     for ramp in (np.arange(30).reshape(5, 6), np.add.outer(np.arange(5), np.arange(6))):
         assert_array_equal(load(text(ramp)), ramp)
+
+
+@pytest.mark.parametrize(("top", "left"), [(0, 0), (0, 1), (1, 0)])
+def test_coordinates_of_a_cropped_region_are_no_pixels(load, top, left):
+    image = np.random.default_rng(0).poisson(30, (9, 12))
+    framed = np.block([[0, 100 + np.arange(12)], [-2 + 0.25 * np.arange(9)[:, None], image]])
+    assert_array_equal(load(text(framed[top:, left:])), image)
+
+
+def test_a_smooth_edge_is_not_taken_for_coordinates(load):
+    slope = np.add.outer(np.arange(20.0, 30), np.arange(5.0, 17))
+    slope[3:7, 4:8] += 50
+    assert_array_equal(load(text(slope)), slope)
 
 
 def test_decimal_commas_may_first_appear_in_a_later_block(load, monkeypatch):

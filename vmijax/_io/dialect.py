@@ -39,7 +39,13 @@ MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
 _COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?]|#+[,;\t])|%|//|!)')
 # A spreadsheet's error, an accountant's negative, or a number typed in full-width signs.
 _SPOILT = re.compile(r"#[A-Z/0]+[!?]|#{2,}|\([\d.,]+\)|[\d.,]+-|\uff0d[\d\uff0e]+|\d*\uff0e\d+")
-_TOTALS = re.compile(r'\W*(totals?|sum|mean|average)[\s",;|:][^a-df-z]*$', re.I)
+STATISTIC = re.compile(
+    r"(grand )?totals?|sum|count|mean|average|avg|median|(min|max)(imum)?|variance"
+    r"|sd|std|std?[ .]*dev|\d\d?%",
+    re.I,
+)
+"""What spreadsheets, ImageJ and pandas call a row or a column that sums up the others."""
+_SUMMARY = re.compile(rf'\W*({STATISTIC.pattern})[\s",;|:][^a-df-z]*$', re.I)
 _BOTH_MARKS = re.compile(r"(?<![^;\t\n])-?\d{1,3}(\.\d{3})+,\d+(?=[;\t])")
 _SPACED_THOUSANDS = re.compile(r"(?<![\d.,])\d{1,3}[^\S\t]\d{3}\b")
 _REMARK = re.compile(r"\s+#\s.*")
@@ -89,8 +95,8 @@ def line_blocks(path: Path, name: str) -> Generator[list[str], None, None]:
 
 
 def content(line: str) -> str:
-    """The line without its comment; empty if nothing else is on it, or only totals."""
-    if not line.strip() or _COMMENT.match(line) or _TOTALS.match(line):
+    """The line without its comment; empty if nothing else is on it, or only a summary."""
+    if not line.strip() or _COMMENT.match(line) or _SUMMARY.match(line):
         return ""
     return _REMARK.sub("", line) if "#" in line else line
 

@@ -10,12 +10,22 @@ from pathlib import Path
 import numpy as np
 
 from vmijax._errors import InputError
-from vmijax._io.dialect import MISSING, NUMBER, Dialect, content, line_blocks, split, to_float
-from vmijax._io.tables import Rows, Table
+from vmijax._io.dialect import (
+    MISSING,
+    NUMBER,
+    STATISTIC,
+    Dialect,
+    content,
+    line_blocks,
+    split,
+    to_float,
+)
+from vmijax._io.tables import Rows, Table, is_axis
 from vmijax._limits import MAX_SIDE, check_frame_shape, require_memory
 from vmijax._sources import warn_of_file
 
 _FEWEST_ROWS = 16  # of a frame
+_FEWEST_COORDINATES = 8  # fewer pixels might advance in equal steps by chance
 _MAX_SKIPPED = 1_000_000  # lines in a row without data
 
 
@@ -191,23 +201,33 @@ def table(path: Path, name: str, dialect: Dialect) -> Table:
     return Table(name, len(dialect.filled), dialect.names, rows, bool(dialect.labels), "line")
 
 
-def _counts_up(values: np.ndarray) -> bool:
-    if len(values) < 4 or values[0] not in (0, 1):
-        return False
-    return np.array_equal(values, values[0] + np.arange(len(values)))
+def _is_index(line: np.ndarray, beside: np.ndarray) -> bool:
+    """Whether it counts from 0 or 1, or advances in equal steps where the line beside does not."""
+    if len(line) >= 4 and line[0] in (0, 1) and np.all(np.diff(line) == 1):
+        return True
+    steps = np.diff(beside)
+    is_smooth = np.all(steps > 0) or np.all(steps < 0)
+    return len(line) >= _FEWEST_COORDINATES and is_axis(line) and not is_smooth
 
 
 def _without_indices(image: np.ndarray) -> np.ndarray:
-    """Drop a first row or column that counts 0, 1, 2... unless the whole image is such a ramp."""
+    """Drop a first row or column of coordinates, unless the whole image is such a ramp."""
     if min(image.shape) < 2:
         return image
     with np.errstate(all="ignore"):
-        top = _counts_up(image[0, 1:]), _counts_up(image[0])
-        left = _counts_up(image[1:, 0]), _counts_up(image[:, 0])
+        top, left = (
+            [_is_index(*each[:2, start:]) for start in (1, 0)] for each in (image, image.T)
+        )
         if np.ptp(np.diff(image[1:, 1:]), axis=None) == 0 if image.shape[1] > 2 else False:
             return image
     both = any(top) and any(left)
     return image[int(both or top[1]) :, int(both or left[1]) :]
+
+
+def _without_shape(image: np.ndarray) -> np.ndarray:
+    """Drop a first line that gives the numbers of rows and columns, as a spreadsheet pads it."""
+    is_padded = image.shape[1] > 2 and np.isnan(image[0, 2:]).all()
+    return image[1:] if is_padded and sorted(image[0, :2]) == sorted(image[1:].shape) else image
 
 
 def _doubt_several_frames(name: str, lines: Sequence[int]) -> None:
@@ -224,7 +244,10 @@ def _doubt_several_frames(name: str, lines: Sequence[int]) -> None:
 def matrix(path: Path, name: str, dialect: Dialect) -> np.ndarray:
     filled, indexed = dialect.filled, dialect.indexed
     check_frame_shape((1, max(1, len(filled) - 1)), name)
-    columns = [i for i in range(dialect.width) if not (indexed and i <= filled.start)]
+    names = zip(filled, dialect.names or [], strict=False)
+    skipped = {i for i, title in names if STATISTIC.fullmatch(title)}
+    skipped.update(range(filled.start + 1) if indexed else ())
+    columns = [i for i in range(dialect.width) if i not in skipped]
     blocks, n_rows = [], 0
     lines: list[int] = []
     for values, numbers in _rows(path, name, dialect, columns, matrix=True):
@@ -245,6 +268,7 @@ def matrix(path: Path, name: str, dialect: Dialect) -> np.ndarray:
         image = image[:, :-after]
     if not dialect.holes and np.isnan(image[:, :before]).all():
         image = image[:, before:]
+    image = _without_shape(image)
     if not indexed:
         image = _without_indices(image)
     check_frame_shape(image.shape, name)
