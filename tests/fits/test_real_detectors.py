@@ -64,6 +64,15 @@ def test_wear_on_a_broad_cloud_does_not_hold_the_centre_off(seed):
     assert channel.cos2 == pytest.approx(0.3, abs=min(3 * channel.cos2_err, 0.03))
 
 
+@pytest.mark.filterwarnings("ignore::vmijax.FitWarning")
+def test_wear_on_half_an_image_counts_although_it_looks_like_a_shift():
+    ions = simulate.ions([simulate.Ring(32, 4, axes=simulate.anisotropy({2: 1.0}))], 6e5, seed=16)
+    efficiency = simulate.worn((130, 130), 0.08, 25, seed=6)
+    image = simulate.image(ions, (130, 130), (64.3, 65.6), efficiency=efficiency)
+    channel = vmijax.invert(image[:, :72]).channel(15, 50)
+    assert abs(channel.beta[2] - 1) < 3 * channel.beta_err[2] < 0.5
+
+
 def test_orientation_is_not_taken_for_wear():
     sample = [simulate.Ring(48, 2.5, axes=simulate.anisotropy({1: 0.4, 2: 0.8}))]
     channel = vmijax.invert(draw(sample, 1e6, efficiency=wear(1)), odd=True).channel(*OUTER)

@@ -110,19 +110,22 @@ class _Residuals:
         scores = (observed[:, 0] @ design) ** 2 - np.sum(design**2, axis=0)
         return float(self.modes.spectra[0] @ scores)
 
-    def without_nuisances(
-        self, fit: Measurement, cloud: Cloud, slopes: dict[str, np.ndarray]
-    ) -> "_Residuals":
-        """Discount distortion, the fitted placement, and orientation or a tilt that explains all.
+    def without_shift(self, fit: Measurement, slopes: dict[str, np.ndarray]) -> "_Residuals":
+        """On a broad cloud a sloping field is much like a shift, which a fitted centre follows."""
+        if "row" not in fit.view.free:
+            return self
+        shifts = [self.modes.cell * self.cells.fractions(slopes[name]) for name in _PLACEMENT[:2]]
+        return replace(self, cells=self.cells.beside(np.transpose(shifts)))
 
-        On a broad cloud a sloping field is much like a shift, so a fitted centre has taken up a
-        part of it. `slopes` are the image's derivatives along the centre and the axis.
+    def without_nuisances(
+        self, fit: Measurement, cloud: Cloud, turning: np.ndarray
+    ) -> "_Residuals":
+        """Discount distortion, a fitted axis, and orientation or a tilt if that is all there is.
+
+        `turning` is the image's derivative along the axis, per degree.
         """
         cells = self.cells.beside_distortion(fit, cloud)
-        if "row" in fit.view.free:
-            shifts = [self.modes.cell * cells.fractions(slopes[name]) for name in ("row", "column")]
-            cells = cells.beside(np.transpose(shifts))
-        tilted = cells.beside(90 * cells.fractions(slopes["axis"])[:, None])
+        tilted = cells.beside(90 * cells.fractions(turning)[:, None])
         cells = tilted if "axis" in fit.view.free else cells
         suspects = [tilted] if cells.sines else [tilted, replace(cells, odd=True)]
         candidates = [replace(self, cells=each) for each in (cells, *suspects)]
@@ -153,10 +156,13 @@ def _find(pilots: Sequence[Pilot], seek_glow: bool = True) -> _Found | None:
         glows = [_glow(*image, modes, along) for image, along in zip(images, slopes, strict=True)]
         if any(glows):
             return _Found(glows)
-    projected = [
-        w.without_nuisances(*fit, along) for w, fit, along in zip(plain, fits, slopes, strict=True)
-    ]
-    found = _fit(projected)
+    unshifted = [w.without_shift(m, s) for w, (m, _), s in zip(plain, fits, slopes, strict=True)]
+    # With few mirror images, all that shows may look like a shift. The fit has ruled that out.
+    for candidates in (unshifted, plain):
+        each = zip(candidates, fits, slopes, strict=True)
+        projected = [w.without_nuisances(*fit, along["axis"]) for w, fit, along in each]
+        if (found := _fit(projected)) is not None:
+            break
     if found is not None and any(w.cells.faint.any() for w in projected):
         # Stray light is uneven too, and where the signal is faint it would pass for a deep field.
         bright = [replace(w, cells=w.cells.without(w.cells.faint)) for w in projected]
@@ -182,8 +188,8 @@ def _find(pilots: Sequence[Pilot], seek_glow: bool = True) -> _Found | None:
         depth=float(np.sqrt(np.average(variation, weights=ions))),
         length=float(np.exp(np.average(np.log(modes.lengths), weights=posterior.powers))),
     )
-    each = zip(images, plain, slopes, strict=True)
-    placements = [_placement(*image, w, along, covariance) for image, w, along in each]
+    placed = zip(images, plain, slopes, strict=True)
+    placements = [_placement(*image, w, along, covariance) for image, w, along in placed]
     return _Found((), efficiency, placements)
 
 
