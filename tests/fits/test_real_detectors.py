@@ -73,6 +73,14 @@ def test_wear_on_half_an_image_counts_although_it_looks_like_a_shift():
     assert abs(channel.beta[2] - 1) < 3 * channel.beta_err[2] < 0.5
 
 
+def test_a_centre_that_is_fitted_again_keeps_the_pixels_that_show_the_background(tmp_path):
+    image = plain(1e6, efficiency=wear(0)) + np.random.default_rng(0).poisson(2, SHAPE)
+    fit = vmijax.invert(image, r_max=56, background="auto")
+    fit.save(tmp_path / "fit.h5")
+    assert fit.efficiency is not None
+    np.testing.assert_allclose(fit.image.fitted, vmijax.load(tmp_path / "fit.h5").image.fitted)
+
+
 def test_orientation_is_not_taken_for_wear():
     sample = [simulate.Ring(48, 2.5, axes=simulate.anisotropy({1: 0.4, 2: 0.8}))]
     channel = vmijax.invert(draw(sample, 1e6, efficiency=wear(1)), odd=True).channel(*OUTER)

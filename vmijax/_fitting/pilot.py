@@ -39,7 +39,7 @@ class Pilot:
 
     Attributes:
         measurement: At the fitted detector.
-        detector_covariance: Over `measurement.view.free`.
+        detector_covariance: Over the fields that were fitted.
         settled: Whether the detector came to rest.
         equations: For C alone, at the last `weights`.
         weights: None if the pixels have been sorted again since.
@@ -95,14 +95,16 @@ def fit_pilot(
     strength: float | None = None,
     earlier: Pilot | None = None,
     in_place: bool = False,
+    free: tuple[str, ...] | None = None,
 ) -> Pilot:
     """Fit the coefficients of the `cloud`, choosing the prior's strength unless it is given.
 
     An `earlier` fit of the same cloud saves the first round, and may lend its Fisher matrix. A
     detector that is all but `in_place` needs only two rounds; the first then takes more iterations
-    of empirical Bayes, so that there are six in all.
+    of empirical Bayes, so that there are six in all. `free` names the fields of the detector to
+    fit, if not all that the view leaves free.
     """
-    basis, free = measurement.renderer.basis, measurement.view.free
+    basis, free = measurement.renderer.basis, measurement.view.free if free is None else free
     least = 2 if in_place else _LEAST_ROUNDS
     # Where one side is seen alone, a shift looks like a change of beta, which a firm prior resists.
     shifts = "row" in free and not any(map(is_shared, free))

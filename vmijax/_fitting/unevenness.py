@@ -71,18 +71,11 @@ def _corrected(
     if pilot.weights is not None:  # these give the Fisher matrix that it has
         pilot = replace(pilot, weights=pilot.weights / np.where(factor, factor, 1.0) ** 2)
     covariance, settled = pilot.detector_covariance + placement, pilot.settled
-    held = replace(before, renderer=renderer, view=view)
-    if placing := tuple(name for name in view.free if name in _PLACEMENT):
-        # The centre and the axis had moved to meet the field.
-        moving = _freeing(held, placing)
-        pilot = fit_pilot(moving, pilot.cloud, pilot.curve.chosen, earlier=pilot, in_place=True)
-        held = _freeing(pilot.measurement, view.free)
-    pilot = fit_pilot(_freeing(held, ()), pilot.cloud, strength, earlier=pilot, in_place=True)
-    return replace(pilot, measurement=held, detector_covariance=covariance, settled=settled)
-
-
-def _freeing(measurement: Measurement, names: tuple[str, ...]) -> Measurement:
-    return replace(measurement, view=replace(measurement.view, free=names))
+    corrected = replace(before, renderer=renderer, view=view)
+    # The centre and the axis had moved to meet the field.
+    placing = tuple(name for name in view.free if name in _PLACEMENT)
+    pilot = fit_pilot(corrected, pilot.cloud, strength, pilot, in_place=True, free=placing)
+    return replace(pilot, detector_covariance=covariance, settled=settled)
 
 
 @dataclass(frozen=True, eq=False)
