@@ -50,6 +50,7 @@ def test_a_vector(tmp_path):
         ("file,delay\na0.tif,\na1.tif,0\na2.tif,2", "line 2"),
         ("file,delay\na0.tif,1\na1.tif,0\na2.tif,(2)", "line 4"),
         ("Delay scan\nstep time\n0 1.5\n1 2.5", "line 2"),
+        ("# step delay\n0 1.5\n1 2.5", "no # before its names"),
         ("1.5-\n0\n1", "line 1"),
         ("delay\nabout 3\n4\n5", "line 2"),
         ("1\n2\n3 ps", "line 3"),

@@ -13,7 +13,10 @@ from vmijax._io.tables import find
 from vmijax._limits import MAX_FRAMES
 from vmijax._sources import absolute, reading
 
-_REMEDY = "Give one delay a line, as a plain number."
+_REMEDY = (
+    "Give one delay a line, as a plain number, or a table with a column named delay and no # "
+    "before its names."
+)
 _SEPARATOR = re.compile(r"[;|\s]+|,\s+")
 _UNIT = re.compile(r"\W*((in )?\w?[sm]|\w*sec(ond)?s?|a\.?u\.?)\W*", re.I)
 # A title has a word in it, or is a date; 5 ps, 1.2.3, (4) and n/a are faulty values.
