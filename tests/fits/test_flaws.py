@@ -23,6 +23,8 @@ from scene import (
 
 import vmijax
 from vmijax import simulate
+from vmijax._data.frame import Frame
+from vmijax._first_look.camera_faults import find_padding
 from vmijax._inference import newton
 
 ROWS, COLUMNS = np.indices(SHAPE)
@@ -40,6 +42,23 @@ def test_background_that_ends_at_a_rim_is_no_channel(tmp_path):
     assert channel.beta[2] == pytest.approx(1.5, abs=3.5 * channel.beta_err[2])
     fit.save(tmp_path / "fit.h5")
     assert flaws(vmijax.load(tmp_path / "fit.h5")) == flaws(fit) and flaws(fit).rim
+
+
+@pytest.mark.parametrize("on_a_camera", [False, True])
+def test_padding_that_cuts_a_lit_detector_is_off_the_frame(on_a_camera):
+    live = np.hypot(ROWS - 66, COLUMNS - 68) < 76
+    image = plain() + np.random.default_rng(0).poisson(4.0 * live)
+    image = simulate.photograph(image, seed=1) if on_a_camera else image
+    fit = vmijax.invert(np.pad(image, ((0, 25), (40, 3))))
+    assert_true(fit, largest_error=0.01)
+    assert np.isnan(fit.image.fitted[SHAPE[0] :]).all() and np.isnan(fit.image.fitted[:, :40]).all()
+
+
+@pytest.mark.parametrize("radius", [12.0, 40.0, 40.99, 60.5])
+def test_the_darkness_about_anything_round_is_no_padding(radius):
+    disc = np.hypot(ROWS - 66, COLUMNS - 68) < radius
+    for image in (1.0 * disc, draw([simulate.Ring(radius, 0.7)], 1e6)):
+        assert not find_padding(Frame(image)).any()
 
 
 def test_background_is_found_in_a_narrow_gap_between_ring_and_rim():

@@ -1,4 +1,4 @@
-"""Faults of the camera, which show without any geometry: saturation, and bad rows and columns."""
+"""Faults of the camera, which show without any geometry: saturation, bad lines and padding."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,6 +14,8 @@ _NEIGHBOURS = 7
 """The lines on each side, or the values below, with which one is compared."""
 _PIECES = 48
 """Into which a line is cut."""
+_TAPER = 9
+"""The lines over which the edge of what is lit is followed."""
 _MARKED = 1000
 """A mark is this many times as far off as any reading, on under one pixel in as many."""
 _CUBIC = np.array([-1, 4, 4, -1]) / 6
@@ -77,6 +79,26 @@ def find_bad_lines(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
         for turned in (blocks.arrays, [a.T for a in blocks.arrays])
     )
     return rows, columns
+
+
+def find_padding(frame: Frame) -> np.ndarray:
+    """The zeros beyond an edge up to which the image is lit. No camera measured them."""
+    lit = frame.used & (frame.values != 0)
+    return frame.used & (_padded(lit.sum(axis=1))[:, None] | _padded(lit.sum(axis=0)))
+
+
+def _padded(lit: np.ndarray) -> np.ndarray:
+    """From the number of pixels that are lit in each line.
+
+    Whatever is round tapers off, so the third band of lines has at least twice as many as the
+    first. Where a frame cuts it, they have about as many.
+    """
+    padded = np.zeros(len(lit), bool)
+    for flip in (slice(None), slice(None, None, -1)):
+        start = int(np.argmax(lit[flip] > 0))
+        first, _, third = (band.sum() for band in np.array_split(lit[flip][start:][:_TAPER], 3))
+        padded[flip][:start] = first > SURE**2 and third < np.sqrt(2) * first
+    return padded
 
 
 def _spread(deviations: np.ndarray) -> np.ndarray:

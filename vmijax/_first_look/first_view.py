@@ -17,6 +17,7 @@ from vmijax._first_look.camera_faults import (
     find_bad_lines,
     find_clipped,
     find_marks,
+    find_padding,
     find_saturation,
 )
 from vmijax._first_look.centre import RidgeCentre, find_centre
@@ -107,6 +108,8 @@ class _Search:
     def begin(self, images: Sequence["_Search"]) -> None:
         """The faults that need no geometry, and the noise."""
         require_signal(self.frame)
+        if not self.settings.keep_blemishes and (padding := find_padding(self.frame)).any():
+            self.frame = self.frame.without(padding)
         if not self.settings.keep_blemishes and (marks := find_marks(self.frame)).any():
             self.frame = self.frame.without(marks, blemishes=int(marks.sum()))
         self.frame = with_background_noise(self.frame)
