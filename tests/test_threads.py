@@ -10,7 +10,7 @@ def blas_threads():
 
 
 def test_blas_is_held_for_a_call_and_freed_only_for_a_large_matrix(monkeypatch):
-    monkeypatch.setattr(_threads, "thread_count", lambda bytes_each: 2)
+    monkeypatch.setattr(_threads, "_cores", lambda: 2)
     with threadpool_limits(2, "blas"):
         before = blas_threads()
         with _threads.one_blas_thread():

@@ -6,6 +6,7 @@ slows all but large matrices, and other processes even more.
 
 import collections
 import contextlib
+import contextvars
 import functools
 import os
 import threading
@@ -24,6 +25,8 @@ _MOST_THREADS = 8
 """Part of each task holds Python's lock, so more would only wait."""
 LARGE = 1200
 """The side of a matrix whose factorisation lasts long beside the spinning."""
+_MANY_TILES = 512
+"""Of pixels. A pass over fewer is done before threads would have started."""
 _NAME = "vmijax"
 _lock = threading.Lock()
 _callers: list[Any] = []
@@ -88,10 +91,21 @@ def in_threads(function: Callable[[_A], _T], tasks: Iterable[_A], threads: int) 
     pool = ThreadPoolExecutor(threads, _NAME)
     try:
         for task in tasks:
-            pending.append(pool.submit(function, task))
+            pending.append(pool.submit(contextvars.copy_context().run, function, task))
             if len(pending) > threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def over_tiles(function: Callable[[slice], _T], count: int, step: int) -> list[_T]:
+    """Of `step` tiles at a time, in order. The cores share those of a large image."""
+    runs = [slice(start, start + step) for start in range(0, count, step)]
+    threads = _cores() if count >= _MANY_TILES else 1
+    shares = (
+        runs[i * len(runs) // threads : (i + 1) * len(runs) // threads] for i in range(threads)
+    )
+    results = in_threads(lambda share: [*map(function, share)], shares, threads)
+    return [each for share in results for each in share]

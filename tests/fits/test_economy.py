@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from scene import draw, pair
+from scene import SHAPE, draw, pair
 
 import vmijax
-from vmijax import simulate
+from vmijax import _threads, simulate
 from vmijax._data.frame import Frame
 from vmijax._first_look.first_view import Exposure, Placement, first_views
 from vmijax._fitting import preparation, resolution
@@ -31,6 +31,17 @@ def test_a_cameras_noise_is_known_before_the_first_pilot(monkeypatch, width):
     channel = vmijax.invert(image).channel(45 - 3.5 * width, 45 + 3.5 * width)
     assert len(pilots) == 1
     assert channel.beta[2] == pytest.approx(1.0, abs=min(3.5 * channel.beta_err[2], 0.04))
+
+
+def test_the_cores_share_the_pixels_with_the_same_result(monkeypatch):
+    rows, columns = np.indices(SHAPE)
+    stray = 3 * np.exp(-((rows - 30) ** 2 + (columns - 90) ** 2) / 4000)
+    image = draw([ring(45, 3.0)], 5e5) + np.random.default_rng(0).poisson(stray)
+    alone = vmijax.invert(image).channel(35, 55)
+    monkeypatch.setattr(_threads, "_MANY_TILES", 0)
+    monkeypatch.setattr(_threads, "_cores", lambda: 3)
+    shared = vmijax.invert(image).channel(35, 55)
+    assert (shared.cos2, shared.cos2_err) == pytest.approx((alone.cos2, alone.cos2_err), rel=1e-6)
 
 
 def bases(monkeypatch, image, **options):

@@ -1,11 +1,12 @@
 """The derivative J of a mean image, which is never formed: only its products are."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from vmijax._model.renderer import Derivatives, Renderer
+from vmijax._threads import over_tiles
 
 _AT_ONCE = 50_000
 """Entries of the columns that stay in the cache together."""
@@ -62,9 +63,7 @@ class Jacobian(NamedTuple):
 
     def pull_back(self, images: np.ndarray) -> np.ndarray:
         """J^T image, for each of a few images."""
-        direct = np.zeros((len(images), len(self.columns)))
-        for rows, some in self._in_parts():
-            direct += images[:, rows].reshape(len(images), -1) @ some.T
+        direct = self._products(len(images), lambda rows, _: images[:, rows])
         return np.hstack([self.renderer.pull_back(images, self.separated), direct])
 
     def normal(self, weights: np.ndarray) -> np.ndarray:
@@ -77,17 +76,23 @@ class Jacobian(NamedTuple):
             return leading
         renderer, columns = self.renderer, self.columns
         sums = renderer.annuli.sums_of_many(columns[-missing:], weights * renderer.gain)
-        direct = np.zeros((missing, len(columns)))
-        for rows, some in self._in_parts():
-            direct += (some[-missing:] * weights[rows].ravel()) @ some.T
+        direct = self._products(missing, lambda rows, some: some[-missing:] * weights[rows])
         cross = np.hstack([renderer.pull_back_sums(sums, self.separated), direct])
         return np.block([[leading, cross[:, : len(leading)].T], [cross]])
 
-    def _in_parts(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """A few rows of all the columns at a time, flattened and in double precision."""
+    def _products(
+        self, count: int, images: Callable[[slice, np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """Of so many images with the columns, in double precision: [image, column].
+
+        `images` gives a few of their rows, and is shown those of the columns.
+        """
         if not self.columns.size:
-            return
+            return np.zeros((count, len(self.columns)))
+
+        def part(rows: slice) -> np.ndarray:
+            some = self.columns[:, rows].astype(float, copy=False)
+            return images(rows, some).reshape(count, -1) @ some.reshape(len(some), -1).T
+
         step = max(_AT_ONCE // self.columns[:, 0].size, 1)
-        for start in range(0, self.columns.shape[1], step):
-            rows = slice(start, start + step)
-            yield rows, self.columns[:, rows].astype(float).reshape(len(self.columns), -1)
+        return np.sum(over_tiles(part, self.columns.shape[1], step), axis=0)

@@ -1,7 +1,7 @@
 """One image under one model: its pixels, their mean, their likelihood and their derivatives."""
 
 import functools
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,13 +19,14 @@ from vmijax._model.harmonics import Harmonics
 from vmijax._model.layout import Arrangement, Layout
 from vmijax._model.renderer import Cloud, Derivatives, Renderer
 from vmijax._model.terms import TERM_OF
+from vmijax._threads import over_tiles
 
 FLOOR = 0.05
 """Weights take no pixel to be emptier than this part of the mean of its annulus."""
 _BOUNDED_FLOOR = 0.06
 """Of that floor. A bounded model follows Poisson's law this far down, which is its own accuracy."""
 _SECTORS = 6
-_FEW_TILES = 4
+_FEW_TILES = 8
 """So many stay in the cache with all the shapes of a background."""
 _STEP = 1e-3
 """Of a central difference along the brightness and the squared recoil, which are all but linear."""
@@ -109,10 +110,10 @@ class Measurement:
         rows, columns = map(np.take, self.view.frame.grid, self._indices)
         return rows, columns
 
-    @property
+    @functools.cached_property
     def _indices(self) -> tuple[np.ndarray, np.ndarray]:
-        pixels, width = np.maximum(self.annuli.pixel, 0), self.view.frame.values.shape[1]
-        rows = pixels // width
+        pixels = np.maximum(self.annuli.pixel, 0).astype(np.int32)
+        rows = pixels // (width := self.view.frame.values.shape[1])
         return rows, pixels - width * rows
 
     @functools.cached_property
@@ -243,9 +244,8 @@ class Measurement:
         # The many fields of a random one have a prior, beside which the rounding is nothing.
         many = any(TERM_OF[name].prior for name in names)
         slopes = np.zeros((len(names), *self.live.shape), np.float32 if many else float)
-        adding = [place for place, name in enumerate(names) if TERM_OF[name].adds_counts]
-        for tiles, shapes in self._shapes([names[place] for place in adding]):
-            slopes[adding, tiles] = shapes
+        if adding := [place for place, name in enumerate(names) if TERM_OF[name].adds_counts]:
+            self._fill_shapes(slopes, adding, names)
         if not (moving := [name for name in names if not TERM_OF[name].adds_counts]):
             return slopes
         gradient = functools.cache(lambda: self.renderer.slopes(cloud, *self.coordinates))
@@ -259,17 +259,22 @@ class Measurement:
                 slope += magnified() * growth
         return slopes
 
-    def _shapes(self, names: Sequence[str]) -> Iterator[tuple[slice, np.ndarray]]:
-        """What one unit of each field of the background adds, a few tiles at a time."""
-        if not names:
-            return
-        frame, (rows, columns) = self.view.frame, self._indices
-        factors = (self.view.detector.factors(n, *map(np.ravel, frame.grid)) for n in names)
-        by_row, by_column = map(np.column_stack, zip(*factors, strict=True))
-        for start in range(0, len(rows), _FEW_TILES):
-            tiles = slice(start, start + _FEW_TILES)
+    def _fill_shapes(self, slopes: np.ndarray, places: list[int], names: Sequence[str]) -> None:
+        """At these places, what one unit of each field of the background adds."""
+        frame, (rows, columns), live = self.view.frame, self._indices, self.live
+        grid = [line.ravel() for line in frame.grid]
+        factors = (self.view.detector.factors(names[place], *grid) for place in places)
+        by_row, by_column = (
+            np.column_stack(f).astype(slopes.dtype) for f in zip(*factors, strict=True)
+        )
+        by_row *= frame.pitch**2
+
+        def fill(tiles: slice) -> None:
             shapes = by_row.take(rows[tiles], axis=0) * by_column.take(columns[tiles], axis=0)
-            yield tiles, np.moveaxis(shapes, -1, 0) * (frame.pitch**2 * self.live[tiles])
+            shapes[live[tiles] == 0] = 0.0
+            slopes[places, tiles] = np.moveaxis(shapes, -1, 0)
+
+        over_tiles(fill, len(rows), _FEW_TILES)
 
     def derivatives(self, cloud: Cloud, with_probe: bool = False) -> Derivatives:
         return self.renderer.derivatives(cloud, with_probe)

@@ -55,10 +55,12 @@ class Bound:
 
     def rows(self, x: Array) -> Array:
         block = x[self.places].reshape(self.radial.shape[1], -1)
-        return (self.radial @ block @ self.angular.T).ravel()
+        radial = self._sparse[0] if isinstance(x, np.ndarray) else self.radial
+        return (radial @ block @ self.angular.T).ravel()
 
     def pull_back(self, values: Array) -> Array:
-        return (self.radial.T @ values.reshape(len(self.radial), -1) @ self.angular).ravel()
+        adjoint = self._sparse[1] if isinstance(values, np.ndarray) else self.radial.T
+        return (adjoint @ (values.reshape(len(self.radial), -1) @ self.angular)).ravel()
 
     def curvature(self, weights: Array) -> Array:
         """A^T diag(weights) A at its `entries`. Only near Gaussians meet in it."""
@@ -73,12 +75,22 @@ class Bound:
         return corners[:, None] + (size * np.arange(count)[:, None] + np.arange(count)).ravel()
 
     @functools.cached_property
+    def squared(self) -> "Bound":
+        """From independent variances of the block to those of the rows."""
+        return Bound(0, self.radial**2, self.angular**2)
+
+    @functools.cached_property
     def _squares(self) -> np.ndarray:
         return (self.angular[:, :, None] * self.angular[:, None]).reshape(len(self.angular), -1)
 
     @functools.cached_property
+    def _sparse(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """`radial` and its transpose. Few Gaussians reach each radius."""
+        return sparse.csr_array(self.radial), sparse.csr_array(self.radial.T)
+
+    @functools.cached_property
     def _pairs(self) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
-        by_gaussian = sparse.csr_array(self.radial.T)
+        by_gaussian = self._sparse[1]
         first, second = (by_gaussian @ by_gaussian.T).nonzero()
         return first, second, sparse.csr_array(by_gaussian[first].multiply(by_gaussian[second]))
 
@@ -146,8 +158,7 @@ class Inequalities:
         xp, variances = namespace(curvature), [curvature[0, :0]]
         for bound in self.bounds:
             own = xp.diag(curvature)[bound.places]
-            squared = Bound(0, bound.radial**2, bound.angular**2)
-            variances.append(squared.rows(1 / xp.maximum(own, 1e-12 * own.mean())))
+            variances.append(bound.squared.rows(1 / xp.maximum(own, 1e-12 * own.mean())))
         return xp.sqrt(xp.concatenate(variances)) + 1e-150
 
     def _split(self, values: Array) -> Iterator[tuple[Bound, Array]]:

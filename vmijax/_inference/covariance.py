@@ -28,8 +28,11 @@ class Covariance(NamedTuple):
 
     def of(self, rows: Any) -> "Covariance":
         """That of rows @ parameters."""
-        total = congruence(rows, self.total)
-        probe = congruence(rows, self.probe) if self.probe.any() else np.zeros(total.shape)
+        span, used = rows, slice(None)
+        if isinstance(rows, np.ndarray) and len(places := np.nonzero(rows)[-1]):
+            used = slice(places.min(), places.max() + 1)  # a channel has few of the Gaussians
+            span = rows[..., used]
+        total, probe = (congruence(span, part[used, used]) for part in self[:2])
         return Covariance(total, probe, None if self.detector is None else rows @ self.detector)
 
     def plus(self, other: "Covariance", rows: np.ndarray) -> "Covariance":

@@ -6,7 +6,6 @@ equal length, so that evaluating the image and summing over annuli are batched m
 
 import functools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +17,7 @@ from vmijax._model.arrays import Array, namespace
 from vmijax._model.basis import Basis
 from vmijax._model.harmonics import Harmonics, radial_kernel
 from vmijax._model.legendre import gauss_legendre
+from vmijax._threads import over_tiles
 
 POWERS = 4
 _TILE = 256
@@ -25,8 +25,8 @@ _MANY = 4
 """Images, from which it pays to tabulate every term at every pixel."""
 _IN_CACHE = 32
 """Tiles that are worked on together. Their number is a multiple of this."""
-_FEW_TILES = 8
-"""The same where each has that table."""
+_TABLE = 60_000
+"""Entries of that table that are made together."""
 _HELD = 1e-6
 """The weight, in pixels, that holds a term at zero which no pixel sees."""
 
@@ -93,8 +93,19 @@ class Annuli:
         slots = np.arange(len(chosen)) + np.repeat(padding_before, sizes)
         pixel[slots] = chosen[np.argsort(annulus, kind="stable")]
         pixel, tile_annulus = pixel.reshape(-1, _TILE), np.repeat(np.arange(count), tiles)
-        offset = np.where(pixel < 0, 0.0, 2 * (radius[pixel] / width - tile_annulus[:, None]) - 1)
-        return cls(pixel, tile_annulus, offset, harmonics.at(y[pixel], z[pixel]), harmonics, width)
+        offset = np.empty(pixel.shape)
+        waves = np.empty((len(pixel), harmonics.count, _TILE))
+
+        def fill(tiles: slice) -> None:
+            own = pixel[tiles]
+            across = 2 * (radius[own] / width - tile_annulus[tiles, None]) - 1
+            offset[tiles], waves[tiles] = (
+                np.where(own < 0, 0.0, across),
+                harmonics.at(y[own], z[own]),
+            )
+
+        over_tiles(fill, len(pixel), 2 * _IN_CACHE)
+        return cls(pixel, tile_annulus, offset, waves, harmonics, width)
 
     @property
     def count(self) -> int:
@@ -125,29 +136,38 @@ class Annuli:
     def evaluate(self, cubics: Array) -> Array:
         """The image at each pixel, from its harmonics [..., annulus, power, h]."""
         if cubics.ndim > 3:
-            images = np.empty((len(cubics), *self.pixel.shape))
-            if len(cubics) < _MANY:
-                for image, each in zip(images, cubics, strict=True):
-                    image[:] = self.evaluate(each)
-                return images
-            by_annulus = cubics.reshape(len(cubics), self.count, -1).swapaxes(0, 1)
-            for tiles, table in self._terms(np.broadcast_to(1.0, self.pixel.shape)):
-                own = by_annulus[self.annulus[tiles]]
-                np.matmul(own, table, out=images[:, tiles].swapaxes(0, 1))
-            return images
+            return self._evaluate_many(cubics)
         if namespace(cubics, self.offset) is not np:
             return self._evaluate(cubics, slice(None))
         image = np.empty(self.pixel.shape)
-        for start in range(0, len(image), _IN_CACHE):
-            tiles = slice(start, start + _IN_CACHE)
+
+        def fill(tiles: slice) -> None:
             image[tiles] = self._evaluate(cubics, tiles)
+
+        over_tiles(fill, len(image), 2 * _IN_CACHE)
         return image
+
+    def _evaluate_many(self, cubics: np.ndarray) -> np.ndarray:
+        images = np.empty((len(cubics), *self.pixel.shape))
+        if len(cubics) < _MANY:
+            for image, each in zip(images, cubics, strict=True):
+                image[:] = self.evaluate(each)
+            return images
+        by_annulus = cubics.reshape(len(cubics), self.count, -1).swapaxes(0, 1)
+
+        def fill(tiles: slice) -> None:
+            own = by_annulus[self.annulus[tiles]]
+            np.matmul(own, self._terms(tiles), out=images[:, tiles].swapaxes(0, 1))
+
+        over_tiles(fill, len(self.pixel), self._few_tiles)
+        return images
 
     def _evaluate(self, cubics: Array, tiles: slice) -> Array:
         terms = cubics[self.annulus[tiles]] @ self.waves[tiles]
         total = terms[:, -1]
         for power in reversed(range(cubics.shape[1] - 1)):
-            total = total * self.offset[tiles] + terms[:, power]
+            total = total * self.offset[tiles]
+            total += terms[:, power]
         return total
 
     def derivatives(
@@ -170,13 +190,15 @@ class Annuli:
     def sums(self, values: np.ndarray, powers: int = POWERS) -> np.ndarray:
         """The adjoint of `evaluate`: sums of value offset^power harmonic, [annulus, power, h]."""
         by_tile = np.empty((len(values), powers, self.harmonics.count))
-        weighted = np.empty((powers, _IN_CACHE, _TILE))
-        for start in range(0, len(values), _IN_CACHE):
-            tiles = slice(start, start + _IN_CACHE)
+
+        def fill(tiles: slice) -> None:
+            weighted = np.empty((powers, *values[tiles].shape))
             weighted[0] = values[tiles]
             for power in range(1, powers):
                 np.multiply(weighted[power - 1], self.offset[tiles], out=weighted[power])
             np.matmul(weighted.swapaxes(0, 1), self.waves[tiles].mT, out=by_tile[tiles])
+
+        over_tiles(fill, len(values), _IN_CACHE)
         return self._by_annulus(by_tile)
 
     def sums_of_many(self, images: np.ndarray, gain: np.ndarray) -> np.ndarray:
@@ -184,19 +206,26 @@ class Annuli:
         if len(images) < _MANY:
             return np.stack([self.sums(gain * image) for image in images])
         by_tile = np.empty((len(gain), len(images), POWERS * self.harmonics.count))
-        for tiles, terms in self._terms(gain):
+
+        def fill(tiles: slice) -> None:
+            terms = self._terms(tiles, gain[tiles, None])
             np.matmul(images[:, tiles].swapaxes(0, 1), terms.mT, out=by_tile[tiles])
+
+        over_tiles(fill, len(gain), self._few_tiles)
         return self._by_annulus(by_tile).swapaxes(0, 1).reshape(len(images), self.count, POWERS, -1)
 
-    def _terms(self, gain: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """A few tiles at a time, with their gain offset^power harmonic: [tile, power x h, slot]."""
-        terms = np.empty((_FEW_TILES, POWERS, self.harmonics.count, _TILE))
-        for start in range(0, len(gain), _FEW_TILES):
-            tiles = slice(start, start + _FEW_TILES)
-            np.multiply(self.waves[tiles], gain[tiles, None], out=terms[:, 0])
-            for power in range(1, POWERS):
-                np.multiply(terms[:, power - 1], self.offset[tiles, None], out=terms[:, power])
-            yield tiles, terms.reshape(_FEW_TILES, -1, _TILE)
+    def _terms(self, tiles: slice, gain: np.ndarray | float = 1.0) -> np.ndarray:
+        """gain offset^power harmonic, in a few tiles: [tile, power x h, slot]."""
+        waves = self.waves[tiles]
+        terms = np.empty((len(waves), POWERS, *waves.shape[1:]))
+        np.multiply(waves, gain, out=terms[:, 0])
+        for power in range(1, POWERS):
+            np.multiply(terms[:, power - 1], self.offset[tiles, None], out=terms[:, power])
+        return terms.reshape(len(waves), -1, _TILE)
+
+    @property
+    def _few_tiles(self) -> int:
+        return math.ceil(_TABLE / (POWERS * self.harmonics.count * _TILE))
 
     def _by_annulus(self, by_tile: np.ndarray) -> np.ndarray:
         adding = sparse.csc_array(
