@@ -44,11 +44,24 @@ def test_background_that_ends_at_a_rim_is_no_channel(tmp_path):
     assert flaws(vmijax.load(tmp_path / "fit.h5")) == flaws(fit) and flaws(fit).rim
 
 
+def overfilled(radius, level, on_a_camera=False):
+    """The frame sees a part of a detector of this radius, which has a flat background."""
+    rows, columns = np.indices(np.add(SHAPE, 20)) - 10
+    stray = np.random.default_rng(0).poisson(level * (np.hypot(rows - 66, columns - 68) < radius))
+    image = np.pad(plain(), 10) + stray
+    return (simulate.photograph(image, seed=1) if on_a_camera else image)[10:-10, 10:-10]
+
+
+@pytest.mark.parametrize("scene", [(84, 4.0), (88, 15.0), (73, 15.0, True)])
+def test_a_rim_that_shows_only_towards_the_corners_is_found(scene):
+    fit = vmijax.invert(overfilled(*scene))
+    assert_true(fit)
+    assert fit.flaws.rim == pytest.approx((66, 68, scene[0]), abs=2)
+
+
 @pytest.mark.parametrize("on_a_camera", [False, True])
 def test_padding_that_cuts_a_lit_detector_is_off_the_frame(on_a_camera):
-    live = np.hypot(ROWS - 66, COLUMNS - 68) < 76
-    image = plain() + np.random.default_rng(0).poisson(4.0 * live)
-    image = simulate.photograph(image, seed=1) if on_a_camera else image
+    image = overfilled(80, 4.0, on_a_camera)
     fit = vmijax.invert(np.pad(image, ((0, 25), (40, 3))))
     assert_true(fit, largest_error=0.01)
     assert np.isnan(fit.image.fitted[SHAPE[0] :]).all() and np.isnan(fit.image.fitted[:, :40]).all()

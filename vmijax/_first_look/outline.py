@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from vmijax._data.bins import PolarBins, turns
+from vmijax._data.filters import over_nine
 from vmijax._first_look.blocks import SURE, Blocks
 
 SECTORS = 24
@@ -98,6 +99,18 @@ def lit_outlines(blocks: Blocks) -> Iterator[Outline]:
             if len(points) > SECTORS and region.sum() > 0.25 * seen.sum():
                 yield _through(points, blocks.size)
             threshold *= 2.5
+
+
+def within_corners(blocks: Blocks) -> Iterator[Outline]:
+    """Of a detector so large that only the frame's corners are dark, too few blocks for `DARK`."""
+    signal, pixels = (over_nine(np.add, a) for a in (blocks.signal, blocks.pixels))
+    level, seen = signal / np.maximum(pixels, 1), blocks.pixels > 0
+    halfway = np.quantile(level[seen], [DARK**2, 2 * DARK]).mean()
+    lit, corners = seen & (level >= halfway), np.zeros(seen.shape, bool)
+    corners[np.ix_((0, -1), (0, -1))] = True
+    outside = ndimage.binary_propagation(corners & ~lit, mask=~lit)
+    if len(points := np.argwhere(lit & ndimage.binary_dilation(outside & seen))) > SECTORS:
+        yield _through(points * blocks.size + (blocks.size - 1) / 2, blocks.size)
 
 
 def _through(points: np.ndarray, scatter: float) -> Outline:

@@ -25,6 +25,7 @@ from vmijax._first_look.outline import (
     lit_outlines,
     on_the_edge,
     profiles,
+    within_corners,
 )
 
 BLURS = (0.4, 0.8, 1.5, 3.0, 6.0, 12.0)
@@ -83,6 +84,7 @@ class Rim:
 def find_rim(blocks: Blocks) -> Rim | None:
     fine, coarse = blocks.at_most(FINE), blocks.at_most(COARSE)
     rim = _first_rim(fine, coarse, lit_outlines(coarse))
+    rim = rim or _first_rim(fine, coarse, within_corners(fine))
     if rim and rim.certain:
         return rim
     # A background that is faint or very uneven lights no round region, but its ions end on one.
@@ -213,10 +215,11 @@ def _limb_in_part(sums: np.ndarray, step: "_Step", event: float) -> float:
         return 0.0
     order = np.argsort(bands[0].sum(axis=1) / bands[2].sum(axis=1))
     parts = [bands[:, part].sum(axis=1) for part in np.array_split(order, 2)]
-    signal, variance, _ = np.swapaxes(parts, 0, 1)  # each [dim or bright, deep or near]
+    signal, variance, pixels = np.swapaxes(parts, 0, 1)  # each [dim or bright, deep or near]
     signal = np.maximum(signal, event + 1e-300)
     noise = np.sum((variance + event**2) / signal**2) + UNEVEN**2
-    return float(max(np.log(signal) @ [1, -1] @ [1, -1], 0.0) ** 2 / noise)
+    # By the pixel, since the frame may cut the two kinds of direction differently.
+    return float(max(np.log(signal / pixels) @ [1, -1] @ [1, -1], 0.0) ** 2 / noise)
 
 
 class _Step(NamedTuple):
