@@ -68,6 +68,19 @@ def test_values_are_found_and_kept(scan, tmp_path):
     np.testing.assert_allclose(model.get_ydata(), wanted, rtol=1e-5)
 
 
+def test_a_model_cannot_move_the_scans_delays(scan):
+    def shifting(p, delays):
+        delays -= 0.5
+        return decay(p, delays + 0.5)
+
+    assert scan.refit(shifting, START).values == pytest.approx(scan.refit(decay, START).values)
+    np.testing.assert_array_equal(scan.delays, np.linspace(0, 4, 12))
+
+
+def test_a_refit_shows_the_scans_warnings(scan):
+    assert "Frame 5" in scan.refit(decay, START).summary()
+
+
 def test_an_optax_optimiser_finds_the_same(scan):
     own, other = (scan.refit(decay, START, optimiser=each) for each in (None, optax.sgd(0.5)))
     assert abs(own.values["time"] - other.values["time"]) < 0.2 * own.values_err["time"]

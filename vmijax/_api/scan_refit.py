@@ -20,14 +20,14 @@ class ScanRefit(FittedValues):
     """A user's model, fitted to one channel of a scan; made by `Scan.refit`.
 
     Attributes:
-        scan: The scan from which it was made.
+        scan: The scan from which it was made. Its warnings are among this result's.
     """
 
     _table: TraceTable
 
     def __init__(self, scan: "Scan", table: TraceTable) -> None:
         self.scan, self._table = scan, table
-        self.converged, self.warnings = table.converged, table.doubts
+        self.converged, self.warnings = table.converged, (*table.doubts, *scan.warnings)
         self.source = "channel {:g}:{:g}".format(*table.channel)
 
     def plot(self) -> "Figure":
@@ -39,7 +39,7 @@ class ScanRefit(FittedValues):
     def to_csv(self, path: FilePath) -> None:
         """Write a table with a row for each value."""
         check_output(path, self.scan.sources)
-        export.write_csv(path, export.value_rows(self, self.scan.warnings))
+        export.write_csv(path, export.value_rows(self, ()))
 
     def save(self, path: FilePath) -> None:
         """Write an HDF5 file from which `vmijax.load` gives this result. It holds no code."""

@@ -75,7 +75,8 @@ class TraceModel:
         self.names, self.orders = names_of(self.shapes), known
 
         def curves(values: Array) -> Array:
-            given = _by_order(function(by_name(self.shapes, values), delays), len(delays))
+            # A copy, since a model may shift its delays in place.
+            given = _by_order(function(by_name(self.shapes, values), delays.copy()), len(delays))
             self.orders = tuple(l for l in known if l in given)
             if not self.orders:
                 raise InputError(
