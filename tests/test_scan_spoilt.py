@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scan_scene import CENTRE, OUTER, SHAPE, SVD, frames
+from scene import doubted
 
 import vmijax
 from vmijax import FitWarning, simulate
@@ -12,6 +13,7 @@ ROWS, COLUMNS = np.indices(SHAPE)
 FLASH = np.exp(-((ROWS - 20) ** 2 + (COLUMNS - 75) ** 2) / 40)
 STRAY = {
     "room light": (100.0 + ROWS, "lit all over"),
+    "wash": (COLUMNS / 30, "no mirror image"),
     "discharge": (3e4 * FLASH / FLASH.sum(), "light near row 2., column 7."),
     "streak": (6e4 * (ROWS + COLUMNS == 25), "no mirror image"),
     "spark": (400.0 * ((ROWS // 2 == 19) & (COLUMNS // 2 == 19)), "no mirror image"),
@@ -63,6 +65,31 @@ def test_what_ions_can_do_is_not_taken_for_stray_light(stack, kind):
     stack[3] = simulate.image(simulate.ions([ring], count), SHAPE, CENTRE)
     scan = vmijax.invert(stack, odd=kind == "oriented", centre=CENTRE, **SVD)
     assert scan.converged[3] and not any("light" in reason for reason in scan.reasons)
+
+
+def test_a_step_in_the_cameras_offset_is_no_light():
+    offsets = 100 + 3 * (np.arange(8) > 5)[:, None, None]
+    faint = 10 * frames([0.4] * 8, 500)
+    scan = vmijax.invert(faint + np.random.default_rng(0).normal(offsets, 1, faint.shape), **SVD)
+    assert scan.converged.all()
+
+
+def with_a_dome(stack, heights):
+    dome = np.exp(-((ROWS - CENTRE[0]) ** 2 + (COLUMNS - CENTRE[1]) ** 2) / 1800)
+    return stack + np.random.default_rng(0).poisson(np.multiply.outer(heights, dome))
+
+
+@pytest.mark.parametrize("heights", [[0, 0, 0, 3, 0, 0, 0, 0], [0, 0, 0, 0, 0.7, 0.7, 0.7, 0.7]])
+def test_a_dome_in_some_frames_is_not_taken_from_the_others(heights):
+    stack, clean = frames([0.5] * 8, 1e4), np.equal(heights, 0)
+    scan = doubted("changes from frame to frame", vmijax.invert, with_a_dome(stack, heights))
+    found, alone = (each.channel(*OUTER) for each in (scan, vmijax.invert(stack[clean])))
+    assert np.all(np.abs(found.cos2[clean] - alone.cos2) < 0.3 * alone.cos2_err)
+
+
+def test_a_steady_dome_is_fitted_as_a_background():
+    scan = vmijax.invert(with_a_dome(frames([0.5] * 8, 1e4), [0.4] * 8))
+    assert "background_down2" in scan._plan.view.detector.further
 
 
 def test_a_long_table_measures_each_cell_once():

@@ -34,12 +34,19 @@ from vmijax._model.harmonics import Harmonics
 from vmijax._model.terms import TERM_OF
 from vmijax._options.settings import Settings
 from vmijax._scan.plan import Plan
-from vmijax._scan.spoilt import find_spoilt
+from vmijax._scan.spoilt import background_shares, find_spoilt
 from vmijax._scan.survey import Screen, Survey, averaged
 
 _MEAN = "the mean of the frames"
 _NOISE_SAMPLES = 7
 _SAME_NOISE = 1.25
+_MANY_FRAMES = 0.25
+_CHANGING = (
+    "An uneven background changes from frame to frame, and frame {} has the most. {} Fit frames "
+    "that are alike as a scan of their own."
+)
+_AS_IONS = "It was taken for ions; if it is not, the frames that have it are biased."
+_AS_THE_MEAN = "All were taken to have as much as their mean, which biases those that differ."
 
 
 def spoilt_frames(images: Images, survey: Survey, request: Request) -> dict[int, str]:
@@ -70,6 +77,15 @@ def make_plan(
     settings, empty = request.settings, images.empty(request.sample)
     mean, patchy = survey.mean(empty), survey.patchy(empty)
     reference = _fit_mean(mean.without(patchy), probe, request, report)
+    thumbnails = np.array(survey.thumbnails), Screen(empty).thumbnail
+    shares = background_shares(*thumbnails, reference._estimate.views[0])
+    doubts: tuple[str, ...] = ()
+    if shares is not None:
+        # Frames that lack it must not have the others' taken away.
+        if flat := np.quantile(shares, _MANY_FRAMES) < 0.5:
+            reference = _fit_mean(mean.without(patchy), probe, request, report, flat=True)
+        most = survey.usable[np.argmax(shares)]
+        doubts = (_CHANGING.format(most, _AS_IONS if flat else _AS_THE_MEAN),)
     estimate = reference._estimate
     own_background = ("background",) * ("background" in estimate.views[0].free)
     frame = _for_one_frame(estimate.views[0], mean, patchy, request.sample.placement)
@@ -100,7 +116,7 @@ def make_plan(
         shared_noise=False,
         settings=settings,
         windows=tuple(reference._ranges),
-        warnings=tuple(map(_about_the_mean, reference.warnings)),
+        warnings=(*doubts, *map(_about_the_mean, reference.warnings)),
         in_cells=settings.is_default_fit,
         saturation=_saturation(frame, groups, request.sample.placement),
         efficiency=estimate.efficiency,
@@ -112,7 +128,10 @@ def make_plan(
     return _with_noise(plan, [Screen(frame).masked(image) for image in images.at(ranked[spread])])
 
 
-def _fit_mean(frame: Frame, probe: Any, request: Request, report: Callable[[str], None]) -> Fit:
+def _fit_mean(
+    frame: Frame, probe: Any, request: Request, report: Callable[[str], None], flat: bool = False
+) -> Fit:
+    """With `flat`, its background may have no shape."""
     settings = replace(
         request.settings,
         method="gradient",
@@ -125,11 +144,20 @@ def _fit_mean(frame: Frame, probe: Any, request: Request, report: Callable[[str]
     )
     report("finding the centre")
     samples, probe = request.views([(frame, request.angles, _MEAN.capitalize())], probe)
+    if flat:
+        samples = [(_with_flat_background(view), angles) for view, angles in samples]
     preparation = prepare(samples, probe, settings, report)
     preparation, efficiency = allow_for_efficiency(preparation, settings)
     # For the detector and the channels alone, the first fit is enough.
     finish = solve if isinstance(preparation.probe, Pilot) else starting_point
     return Fit(replace(finish(preparation, settings), efficiency=efficiency), settings)
+
+
+def _with_flat_background(view: View) -> View:
+    shaped = [name for name in view.free if TERM_OF[name].adds_counts and name != "background"]
+    free = dict.fromkeys([*(name for name in view.free if name not in shaped), "background"])
+    detector = view.detector.having(dict.fromkeys(shaped, 0.0))
+    return replace(view, detector=detector, free=tuple(free), seeks_background=False)
 
 
 def _probe(given: Any, reference: Fit, settings: Settings) -> KnownProbe | None:

@@ -263,8 +263,8 @@ def with_own_probe(plan: Plan, groups: Sequence[Group]) -> Plan:
     flat = np.abs(joint.x[joint.probe[:, 0, first]]) < _FLAT + 3 * errors[joint.probe[:, 0, first]]
     if flat[~loose].all() and not any(group.isotropic for group in groups):
         doubts.append(
-            "The detection function comes out flat. If the probe does favour some directions, it "
-            "is not perpendicular, and the whole trace is off: check the geometry."
+            "The detection function comes out flat, within its errors. A probe that is not "
+            "perpendicular gives that too, and the whole trace is then off: check the geometry."
         )
     moves = moves.reshape(count, joint.probe.shape[-1], moves.shape[1])
     return replace(

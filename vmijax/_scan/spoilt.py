@@ -11,13 +11,19 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
+from vmijax._data.filters import over_nine
 from vmijax._data.frame import Frame
 from vmijax._data.view import View
+from vmijax._inference.score_test import ScoreTest
 from vmijax._model.detector import Detector
 
 _SIDE = 16
-_DARK, _USUAL = 0.1, 0.75
+_DARK, _DIM, _USUAL = 0.1, 0.3, 0.75
 """Quantiles: of a frame's blocks for its floor, and of the frames for the light that they share."""
+_ROUGHER = 2.0
+"""The factor by which blocks must scatter more than expected. Their noise is not all alike."""
+_BARE = 0.1
+"""Of a background's range. Ions below that hardly disturb a measure of it."""
 _CONTRAST = 1.5
 """So many times a block's usual light, or its mirror image's, is not explained by them."""
 _HARMFUL = 0.01
@@ -25,6 +31,8 @@ _HARMFUL = 0.01
 the error bar of 10,000 ions."""
 _SURE = 8.0
 """Standard deviations."""
+_FEWEST_BLOCKS = 10
+"""That show a shape, and the scatter about it."""
 _ORDINARY = 24
 """Frames from which the centre is found."""
 
@@ -65,13 +73,15 @@ def find_spoilt(
     if len(thumbnails) < 3:
         return {}
     indices, light = np.array([*thumbnails]), np.array([*thumbnails.values()])
-    floors = np.array([np.quantile(each[np.isfinite(each)], _DARK) for each in light])
+    floors, dim = np.array([np.quantile(a[np.isfinite(a)], [_DARK, _DIM]) for a in light]).T
     light -= floors[:, None, None]
     known, light = np.isfinite(light), np.nan_to_num(np.maximum(light, 0.0))
     signals = np.tensordot(light, blocks.pixels, 2)
     signal, floor = np.median(signals), np.median(floors)
     glare = (floors - floor) * blocks.pixels.sum() > np.maximum(signals, signal)
     glare &= floors - floor > _SURE * np.median(np.abs(floors - floor))
+    # Light brings noise, or is uneven. A camera's offset does neither, and each frame fits its own.
+    glare &= dim - floors > _ROUGHER * np.median(dim - floors)
     reasons = dict.fromkeys(
         indices[glare].tolist(),
         "It is lit all over, far more than the other frames, as by room light. Take it again, or "
@@ -92,7 +102,10 @@ def find_spoilt(
         explained = np.maximum(usual, ndimage.map_coordinates(around, mirror, order=0, cval=np.inf))
         stray = np.maximum(light[index] - _CONTRAST * explained, 0.0) * blocks.pixels
         variance = view.noise.variance(light[index] + floors[index]) * blocks.pixels
-        if stray[stray > _SURE * np.sqrt(variance)].sum() > _HARMFUL * signal:
+        # A faint wash shows only in several blocks together.
+        sure = stray > _SURE * np.sqrt(variance)
+        sure |= over_nine(np.add, stray) > _SURE * np.sqrt(over_nine(np.add, variance))
+        if stray[sure].sum() > _HARMFUL * signal:
             row, column = blocks.origin + blocks.pitch * np.argwhere(stray == stray.max())[0]
             reasons[int(indices[index])] = (
                 f"It has light near row {row:.0f}, column {column:.0f} that has no mirror image "
@@ -100,6 +113,29 @@ def find_spoilt(
                 "pixels to NaN." + " If the sample is oriented, fit odd orders." * (not odd)
             )
     return reasons
+
+
+def background_shares(thumbnails: np.ndarray, blocks: Thumbnailer, view: View) -> np.ndarray | None:
+    """How much each frame has of the uneven part of the background in their mean's `view`.
+
+    None if the frames are alike in that, or if it hardly matters.
+    """
+    stray, used = view.stray, view.frame.used
+    if not isinstance(stray, np.ndarray):
+        return None
+    # The signal is NaN in a block that has a flaw.
+    bare = (blocks(view.signal) < _BARE * np.ptp(stray[used])) & np.isfinite(thumbnails).all(axis=0)
+    if bare.sum() < _FEWEST_BLOCKS or not np.ptp(shape := blocks(stray)[bare]):
+        return None
+    level, light = shape.mean(), thumbnails[:, bare] - thumbnails[:, bare].mean(axis=0)
+    shape, light = shape - level, light - light.mean(axis=1, keepdims=True)
+    excess = light @ shape / (shape @ shape)
+    noise = np.var(light - np.outer(excess, shape), axis=1, ddof=2).mean() + 1e-300
+    test = ScoreTest.of_chi2((excess @ excess) * (shape @ shape) / noise, len(light) - 1)
+    typical = np.median(np.abs(excess))
+    harmful = typical * np.abs(stray[used] - level).sum() > _HARMFUL * view.signal[used].sum()
+    differ = test.significant and test.ratio > _ROUGHER and typical > _BARE
+    return 1 + excess if differ and harmful else None
 
 
 def _mirror(detector: Detector, blocks: Thumbnailer, odd: bool) -> np.ndarray:
