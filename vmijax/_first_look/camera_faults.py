@@ -97,7 +97,7 @@ def _padded(lit: np.ndarray) -> np.ndarray:
     for flip in (slice(None), slice(None, None, -1)):
         start = int(np.argmax(lit[flip] > 0))
         first, _, third = (band.sum() for band in np.array_split(lit[flip][start:][:_TAPER], 3))
-        padded[flip][:start] = first > SURE**2 and third < np.sqrt(2) * first
+        padded[flip][:start] = first > SURE**2 and first**2 / 2 < third**2 < 2 * first**2
     return padded
 
 
