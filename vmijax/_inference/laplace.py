@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -84,8 +83,7 @@ class Laplace:
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:
     """The lower factor, in Fortran's order. Its upper triangle may hold anything."""
-    # NumPy's lets other threads run meanwhile, but makes two copies.
-    if len(matrix) < LARGE and threading.current_thread() is not threading.main_thread():
+    if len(matrix) < LARGE:  # NumPy's lets other threads run meanwhile, but makes two copies
         return np.linalg.cholesky(matrix.T, upper=True).T
     with blas_threads_for(len(matrix)):
         return linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)[0]
