@@ -89,7 +89,7 @@ class Fatal:
 
 def test_a_scan_with_no_probe_image_and_a_spoilt_frame(client):
     stack = frames([1 / 3, 1 / 3, 0.5, 0.6], geometry="parallel")
-    stack[2] += 200
+    stack[2] += np.random.default_rng(0).poisson(200, stack[2].shape)
     options = {"geometry": "parallel", "delays": range(4), "isotropic": (0, 1), **SVD}
     with pytest.warns(vmijax.FitWarning, match="Frame 2: left out"):
         assert_same(*(vmijax.align(stack, client=each, **options) for each in (client, None)))
