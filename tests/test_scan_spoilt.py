@@ -87,8 +87,9 @@ def test_a_dome_in_some_frames_is_not_taken_from_the_others(heights):
     assert np.all(np.abs(found.cos2[clean] - alone.cos2) < 0.3 * alone.cos2_err)
 
 
-def test_a_steady_dome_is_fitted_as_a_background():
-    scan = vmijax.invert(with_a_dome(frames([0.5] * 8, 1e4), [0.4] * 8))
+@pytest.mark.parametrize(("count", "ions", "height"), [(8, 1e4, 0.4), (1, 8e4, 3.2)])
+def test_a_steady_dome_is_fitted_as_a_background(count, ions, height):
+    scan = vmijax.invert(list(with_a_dome(frames([0.5] * count, ions), [height] * count)))
     assert "background_down2" in scan._plan.view.detector.further
 
 

@@ -121,7 +121,7 @@ def background_shares(thumbnails: np.ndarray, blocks: Thumbnailer, view: View) -
     None if the frames are alike in that, or if it hardly matters.
     """
     stray, used = view.stray, view.frame.used
-    if not isinstance(stray, np.ndarray):
+    if len(thumbnails) < 2 or not isinstance(stray, np.ndarray):
         return None
     # The signal is NaN in a block that has a flaw.
     bare = (blocks(view.signal) < _BARE * np.ptp(stray[used])) & np.isfinite(thumbnails).all(axis=0)
