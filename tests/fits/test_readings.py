@@ -43,6 +43,23 @@ def test_hot_spot_of_one_image_is_left_out_of_both():
     assert "blemishes" in fit.summary()
 
 
+@pytest.mark.parametrize("offset", [(-20, 25), (-3, 2)], ids=["far out", "beside the centre"])
+@pytest.mark.parametrize("full_scale", [np.inf, 150], ids=["whole", "saturated"])
+@pytest.mark.filterwarnings("ignore:.*is saturated")
+def test_hot_spot_goes_with_its_skirt(offset, full_scale):
+    image = draw([simulate.Ring(45, 5, axes=simulate.aligned(0.8))], 3e4)
+    spot = 2000 * blob(*np.add(CENTRE, offset), 1.4)
+    fit = vmijax.invert(np.minimum(image + dark(spot), full_scale))
+    assert spot[np.isfinite(fit.image.data)].max() < 10
+    assert_true(fit, [0.8], windows=[(30, 60)])
+
+
+def test_small_oriented_ring_is_no_hot_spot():
+    lobe = simulate.Ring(7, 1, 0.2, simulate.anisotropy({1: 1.5, 2: 0.6}))
+    image = draw([ring(45, 5), lobe], 1e5)
+    assert vmijax.invert(image, odd=True).flaws.blemishes == 0
+
+
 def test_hot_spot_of_one_list_of_hits_is_left_out_of_both():
     sample = [simulate.Ring(40, 3, axes=simulate.aligned(0.8), probe=PROBES[0])]
     aligned = simulate.ions(sample, 1e4, geometry="parallel")

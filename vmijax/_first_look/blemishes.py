@@ -22,15 +22,16 @@ _WIDEST_TURN = 0.25
 """And the most in radians, over which even a well aligned sample changes little."""
 
 
-def find_blemishes(blocks: Blocks, centre: np.ndarray, axis: float) -> np.ndarray:
+def find_blemishes(blocks: Blocks, centre: np.ndarray, axis: float, oriented: bool) -> np.ndarray:
     """Pixels unlike their mirror images, which also end abruptly along their ring.
 
-    The second condition spares whatever is only the wrong geometry, or orientation.
+    The second condition spares whatever is only the wrong geometry, or orientation. It cannot be
+    tested close to the centre, so there a bright patch goes unless the sample may be `oriented`.
     """
     found: np.ndarray = np.zeros(blocks.signal.shape, bool)
     while blocks.size <= _LARGEST and min(blocks.signal.shape) >= _LARGEST:
         comparison = _Comparison.of(blocks, centre)
-        if (bad := _blemished(comparison, np.radians(axis))).any():
+        if (bad := _blemished(comparison, np.radians(axis), oriented)).any():
             rows, columns = (np.arange(side) // blocks.size for side in found.shape)
             found |= over_nine(np.logical_or, bad)[np.ix_(rows, columns)]
             # A hot patch would spread over larger blocks. A dead one only shows better there.
@@ -111,7 +112,7 @@ class _Comparison:
         return np.sign(own - high) * (np.maximum(own - high, low - own) > least) + 0 * means[0]
 
 
-def _blemished(comparison: _Comparison, axis: float) -> np.ndarray:
+def _blemished(comparison: _Comparison, axis: float, oriented: bool) -> np.ndarray:
     mean, size = comparison.blocks.mean, comparison.blocks.size
     # Most blocks lie within the range that is opposite them, and need no closer look.
     partner = comparison.opposite
@@ -143,6 +144,7 @@ def _blemished(comparison: _Comparison, axis: float) -> np.ndarray:
     seeds = agreed(*mirrors, before, after) | odd & (
         agreed(*mirrors, before) | agreed(*mirrors, after)
     )
+    seeds |= (opposite > 0) & (2 * np.abs(place) * size <= _LARGEST) & (not oriented)
     bad = np.zeros(mean.shape, bool)
     if not seeds.any():
         return bad

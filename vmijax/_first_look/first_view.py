@@ -160,13 +160,7 @@ class _Search:
 
     def find_blemishes(self, images: Sequence["_Search"]) -> None:
         assert self.centre is not None
-        placement, flaws = self.placement, self.unclipped.flaws
-        # Clipped pixels still show where the rings lie, so they go only now.
-        if self.unclipped.clipped is not None:
-            readings = np.where(self.frame.used, self.unclipped.clipped, np.nan)
-            clipped = ~self.unclipped.used
-            self._leave_out(clipped, saturation=flaws.saturation, saturated=flaws.saturated)
-            self.frame = replace(self.frame, clipped=readings)
+        placement = self.placement
         axis = 0.0 if isinstance(placement.axis, str) else placement.axis
         self.detector = Detector(*self._position(self.centre), axis=axis)
         if isinstance(placement.ellipse, tuple):
@@ -177,15 +171,17 @@ class _Search:
         if placement.axis == "auto":
             self.detector = replace(self.detector, axis=find_tilt(self._so_far).angle)
         if self.exposure.symmetric and not self.settings.keep_blemishes:
-            self.blemishes = find_blemishes(self.blocks, self.centre, self.detector.axis)
+            symmetry = self.detector.axis, self.settings.odd
+            self.blemishes = find_blemishes(self.blocks, self.centre, *symmetry)
             if self.blemishes.any() and placement.centre:  # if it is wrong, sound pixels seem bad
                 own, _ = choose_centre(self.blocks)
-                self.blemishes &= find_blemishes(self.blocks, own, self.detector.axis)
+                self.blemishes &= find_blemishes(self.blocks, own, *symmetry)
 
     def finish(self, images: Sequence["_Search"]) -> None:
         placement = self.placement
         blemishes = np.any([each.blemishes for each in images], axis=0) & self.frame.used
         self._leave_out(blemishes, blemishes=self.frame.flaws.blemishes + int(blemishes.sum()))
+        self._leave_out_clipped()
         self._leave_out_spot()
         if self.frame is not self.exposure.frame:
             require_signal(self.frame)
@@ -238,6 +234,14 @@ class _Search:
         inside = self.blocks.without(~rim.covers(*self.blocks.grid))
         centre = better_centre(inside, rim, self.settings.odd)
         return centre is not None and rim.is_off(centre)
+
+    def _leave_out_clipped(self) -> None:
+        """They go late, since they still show where the rings lie, and the core of a hot spot."""
+        if self.unclipped.clipped is not None:
+            readings = np.where(self.frame.used, self.unclipped.clipped, np.nan)
+            flaws, clipped = self.unclipped.flaws, ~self.unclipped.used
+            self._leave_out(clipped, saturation=flaws.saturation, saturated=flaws.saturated)
+            self.frame = replace(self.frame, clipped=readings)
 
     def _leave_out_spot(self) -> None:
         """No other ion's image depends on the pixels at the centre, so none is lost with them."""
