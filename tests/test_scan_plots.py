@@ -53,6 +53,12 @@ def test_the_report_shows_the_orientation_and_the_carpet(scan):
     np.testing.assert_allclose(cells[:, ::2], 1 + np.outer(cosines, np.sort(TILTS)), atol=0.06)
 
 
+def test_the_legend_of_many_channels_covers_no_curve(scan):
+    ax = plots.trace(scan, [(20 + shift, 50) for shift in range(5)], Figure().add_subplot())
+    ax.figure.draw_without_rendering()
+    assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
+
+
 def test_the_tables_have_the_orientation(scan, tmp_path):
     scan.to_csv(tmp_path / "trace.csv")
     with (tmp_path / "trace.csv").open(encoding="utf-8-sig") as file:

@@ -43,13 +43,18 @@ def trace(
     """
     shown, ax = measured(scan, channels), _delay_axes(scan, ax, unit)
     mark_isotropy(ax)
+    crowded = len(shown) > 2
     for index, channel in enumerate(shown):
         delays, name = _delays(scan, channel), name_of(channel)
         colour = _points(ax, delays, channel.cos2, channel.cos2_err, index, f"{COS2}, {name}")
         hollow: dict[str, Any] = {"color": colour, "lw": 0.8, "ms": 3, "mfc": "none"}
-        ax.plot(*_broken(delays, channel.cos2_2d), "D--", label=f"{COS2_2D}, {name}", **hollow)
+        label = "" if crowded and index else f"{COS2_2D}, {name}"
+        ax.plot(*_broken(delays, channel.cos2_2d), "D--", label=label, **hollow)
     ax.set_ylabel(COS2)
-    legend(ax)
+    if crowded:  # no gap between the curves would hold it
+        legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+    else:
+        legend(ax)
     return ax
 
 
