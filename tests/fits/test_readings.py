@@ -56,8 +56,14 @@ def test_hot_spot_goes_with_its_skirt(offset, full_scale):
 
 def test_small_oriented_ring_is_no_hot_spot():
     lobe = simulate.Ring(7, 1, 0.2, simulate.anisotropy({1: 1.5, 2: 0.6}))
-    image = draw([ring(45, 5), lobe], 1e5)
-    assert vmijax.invert(image, odd=True).flaws.blemishes == 0
+    fit = doubted("set odd", vmijax.invert, draw([ring(45, 5), lobe], 1e5))
+    assert fit.flaws.blemishes == 0
+
+
+def test_ions_at_rest_a_pixel_off_the_centre_are_a_spot():
+    at_rest = 1500 * blob(*np.add(CENTRE, 0.7), 1.0)
+    flaws = vmijax.invert(draw([ring(45, 5)], 1e5) + dark(at_rest)).flaws
+    assert flaws.blemishes == 0 and flaws.spot_counts == pytest.approx(at_rest.sum(), rel=0.05)
 
 
 def test_hot_spot_of_one_list_of_hits_is_left_out_of_both():

@@ -22,16 +22,23 @@ _WIDEST_TURN = 0.25
 """And the most in radians, over which even a well aligned sample changes little."""
 
 
-def find_blemishes(blocks: Blocks, centre: np.ndarray, axis: float, oriented: bool) -> np.ndarray:
+def lone_saturation(clipped: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """The clipped pixels with none opposite them, as in the core of a hot spot."""
+    opposite = ndimage.affine_transform(clipped, [-1, -1], 2 * centre, order=0)
+    return clipped & ~over_nine(np.logical_or, opposite)
+
+
+def find_blemishes(blocks: Blocks, centre: np.ndarray, axis: float, central: bool) -> np.ndarray:
     """Pixels unlike their mirror images, which also end abruptly along their ring.
 
-    The second condition spares whatever is only the wrong geometry, or orientation. It cannot be
-    tested close to the centre, so there a bright patch goes unless the sample may be `oriented`.
+    The second condition spares whatever is only the wrong geometry, or orientation. Close to the
+    centre a ring is too short for it. A `central` patch there must instead outshine the rest of its
+    ring, and lie off the axis, where an oriented lobe would be.
     """
     found: np.ndarray = np.zeros(blocks.signal.shape, bool)
     while blocks.size <= _LARGEST and min(blocks.signal.shape) >= _LARGEST:
         comparison = _Comparison.of(blocks, centre)
-        if (bad := _blemished(comparison, np.radians(axis), oriented)).any():
+        if (bad := _blemished(comparison, np.radians(axis), central)).any():
             rows, columns = (np.arange(side) // blocks.size for side in found.shape)
             found |= over_nine(np.logical_or, bad)[np.ix_(rows, columns)]
             # A hot patch would spread over larger blocks. A dead one only shows better there.
@@ -112,7 +119,7 @@ class _Comparison:
         return np.sign(own - high) * (np.maximum(own - high, low - own) > least) + 0 * means[0]
 
 
-def _blemished(comparison: _Comparison, axis: float, oriented: bool) -> np.ndarray:
+def _blemished(comparison: _Comparison, axis: float, central: bool) -> np.ndarray:
     mean, size = comparison.blocks.mean, comparison.blocks.size
     # Most blocks lie within the range that is opposite them, and need no closer look.
     partner = comparison.opposite
@@ -144,7 +151,10 @@ def _blemished(comparison: _Comparison, axis: float, oriented: bool) -> np.ndarr
     seeds = agreed(*mirrors, before, after) | odd & (
         agreed(*mirrors, before) | agreed(*mirrors, after)
     )
-    seeds |= (opposite > 0) & (2 * np.abs(place) * size <= _LARGEST) & (not oriented)
+    if central:
+        around = -place, 1j * place, -1j * place, images[0]
+        alone = np.all([sign(other, contrast=_CONTRAST**2) > 0 for other in around], axis=0)
+        seeds |= alone & (2 * np.abs(place) * size <= _LARGEST)
     bad = np.zeros(mean.shape, bool)
     if not seeds.any():
         return bad

@@ -11,7 +11,7 @@ from vmijax._data.frame import Frame
 from vmijax._data.noise import Noise
 from vmijax._data.view import View
 from vmijax._errors import InputError, about
-from vmijax._first_look.blemishes import find_blemishes, find_spot, spot_counts
+from vmijax._first_look.blemishes import find_blemishes, find_spot, lone_saturation, spot_counts
 from vmijax._first_look.blocks import Blocks
 from vmijax._first_look.camera_faults import (
     find_bad_lines,
@@ -160,7 +160,13 @@ class _Search:
 
     def find_blemishes(self, images: Sequence["_Search"]) -> None:
         assert self.centre is not None
-        placement = self.placement
+        placement, flaws = self.placement, self.unclipped.flaws
+        # Clipped pixels still show where the rings lie, so they go only now.
+        if self.unclipped.clipped is not None:
+            readings = np.where(self.frame.used, self.unclipped.clipped, np.nan)
+            clipped = ~self.unclipped.used
+            self._leave_out(clipped, saturation=flaws.saturation, saturated=flaws.saturated)
+            self.frame = replace(self.frame, clipped=readings)
         axis = 0.0 if isinstance(placement.axis, str) else placement.axis
         self.detector = Detector(*self._position(self.centre), axis=axis)
         if isinstance(placement.ellipse, tuple):
@@ -171,17 +177,18 @@ class _Search:
         if placement.axis == "auto":
             self.detector = replace(self.detector, axis=find_tilt(self._so_far).angle)
         if self.exposure.symmetric and not self.settings.keep_blemishes:
-            symmetry = self.detector.axis, self.settings.odd
-            self.blemishes = find_blemishes(self.blocks, self.centre, *symmetry)
+            blocks, axis = self._with_hot_cores(self.centre), self.detector.axis
+            central = placement.spot == "auto" and not self.settings.odd
+            self.blemishes = find_blemishes(blocks, self.centre, axis, central)
             if self.blemishes.any() and placement.centre:  # if it is wrong, sound pixels seem bad
                 own, _ = choose_centre(self.blocks)
-                self.blemishes &= find_blemishes(self.blocks, own, *symmetry)
+                self.blemishes &= find_blemishes(blocks, own, axis, central)
 
     def finish(self, images: Sequence["_Search"]) -> None:
         placement = self.placement
-        blemishes = np.any([each.blemishes for each in images], axis=0) & self.frame.used
-        self._leave_out(blemishes, blemishes=self.frame.flaws.blemishes + int(blemishes.sum()))
-        self._leave_out_clipped()
+        blemishes = np.any([each.blemishes for each in images], axis=0)
+        if count := int(np.sum(blemishes & self.frame.used)):
+            self._leave_out(blemishes, blemishes=self.frame.flaws.blemishes + count)
         self._leave_out_spot()
         if self.frame is not self.exposure.frame:
             require_signal(self.frame)
@@ -214,6 +221,15 @@ class _Search:
         self.cautious = cautious_noise(sound, self.noise, self.settings.likelihood)
         self.blocks = Blocks.of(self.frame, self.cautious)
 
+    def _with_hot_cores(self, centre: np.ndarray) -> Blocks:
+        """Without its saturated core, a hot spot is not found, and its skirt stays in the fit."""
+        frame = self.frame
+        if frame.clipped is None:
+            return self.blocks
+        lone = lone_saturation(np.isfinite(frame.clipped), centre)
+        values = np.where(lone, frame.clipped, frame.values)
+        return Blocks.of(replace(frame, values=values), self.cautious)
+
     def _sunken_rim(self) -> Rim | None:
         """Where too much was subtracted from an image, its rim is a step of the other sign."""
         if self.noise.base > -np.sqrt(self.noise.constant):
@@ -234,14 +250,6 @@ class _Search:
         inside = self.blocks.without(~rim.covers(*self.blocks.grid))
         centre = better_centre(inside, rim, self.settings.odd)
         return centre is not None and rim.is_off(centre)
-
-    def _leave_out_clipped(self) -> None:
-        """They go late, since they still show where the rings lie, and the core of a hot spot."""
-        if self.unclipped.clipped is not None:
-            readings = np.where(self.frame.used, self.unclipped.clipped, np.nan)
-            flaws, clipped = self.unclipped.flaws, ~self.unclipped.used
-            self._leave_out(clipped, saturation=flaws.saturation, saturated=flaws.saturated)
-            self.frame = replace(self.frame, clipped=readings)
 
     def _leave_out_spot(self) -> None:
         """No other ion's image depends on the pixels at the centre, so none is lost with them."""
