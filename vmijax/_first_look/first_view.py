@@ -232,7 +232,7 @@ class _Search:
 
     def _sunken_rim(self) -> Rim | None:
         """Where too much was subtracted from an image, its rim is a step of the other sign."""
-        if self.noise.base > -np.sqrt(self.noise.constant):
+        if self.noise.base >= -np.sqrt(self.noise.constant):
             return None
         sizes = replace(self.frame, values=np.abs(self.frame.values))
         noise = cautious_noise(sizes, choose_noise(sizes, "gaussian"), "gaussian")
