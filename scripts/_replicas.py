@@ -16,7 +16,7 @@ def parser(description: str | None, replicas: int) -> argparse.ArgumentParser:
     made.add_argument("--replicas", type=int, default=replicas, help=f"for each row ({replicas})")
     made.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes (one a core)")
     made.add_argument("--record", type=Path, help="keep each result here, and resume from it")
-    made.add_argument("--quick", action="store_true", help="two replicas of one row")
+    made.add_argument("--quick", action="store_true", help="a replica or two of one row")
     return made
 
 

@@ -132,7 +132,7 @@ def rotor_row(name: str, results: list[dict]) -> dict[str, str]:
 def main() -> None:
     options, names = replicas.parser(__doc__, 20).parse_args(), list(ROWS)
     if options.quick:
-        names, options.replicas = names[2:3], 2
+        names, options.replicas = names[2:3], 1
     fewer = {"lines": 1, "sloping": 2, "faint": 4}  # these take longer
     counts = {name: options.replicas // fewer[ROWS[name][2]] for name in names}
     trials = [(i, name) for i in range(options.replicas) for name in names if i < counts[name]]

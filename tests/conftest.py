@@ -7,6 +7,8 @@ import pytest
 
 # For the workers of `pytest -n`, whose threads would otherwise spin against one another's.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Most programs run once here, so compiling is their cost. The examples in CI run optimised.
+jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,7 @@ from vmijax import simulate
 SHAPE, CENTRE = (96, 100), (47.3, 50.6)
 INNER, OUTER = WINDOWS = [(13.0, 27.0), (27.0, 42.0)]
 BASIS = {"r_max": 44, "k_max": 22, "l_max": 8}
-SVD = {"method": "svd", "channels": WINDOWS, **BASIS}
+SVD = {"method": "svd", "channels": WINDOWS, "rim": None, **BASIS}
 
 
 def rings(cos2, probed=False):

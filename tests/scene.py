@@ -11,7 +11,8 @@ from vmijax import simulate
 SHAPE, CENTRE = (132, 140), (64.3, 70.6)
 INNER, OUTER = WINDOWS = [(17.0, 37.0), (37.0, 59.0)]
 BASIS = {"r_max": 60, "k_max": 24, "l_max": 8}
-KNOWN = {"centre": CENTRE, **BASIS}
+KNOWN = {"centre": CENTRE, "rim": None, **BASIS}
+"""For tests of something else than the searches. That for a rim is a third of a small fit."""
 TRUTH = (0.5, 0.6)
 PROBES = simulate.linear_probe(0.35, 2), simulate.linear_probe(0.2, 4)
 

@@ -128,7 +128,9 @@ def test_residuals_are_standard_deviations_and_show_a_wrong_centre(aligned, flaw
 
 def test_the_slice_has_z_upwards(ax):
     ring = simulate.Ring(38, 2, axes=simulate.anisotropy({1: 0.8}))
-    fit = vmijax.invert(picture([ring], 4), odd=True, **BASIS | {"l_max": 2})
+    fit = vmijax.invert(
+        picture([ring], 4), odd=True, centre=CENTRE, rim=None, **BASIS | {"l_max": 2}
+    )
     shown = pixels(plots.density(fit, ax))
     assert ax.images[0].origin == "upper" and not ax.yaxis_inverted()
     half = len(shown) // 2

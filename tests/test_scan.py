@@ -293,7 +293,7 @@ def test_recoil_is_taken_out_of_every_frame(options, tmp_path):
 
     truths, recoil = np.array([0.4, 0.65]), dict(zip(WINDOWS, (15, 7), strict=True))
     stack = [seen(cos2, 1e5, "perpendicular", seed) for seed, cos2 in enumerate(truths)]
-    options = options | BASIS | {"geometry": "perpendicular", "channels": WINDOWS}
+    options = options | BASIS | {"geometry": "perpendicular", "channels": WINDOWS, "rim": None}
     probe, output = seen(0.5, 3e5, None, 9), tmp_path / "scan.h5"
     ignored = vmijax.align(stack, probe, **options)
     assert ignored.channels()[0].cos2[1] < truths[1] - 0.04

@@ -16,7 +16,8 @@ TRUTH = {"height": 0.3, "time": 1.5}
 START = {"height": 0.15, "time": 2.2}
 PROBE = simulate.linear_probe(0.2, 2)
 EXACT = vmijax.Detection([1.0, 0.0, 0.8 * (2 / 3) / (0.2 + 0.8 / 3)])
-OPTIONS = {"channels": [WINDOW], "r_max": 25, "k_max": 14, "l_max": 8, "centre": (26.3, 27.4)}
+OPTIONS = {"channels": [WINDOW], "r_max": 25, "k_max": 14, "l_max": 8}
+OPTIONS |= {"centre": (26.3, 27.4), "rim": None}
 
 
 def decay(p, delays):

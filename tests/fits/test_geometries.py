@@ -71,7 +71,7 @@ def test_hits_each_with_a_centre_of_their_own():
     for seed, (key, name) in enumerate(zip(centres, ("parallel", "perpendicular"), strict=True)):
         ions = simulate.ions(sample, 2e5, geometry=name, seed=seed)
         hits[key] = vmijax.Hits(*simulate.hits(ions, centres[key]).T)
-    fit = vmijax.align(hits, r_max=60, k_max=24, l_max=8)
+    fit = vmijax.align(hits, r_max=60, k_max=24, l_max=8, rim=None)
     assert_true(fit)
     assert fit.centre == pytest.approx(centres["parallel"], abs=0.1)
 

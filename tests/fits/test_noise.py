@@ -36,7 +36,7 @@ def test_hundredth_of_a_count_a_pixel():
     ring = [simulate.Ring(110, 8, axes=simulate.aligned(TRUTH[1]))]
     where = {"shape": (300, 300), "centre": (150, 150)}
     images = (draw(ring, 900, seed, **where) for seed in range(24))
-    assert_honest(pulls(images, (80, 140), r_max=144, k_max=24, l_max=6))
+    assert_honest(pulls(images, (80, 140), r_max=144, k_max=24, l_max=6, rim=None))
 
 
 def test_subtracted_background_is_not_clipped():

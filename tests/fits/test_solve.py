@@ -17,7 +17,7 @@ import vmijax
 from vmijax import regularisers, simulate
 
 SHAPE, CENTRE, RING = (64, 66), (31.3, 33.4), (12, 28)
-KNOWN = {"centre": CENTRE, "r_max": 30, "k_max": 12, "l_max": 6}
+KNOWN = {"centre": CENTRE, "rim": None, "r_max": 30, "k_max": 12, "l_max": 6}
 OBLIQUE = {"omega": 50.0, "alpha": 35.0}
 SAMPLE = [simulate.Ring(20, 2.5, axes=simulate.aligned(0.55), probe=simulate.linear_probe(0.3, 2))]
 

@@ -40,8 +40,8 @@ def outer_cos2(parameters):
     ("geometry", "options", "replicas"),
     [
         ("parallel", {}, 50),
-        ("perpendicular", BASIS | {"method": "svd"}, 25),
-        ("parallel", BASIS | {"positivity": "none"}, 25),
+        ("perpendicular", BASIS | {"method": "svd", "rim": None}, 25),
+        ("parallel", BASIS | {"positivity": "none", "rim": None}, 25),
     ],
     ids=["defaults", "svd", "unbounded"],
 )
@@ -113,7 +113,8 @@ def test_rounding_in_the_faint_rows_of_a_singular_noise_stays_small(seed):
 
 
 def test_errors_of_the_spectrum_match_its_scatter():
-    spectra = [vmijax.invert(plain(5e4, s), centre=CENTRE).spectrum([27, 48]) for s in range(99)]
+    fits = (vmijax.invert(plain(5e4, seed), centre=CENTRE, rim=None) for seed in range(99))
+    spectra = [fit.spectrum([27, 48]) for fit in fits]
     for values, errors in (
         zip(*((s.speed, s.speed_err) for s in spectra), strict=True),
         zip(*((s.beta[2], s.beta_err[2]) for s in spectra), strict=True),

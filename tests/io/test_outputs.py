@@ -26,7 +26,7 @@ from vmijax._io.own_files import check_replaceable
 DATA = Path(__file__).parents[1] / "data"
 IMAGE = simulate.image(simulate.ions([simulate.Ring(14, 2)], 2e4), (48, 50), (23.4, 25.1))
 BYTES = IMAGE.astype("u1")
-QUICK = "--centre 23.4 25.1 --method svd --l-max 2 --r-max 22 --k-max 11 --channel 8:20"
+QUICK = "--centre 23.4 25.1 --rim none --method svd --l-max 2 --r-max 22 --k-max 11 --channel 8:20"
 
 
 @pytest.fixture(autouse=True)
