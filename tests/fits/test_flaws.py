@@ -223,7 +223,7 @@ def test_what_is_given_is_left_out_and_what_is_off_is_kept():
     image = np.minimum(plain(), 70)
     options = {"rim": (60, 70, 55), "spot": 4, "saturation": None, "method": "svd"}
     with pytest.warns(vmijax.FitWarning):
-        fit = vmijax.invert(image, **options, **KNOWN)
+        fit = vmijax.invert(image, **KNOWN | options)
     beyond = np.hypot(ROWS - 60, COLUMNS - 70) >= 55
     within = np.hypot(ROWS - CENTRE[0], COLUMNS - CENTRE[1]) < 4
     np.testing.assert_array_equal(np.isnan(fit.image.data), beyond | within)
