@@ -24,7 +24,7 @@ _WIDEST_TURN = 0.25
 
 def lone_saturation(clipped: np.ndarray, centre: np.ndarray) -> np.ndarray:
     """The clipped pixels with none opposite them, as in the core of a hot spot."""
-    opposite = ndimage.affine_transform(clipped, [-1, -1], 2 * centre, order=0)
+    opposite = ndimage.affine_transform(clipped, -np.eye(2), 2 * centre, order=0)
     return clipped & ~over_nine(np.logical_or, opposite)
 
 
