@@ -11,10 +11,8 @@ from vmijax.plots._images import signal_radius
 OXYGEN = {(255, 280): -0.45, (330, 350): -0.84, (350, 370): -0.90, (370, 390): -0.93}
 
 
-@pytest.mark.parametrize(
-    ("geometry", "concentration"),
-    [("parallel", 11.3), ("perpendicular", 2.5), ("circular", 2.5), ("oblique", 11.3)],
-)
+@pytest.mark.parametrize("concentration", [2.5, 11.3], ids=["weak", "strong"])
+@pytest.mark.parametrize("geometry", ["parallel", "perpendicular", "circular", "oblique"])
 def test_standard_case(shared, geometry, concentration):
     ions = type("Ions", (), runpy.run_path(shared / "ions.py"))
     probes, omega, alpha = ions.GEOMETRIES[geometry]
