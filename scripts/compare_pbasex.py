@@ -6,6 +6,7 @@ use the same Gaussians and orders. Prints a table and writes a figure. Needs `vm
 
 import argparse
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -57,7 +58,9 @@ def methods(image: np.ndarray, radius: int) -> dict[str, Callable[[], Moments]]:
     def with_axes_twice() -> Moments:
         """pbasex folds the image, which gives a pixel on a mirror line twice the weight."""
         shares = np.where(np.arange(len(image)) == radius, 0.5, 1.0)
-        fit = vmijax.invert(image, variance=np.outer(shares, shares), **plainly)
+        # These variances only set the weights, so the chi^2 that they give means nothing.
+        with warnings.catch_warnings(action="ignore", category=vmijax.FitWarning):
+            fit = vmijax.invert(image, variance=np.outer(shares, shares), **plainly)
         return r, shells @ fit.coefficients
 
     def on_polar_grid() -> Moments:
