@@ -49,6 +49,18 @@ def folder(tmp_path, monkeypatch):
     np.save("stack.npy", SHOTS)
 
 
+@pytest.mark.parametrize(("option", "order"), [("", [10, 2]), ("--sort", [2, 10])])
+def test_each_file_has_the_delay_that_the_log_gives_it(option, order):
+    for number in order:
+        np.save(f"run{number}.npy", SHOTS[0])
+    Path("log.csv").write_text("file,delay\nrun1.npy,0.5\nrun2.npy,1\nrun10.npy,5")
+    line = f"invert run10.npy run2.npy {OPTIONS} --delays log.csv {option} -o scan.h5"
+    assert main(line.split()) == 0
+    scan = vmijax.load("scan.h5")
+    assert list(scan.sources) == [f"run{number}.npy" for number in order]
+    assert list(scan.delays) == [number / 2 for number in order]
+
+
 def test_a_sum_its_fitted_image_and_its_slice(capsys):
     line = f"invert shots[a]*.npy --frame-axis 2 --sum {OPTIONS} --json -o fit.h5"
     for _ in range(2):  # earlier outputs are replaced

@@ -22,6 +22,11 @@ from vmijax._io.delays import read_delays
         "step,delay,power\n-,-,-\n0,-1.5,3\n1,0,3\n2,2.25,3",
         "file,delay\na.tif,-1.5\nb.tif,0\nc.tif,2.25\nTotal,0.75",
         ",0\n0,-1.5\n1,0\n2,2.25",
+        "delay,note\n-1.5,\n0,laser realigned\n2.25,",
+        "delay\tnote\n-1.5\tdark\n0\t\n2.25\t",
+        "delay;note\n-1,5;\n0;\n2,25;last",
+        "Scan 3,,\ndelay,,\n-1.5,,\n0,,\n2.25,,",
+        "delay,unit\n-1.5,ps\n0,ps\n2.25,ps",
         "file\tdelay (ps)\na.tif\t-1.5\nb.tif\t0\nc.tif\t2.25",
     ],
 )
@@ -44,6 +49,15 @@ def test_a_vector(tmp_path):
     ("text", "words"),
     [
         ("0,100\n1,250\n2,400", "a step and its delay"),
+        ("17,100\n18,250\n19,500", "two columns"),
+        ("run,t_fs\n17,100\n18,250\n19,500", "two columns"),
+        ("Time delay (fs),Shots\n0,2000\n100,2000\n200,1500", "two columns"),
+        ("# delay,shots\n-100,2000\n0,2000\n100,2000", "two columns"),
+        ("run,time\n-,fs\n17,100\n18,250", "two columns"),
+        ("delay,unit\n500,fs\n800,fs\n1.2,ps", "different units"),
+        ("Delay #,Time (ps)\n0,-1.5\n1,0.5\n2,4.5", "column named delay"),
+        ("1\n#NV\n3", "line 2"),
+        ("#WERT!\n2\n3", "line 1"),
         ("500\n1,000\n1,500", "thousands"),
         ("500\n1.000\n1.500", "thousands"),
         ("file,delay\na0.tif,15-\na1.tif,0\na2.tif,2", "line 2"),
@@ -65,3 +79,38 @@ def test_what_is_unclear_is_refused(tmp_path, text, words):
     (tmp_path / "a.txt").write_text(text)
     with pytest.raises(InputError, match=words):
         read_delays(tmp_path / "a.txt")
+
+
+@pytest.mark.parametrize(
+    ("row", "file"),
+    [
+        ("run{}.tif", "run{}.tif"),
+        ("t_{}.5ps", "data/t_{}.5ps.tif"),
+        ("D:\\Data\\RUN{}.TIF", "run{}.tif"),
+        ("D:\\run{}\\image.tif", "copy/run{}/image.tif"),
+    ],
+)
+def test_a_table_that_names_the_files_gives_each_its_own_delay(tmp_path, row, file):
+    rows = [f"{i},{row.format(i)},{i / 2}" for i in (1, 2, 3, 10)]
+    (tmp_path / "a.txt").write_text("\n".join(["step,file,delay", *rows]))
+    assert read_delays(tmp_path / "a.txt", [file.format(i) for i in (1, 10, 2)]) == [0.5, 5, 1]
+
+
+def test_the_order_counts_if_the_table_names_other_things(tmp_path):
+    (tmp_path / "a.txt").write_text("step,gas,delay\n2,OCS,5\n1,OCS,7")
+    assert read_delays(tmp_path / "a.txt", ["1.tif", "2.tif"]) == [5, 7]
+
+
+def test_folders_part_the_files_of_two_scans_in_one_log(tmp_path):
+    (tmp_path / "a.txt").write_text("file,delay\nx/a.tif,1\nx/b.tif,2\ny/a.tif,3\ny/b.tif,4")
+    assert read_delays(tmp_path / "a.txt", ["x/b.tif", "x/a.tif"]) == [2, 1]
+
+
+@pytest.mark.parametrize(
+    ("other", "words"),
+    [("b.tif", "no row for b.tif"), ("c.tif", "several rows"), ("x/a.tif", "no row for x/a.tif")],
+)
+def test_each_file_needs_one_row_of_its_own(tmp_path, other, words):
+    (tmp_path / "a.txt").write_text("file,delay\na.tif,1\nc.tif,2\nc.tif,3")
+    with pytest.raises(InputError, match=words):
+        read_delays(tmp_path / "a.txt", ["a.tif", other])

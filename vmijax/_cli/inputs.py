@@ -61,7 +61,7 @@ def fit_keywords(call: Callable[..., Any], arguments: Namespace) -> dict[str, An
     if "optimiser" in keywords:
         keywords["optimiser"] = _optimiser(*arguments.optimiser)
     if isinstance(keywords.get("delays"), Path):
-        keywords["delays"] = read_delays(arguments.delays)
+        keywords["delays"] = read_delays(arguments.delays, _in_order(arguments))
     return {
         name: _read_map(value, arguments) if isinstance(value, Path) else value
         for name, value in keywords.items()
@@ -86,9 +86,13 @@ def read_data(arguments: Namespace) -> Any:
     if "sum" in arguments:
         return sum_frames(paths, **options)
     if len(paths) > 1:
-        return Series(sort_naturally(paths) if "sort" in arguments else paths, **options)
+        return Series(_in_order(arguments), **options)
     data = read(paths[0], **options)
     return Series(paths, **options) if meant_as_scan and not is_scan(data) else data
+
+
+def _in_order(arguments: Namespace) -> list[str]:
+    return sort_naturally(arguments.files) if "sort" in arguments else list(arguments.files)
 
 
 def _read_geometries(arguments: Namespace) -> dict[Any, Any]:

@@ -4,36 +4,60 @@ import contextlib
 import itertools
 import math
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from vmijax._errors import InputError
 from vmijax._io import binary, text
-from vmijax._io.dialect import NUMBER, column_names, content, line_blocks, sniff, split, to_float
+from vmijax._io.dialect import (
+    NUMBER,
+    SPREADSHEET_ERROR,
+    column_names,
+    content,
+    line_blocks,
+    sniff,
+    split,
+    to_float,
+)
+from vmijax._io.listed_files import rows_of
 from vmijax._io.tables import find
 from vmijax._limits import MAX_FRAMES
 from vmijax._sources import absolute, reading
 
 _REMEDY = (
     "Give one delay a line, as a plain number, or a table with a column named delay and no # "
-    "before its names."
+    "before its names. Start any title with #."
 )
 _SEPARATOR = re.compile(r"[;|\s]+|,\s+")
 _UNIT = re.compile(r"\W*((in )?\w?[sm]|\w*sec(ond)?s?|a\.?u\.?)\W*", re.I)
 # A title has a word in it, or is a date; 5 ps, 1.2.3, (4) and n/a are faulty values.
 _FAULTY_VALUE = re.compile(
-    r"(?!.*\d+([-/:])\d+\1\d)[\W\d]*\d[\W\d]*\w{0,2}|#?n/?a|#[A-Z/0]+[!?]|null|none", re.I
+    r"(?!.*\d+([-/:])\d+\1\d)[\W\d]*\d[\W\d]*\w{0,2}|#?n/?a|null|none"
+    rf"|(?-i:{SPREADSHEET_ERROR.pattern})",
+    re.I,
 )
 
 
-def read_delays(path: Path) -> list[float]:
-    delays = _read(path)
+class _Listing(NamedTuple):
+    """Delays, and for each the cells of its row if they come from a table."""
+
+    delays: list[float]
+    rows: Sequence[Sequence[str]] = ()
+
+
+def read_delays(path: Path, files: Sequence[str] = ()) -> list[float]:
+    """If the table names the frames' `files`, each gets its own; else the order counts."""
+    delays, rows = _read(path)
+    if (places := rows_of(files, rows, str(path))) is not None:
+        delays = [delays[place] for place in places]
     for number, delay in enumerate(delays, 1):
         if not math.isfinite(delay):
             raise InputError(f"{path}: the delay of frame {number} (from 1) is missing. {_REMEDY}")
     return delays
 
 
-def _read(path: Path) -> list[float]:
+def _read(path: Path) -> _Listing:
     name, path = str(path), absolute(path)
     with reading(name):
         if path.exists() and not path.is_file():
@@ -42,11 +66,11 @@ def _read(path: Path) -> list[float]:
             stored = binary.npy(path, name)
             if len(stored.long_axes) > 1 or stored.dtype.kind not in "iuf" or not stored.shape:
                 raise InputError(f"{name} is not a vector of numbers. {_REMEDY}")
-            return stored.load().ravel().astype(float).tolist()
+            return _Listing(stored.load().ravel().astype(float).tolist())
         with contextlib.closing(line_blocks(path, name)) as blocks:
             lines = list(itertools.islice(itertools.chain.from_iterable(blocks), 2 * MAX_FRAMES))
         cells = {number: cell for number, line in enumerate(lines, 1) if (cell := _bare(line))}
-        return _named_column(path, name, lines, cells) or _plain(cells, name)
+        return _named_column(path, name, lines, cells) or _Listing(_plain(lines, cells, name))
 
 
 def _bare(line: str) -> str:
@@ -58,10 +82,10 @@ def _bare(line: str) -> str:
 
 def _named_column(
     path: Path, name: str, lines: list[str], cells: dict[int, str]
-) -> list[float] | None:
+) -> _Listing | None:
     """The column named delay, or the only one beside an index, if the file is such a table."""
-    lone = [cell for cell in cells.values() if NUMBER.fullmatch(cell)]
-    if any("," not in cell for cell in lone):
+    lone = {number: cell for number, cell in cells.items() if NUMBER.fullmatch(cell)}
+    if any(not re.search("[,;|\t]", content(lines[number - 1])) for number in lone):
         return None
     try:
         table = text.table(path, name, dialect := sniff(path, name))
@@ -92,10 +116,14 @@ def _named_column(
         is_unit = _UNIT.fullmatch(cell) or (not re.search(r"\d", cells[number]) and len(cell) < 2)
         if _FAULTY_VALUE.fullmatch(cell) or (number == header + 1 <= dialect.start and not is_unit):
             raise InputError(f"{name}, line {number}: {cell[:40]!r} is not one number. {_REMEDY}")
-    return list(delays.values())
+    rows = [split(content(lines[n - 1]), dialect.separator)[dialect.filled.start :] for n in delays]
+    unit = find(names, "unit", "units")
+    if unit is not None and len({cell for row in rows for cell in row[unit:][:1] if cell}) > 1:
+        raise InputError(f"{name}: the delays have different units. Give them all in one.")
+    return _Listing(list(delays.values()), rows) if delays else None
 
 
-def _plain(cells: dict[int, str], name: str) -> list[float]:
+def _plain(lines: list[str], cells: dict[int, str], name: str) -> list[float]:
     numeric = [number for number, cell in cells.items() if _values(cell)]
     if not numeric:
         raise InputError(f"{name} has no line made of numbers. {_REMEDY}")
@@ -114,13 +142,22 @@ def _plain(cells: dict[int, str], name: str) -> list[float]:
     values = [value for number in numeric for value in _values(cells[number])]
     text.check_marks(" ".join(values), set(), ".,", f"{name}, from line {numeric[0]}")
     steps, _, rests = zip(*(value.partition(",") for value in values), strict=True)
-    counting = [[str(start + i) for i in range(len(steps))] for start in (0, 1)]
-    if list(steps) in counting and all(rests) and len(set(rests)) > 1:
+    starts = [0, 1, *(int(step) for step in steps[:1] if step.isdecimal() and len(steps) > 2)]
+    counting = [[str(start + i) for i in range(len(steps))] for start in starts]
+    is_counted = list(steps) in counting and len(set(rests)) > 1
+    if all(rests) and (is_counted or any(map(_names_two_columns, lines[: numeric[0] - 1]))):
         raise InputError(
-            f"{name}: {values[0]!r} may have a decimal comma, or be a step and its delay. "
-            "Use decimal points, or put the line step,delay above."
+            f"{name}: {values[0]!r} may have a decimal comma, or be two columns, such as a step "
+            "and its delay. Use decimal points, or name the columns in a line like step,delay."
         )
     return [to_float(value) for value in values]
+
+
+def _names_two_columns(title: str) -> bool:
+    """Unlike a name and its unit."""
+    names = split(title.rstrip(",; \t"), ",")
+    are_words = all(re.search(r"[^\W\d]", name) for name in names)
+    return len(names) == 2 and are_words and not _UNIT.fullmatch(names[1])
 
 
 def _values(line: str) -> list[str]:

@@ -34,11 +34,17 @@ _SEPARATORS = (";", "\t", "|", None, ",")
 NUMBER = re.compile(
     r"[+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?|nan|inf(?:inity)?)", re.I
 )
-MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
-# A spreadsheet's #N/A or #DIV/0! is a cell, not a comment.
-_COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?]|#+[,;\t])|%|//|!)')
+MISSING = {"", "na", "n/a", "#n/a", "#nv", "#n/b", "#n/d", "#i/t", "null", "none"}
+SPREADSHEET_ERROR = re.compile(
+    r"#(?:[^\sa-z,;#!?][^\sa-z,;!?]+[!?]"
+    r"|(?:N/[ABD]|NV|I/T|[^ -~]/.|YOK|HI.NYZIK|NEN._K_DISPOZICI|NEDOSTUPN.)(?![\w-]))"
+)
+"""Such as #DIV/0! and #N/A, in any language. It is a cell, not a comment."""
+_COMMENT = re.compile(rf'\s*"?(?:(?!{SPREADSHEET_ERROR.pattern}|##+[,;\t])#|%|//|!)')
 # A spreadsheet's error, an accountant's negative, or a number typed in full-width signs.
-_SPOILT = re.compile(r"#[A-Z/0]+[!?]|#{2,}|\([\d.,]+\)|[\d.,]+-|\uff0d[\d\uff0e]+|\d*\uff0e\d+")
+_SPOILT = re.compile(
+    SPREADSHEET_ERROR.pattern + r"|#{2,}|\([\d.,]+\)|[\d.,]+-|\uff0d[\d\uff0e]+|\d*\uff0e\d+"
+)
 STATISTIC = re.compile(
     r"(grand )?totals?|sum|count|mean|average|avg|median|(min|max)(imum)?|variance"
     r"|sd|std|std?[ .]*dev|\d\d?%",
@@ -134,7 +140,7 @@ class Dialect:
             return self.holes and not any(cells) and len(cells) == self.width
         numbers = _count_numbers(given) + sum(c.lower() in MISSING for c in given)
         if numbers:
-            numbers += sum(bool(_SPOILT.fullmatch(c)) for c in given)
+            numbers += sum(bool(_SPOILT.fullmatch(c)) for c in given if c.lower() not in MISSING)
         expected = max(len(given), len(self.filled) - len(self.labels))
         if numbers == len(given) or 2 * numbers + _count_numbers(given[:1]) > expected:
             return True
