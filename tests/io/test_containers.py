@@ -131,6 +131,16 @@ def test_a_fill_value_is_missing_data(master, dtype, fill, declared, array):
         assert_array_equal(read(master), np.where(np.arange(22) < 15, array, np.nan))
 
 
+@pytest.mark.parametrize("declared", ["-999", np.bytes_("-999.0")])
+def test_a_fill_value_may_be_declared_as_text(master, declared):
+    lacking = np.arange(22) >= 15
+    with h5py.File(master, "w") as file:
+        file["a"] = np.where(lacking, -999, IMAGE.astype("i4"))
+        file["a"].attrs.update({"missing_value": declared, "_FillValue": "unknown"})
+    with pytest.warns(UserWarning, match="fill value"):
+        assert_array_equal(read(master), np.where(lacking, np.nan, IMAGE))
+
+
 @pytest.mark.parametrize("fill", [0, 7, 65535])
 def test_a_fill_value_takes_no_measured_pixel(master, fill):
     image = IMAGE % 10

@@ -190,7 +190,11 @@ def _missing_marks(data: Any) -> list[Any]:
     largest = _HUGE if is_float else np.iinfo(data.dtype).max
     marks = [] if 0 <= fill < largest else [fill]
     for key in ("_FillValue", "missing_value"):
-        if (declared := np.ravel(data.attrs.get(key, ()))).dtype.kind in "iuf":
+        declared = np.ravel(data.attrs.get(key, ()))
+        if declared.dtype.kind in "SUO":  # some writers keep every attribute as text
+            with contextlib.suppress(ValueError, TypeError):
+                declared = declared.astype(float)
+        if declared.dtype.kind in "iuf":
             marks += (declared.astype(data.dtype) if is_float else declared).tolist()
     return [mark for mark in marks if mark != 0 and not math.isnan(mark)]
 
