@@ -69,6 +69,9 @@ MEASUREMENTS = {
     "array.pdf": lambda path: matplotlib.image.imsave(path, IMAGE),
     "array.svg": lambda path: matplotlib.image.imsave(path, IMAGE),
     "array.eps": lambda path: matplotlib.image.imsave(path, IMAGE),
+    "as wide.pdf": lambda path: matplotlib.image.imsave(path, np.resize(IMAGE, (40, 1300))),
+    "as wide.svg": lambda path: matplotlib.image.imsave(path, np.resize(IMAGE, (40, 1300))),
+    "as wide.eps": lambda path: matplotlib.image.imsave(path, np.resize(IMAGE, (40, 900))),
     "ions.csv": lambda path: Path(path).write_text("r,theta,speed,speed_err\n1,2,3,4\n"),
     "gauges.csv": lambda path: Path(path).write_text("source,time,value,value_err\na,1,2,3\n"),
     "titled.csv": lambda path: Path(path).write_text("source: valve 2; cos2 cos2_err\n0.4 0.1\n"),
@@ -193,6 +196,12 @@ def test_a_scan_that_cannot_start_its_file_ends_at_once(monkeypatch):
     monkeypatch.setattr(os, "fsync", failing(None, OSError(errno.ENOSPC, "full"), lambda _: True))
     with pytest.raises(InputError, match="cannot be written"):
         vmijax.invert([IMAGE] * 2, method="svd", output="scan.h5")
+
+
+def test_a_demo_that_cannot_write_leaves_no_folder(monkeypatch):
+    monkeypatch.setattr(os, "fsync", failing(None, OSError(errno.ENOSPC, "full"), lambda _: True))
+    assert main(["demo"]) == 2
+    assert [path.name for path in Path().iterdir()] == ["image.npy"]
 
 
 def test_a_file_that_is_busy_is_waited_for(fit, monkeypatch):

@@ -34,7 +34,11 @@ def demo(arguments: Namespace) -> bool:
         simulate.Ring(95, 4, 0.45, simulate.aligned(0.65), simulate.linear_probe(0.1, 4)),
     ]
     probe_file, aligned_file = folder / "probe.tif", folder / "aligned.tif"
-    probe = _expose(simulate.probe_only(rings), 1, probe_file)
+    try:
+        probe = _expose(simulate.probe_only(rings), 1, probe_file)
+    except InputError:
+        folder.rmdir()  # or the next run would take another name than the manual's
+        raise
     aligned = _expose(rings, 2, aligned_file)
 
     fit = cast(Fit, align(aligned, probe, geometry=_GEOMETRY, progress=progress))

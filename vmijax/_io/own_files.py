@@ -41,6 +41,8 @@ _VECTOR_FIGURE = re.compile(rb"(%PDF|%!PS|<\?xml).*?Matplotlib v", re.S)
 _PAGE_EDGES = re.compile(
     rb'(?:/MediaBox \[|%%BoundingBox:|viewBox=")\s*(-?\d+\.?\d*)\s+\S+\s+(-?\d+\.?\d*)'
 )
+_LETTERING = re.compile(rb'/Type /Font\b|id="text_|selectfont|setfont')
+"""In PDF, SVG and EPS. An array that Matplotlib saved has none."""
 _POINTS = 72  # in an inch
 _RASTER_FIGURE = re.compile(rb"\x89PNG.{,200}Software\0Matplotlib|\xff\xd8\xff.{3}JFIF", re.S)
 _COLOUR_MAP = 256  # colours
@@ -92,7 +94,8 @@ def _is_output(path: Path) -> bool:
         if data[-len(IMAGE_MARK) :] == IMAGE_MARK or _TABLE.match(data):
             return True
         if _VECTOR_FIGURE.match(data) and (edges := _PAGE_EDGES.search(data)):
-            return _is_report_wide((float(edges[2]) - float(edges[1])) / _POINTS)
+            inches = (float(edges[2]) - float(edges[1])) / _POINTS
+            return _is_report_wide(inches) and bool(_LETTERING.search(data))
         is_raster = bool(_RASTER_FIGURE.match(data))
     with contextlib.suppress(InputError), reading(str(path)):  # what is damaged is kept
         return _is_drawn_report(path) if is_raster else _is_bare_result(path)
