@@ -4,6 +4,7 @@ import subprocess
 import sys
 import warnings
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import matplotlib
@@ -20,6 +21,7 @@ RINGS = [
     simulate.Ring(18, 1.5, 0.4, simulate.aligned(0.55), simulate.linear_probe(0.3, 2)),
     simulate.Ring(38, 1.5, 0.6, simulate.aligned(0.7), simulate.linear_probe(0.3, 2)),
 ]
+STORED_SCAN = Path(__file__).parent / "data" / "released-2" / "scan.h5"
 OF_SCANS = {"trace", "carpet", "fourier"}
 BASIS = {"r_max": 48, "k_max": 36, "l_max": 8}
 
@@ -212,11 +214,18 @@ def test_the_chosen_strengths_are_marked(aligned, ax):
         (lambda fit, ax: plots.residuals(fit, ax, probe=True), "no probe image"),
         (lambda fit, ax: plots.beta(fit, ax, orders=[3]), "no order 3"),
         (lambda fit, ax: plots.cos2(fit, ax, channels=OUTER), "list of pairs"),
+        (lambda fit, ax: plots.angular(vmijax.load(STORED_SCAN), ax), "given a Scan.*carpet"),
+        (lambda fit, ax: plots.density(ax=ax, fit=fit.spectrum()), "given a Spectrum"),
     ],
 )
 def test_what_a_fit_lacks_is_refused(flawed, ax, draw, message):
     with pytest.raises(vmijax.InputError, match=message):
         draw(flawed, ax)
+
+
+def test_one_channel_needs_no_list(aligned, ax):
+    plots.angular(aligned, ax, channels=aligned.channel(*OUTER))
+    assert ax.get_legend_handles_labels()[1] == ["31 to 45 pixels"]
 
 
 def test_the_report_keeps_a_file_name_as_text(aligned):

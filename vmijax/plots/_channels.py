@@ -1,11 +1,34 @@
-"""The channels that a figure shows."""
+"""The result and the channels that a figure shows."""
 
+import functools
 import warnings
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
-from vmijax._errors import FitWarning
+from vmijax._errors import FitWarning, InputError
 from vmijax._results.analysis import Analysis
 from vmijax._results.channel import Channel, Channels, windows_of
 from vmijax._results.scan_analysis import ScanAnalysis
+
+_Arguments = ParamSpec("_Arguments")
+_Drawn = TypeVar("_Drawn")
+
+
+def of_one_fit(draw: Callable[_Arguments, _Drawn]) -> Callable[_Arguments, _Drawn]:
+    """Refuse any other result by name, before it fails on what it lacks."""
+
+    @functools.wraps(draw)
+    def checked(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Drawn:
+        result = arguments[0] if arguments else keywords.get("fit")
+        if not isinstance(result, Analysis):
+            raise InputError(
+                f"plots.{draw.__name__} draws one fit, and was given a {type(result).__name__}. "
+                "Give the fit itself. A scan has plots.trace, plots.carpet and plots.fourier, "
+                "and lines have their own plot()."
+            )
+        return draw(*arguments, **keywords)
+
+    return checked
 
 
 def name_of(channel: Channel) -> str:
@@ -17,6 +40,6 @@ def measured(result: Analysis | ScanAnalysis, channels: Channels) -> list[Channe
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         if channels is None:
             return result.channels()
-        given = list(channels)
+        given = [channels] if isinstance(channels, Channel) else list(channels)
         pairs = zip(given, windows_of(given) if given else [], strict=True)
         return [c if isinstance(c, Channel) else result.channel(*window) for c, window in pairs]

@@ -13,6 +13,7 @@ from vmijax._data.view import View
 from vmijax._errors import InputError
 from vmijax._results.analysis import Analysis
 from vmijax._results.channel import SIGNIFICANT
+from vmijax.plots._channels import of_one_fit
 from vmijax.plots._found import block_extent, block_sums, mark_findings
 from vmijax.plots._style import axes_or_new
 
@@ -32,6 +33,7 @@ _LARGEST_BLOB = 1 / 3  # of r_max; what is wider is the signal itself
 _MARGIN = 1.2  # on the radius of the last visible signal
 
 
+@of_one_fit
 def data_and_fit(
     fit: Analysis, ax: Axes | None = None, *, probe: bool = False, image: int = 0
 ) -> Axes:
@@ -63,6 +65,7 @@ def data_and_fit(
     return ax
 
 
+@of_one_fit
 def residuals(
     fit: Analysis, ax: Axes | None = None, *, probe: bool = False, image: int = 0
 ) -> Axes:
@@ -83,6 +86,7 @@ def residuals(
     return ax
 
 
+@of_one_fit
 def density(fit: Analysis, ax: Axes | None = None) -> Axes:
     """The slice through the 3D distribution, on a square-root colour scale.
 
@@ -114,6 +118,7 @@ def density(fit: Analysis, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@of_one_fit
 def efficiency(fit: Analysis, ax: Axes | None = None) -> Axes:
     """The revealed efficiency, in percent about its mean. Its symmetric part cannot be seen."""
     if (found := fit.efficiency) is None:

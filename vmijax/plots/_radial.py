@@ -11,7 +11,7 @@ from vmijax._display import with_error
 from vmijax._errors import InputError
 from vmijax._results.analysis import Analysis
 from vmijax._results.channel import Channel, Channels
-from vmijax.plots._channels import measured, name_of
+from vmijax.plots._channels import measured, name_of, of_one_fit
 from vmijax.plots._images import blob_radius, signal_radius, unit_of
 from vmijax.plots._labels import write_beside
 from vmijax.plots._style import (
@@ -37,6 +37,7 @@ _PRECISE, _USUAL_ERRORS = 0.15, 3
 _BRIGHT = 0.1  # of the spectrum's peak; below it are a ring's wings
 
 
+@of_one_fit
 def spectrum(
     fit: Analysis,
     ax: Axes | None = None,
@@ -65,6 +66,7 @@ def spectrum(
     return ax
 
 
+@of_one_fit
 def beta(
     fit: Analysis,
     ax: Axes | None = None,
@@ -94,6 +96,7 @@ def mark_beta(ax: Axes, x: ArrayLike, values: ArrayLike, errors: ArrayLike, **st
     ax.update_datalim(np.c_[x, reach])
 
 
+@of_one_fit
 def probe_beta(
     fit: Analysis, ax: Axes | None = None, *, orders: Iterable[int] | None = None
 ) -> Axes:
@@ -106,6 +109,7 @@ def probe_beta(
     return _by_order(fit, ax, values, found.probe_beta_err, orders, r"$\beta'_l$")
 
 
+@of_one_fit
 def cos2(
     fit: Analysis, ax: Axes | None = None, *, channels: Channels = (), label: str | None = None
 ) -> Axes:
@@ -128,6 +132,7 @@ def cos2(
     return ax
 
 
+@of_one_fit
 def overlap(fit: Analysis, ax: Axes | None = None, *, label: str | None = None) -> Axes:
     """O(r), over the spectrum in grey: 1 if the probe sees every molecule as well as it can."""
     ax, found = _radial_axes(fit, ax), fit.spectrum()
@@ -138,6 +143,7 @@ def overlap(fit: Analysis, ax: Axes | None = None, *, label: str | None = None) 
     return ax
 
 
+@of_one_fit
 def angular(
     fit: Analysis, ax: Axes | None = None, *, channels: Channels = None, label: str | None = None
 ) -> Axes:

@@ -4,9 +4,11 @@ from matplotlib.axes import Axes
 
 from vmijax._errors import InputError
 from vmijax._results.analysis import Analysis
+from vmijax.plots._channels import of_one_fit
 from vmijax.plots._style import axes_or_new, legend, line_style, literal
 
 
+@of_one_fit
 def strengths(fit: Analysis, ax: Axes | None = None) -> Axes:
     """The cost of each strength that was tried, for each regulariser whose strength was chosen.
 
