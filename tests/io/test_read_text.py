@@ -110,23 +110,25 @@ def test_names_do_not_matter(load, name):
 
 
 @pytest.mark.parametrize("separator", ",\t")
-@pytest.mark.parametrize("gap", ["nan", "NaN", "", "NA", "#N/A", "#NV", "#N/D"])
+@pytest.mark.parametrize("gap", ["nan", "NaN", "", "NA", "#N/A", "#NV", "#N/D", "#YOK", "#N/B"])
 def test_missing_cells_and_rows_stay_missing(load, gap, separator):
     image = IMAGE.copy()
     image[0] = image[1, 0] = image[2, 3] = image[3, -1] = image[4] = image[5, 0] = np.nan
     assert_array_equal(load(text(image, separator).replace("nan", gap)), image)
 
 
-@pytest.mark.parametrize("error", ["#YOK", "#HIÁNYZIK", "#Δ/Υ", "#¡VALOR!", "#ЗНАЧ!"])  # noqa: RUF001
-@pytest.mark.parametrize("row", [0, 4, -1])
-def test_a_spreadsheets_error_in_any_language_is_no_comment(load, error, row):
+@pytest.mark.parametrize("error", ["#WERT!", "#¡VALOR!", "#ЗНАЧ!", "Err:502", "####"])
+@pytest.mark.parametrize("place", [(0, 0), (4, 0), (-1, 0), 0, -1])
+def test_a_spreadsheets_error_in_any_language_is_no_comment(load, error, place):
     image = IMAGE.copy()
-    image[row, 0] = np.nan
+    image[place] = np.nan
     with pytest.raises(InputError, match="is not a number"):
         load(text(image, ";").replace("nan", error))
 
 
-@pytest.mark.parametrize("comment", ["#NV centres", "#NOTE! dark", "#ROI;1;2", "#S/N 1234"])
+@pytest.mark.parametrize(
+    "comment", ["#NV centres", "#NOTE! dark", "#ROI;1;2", "#S/N 1234", "#N/D filter 2"]
+)
 def test_a_comment_in_capitals_stays_one(load, comment):
     assert_array_equal(load(f"{comment}\n{text(IMAGE, ';')}"), IMAGE)
 

@@ -30,7 +30,10 @@ _REMEDY = (
     "before its names. Start any title with #."
 )
 _SEPARATOR = re.compile(r"[;|\s]+|,\s+")
-_UNIT = re.compile(r"\W*((in )?\w?[sm]|\w*sec(ond)?s?|a\.?u\.?)\W*", re.I)
+_UNIT = re.compile(r"\W*(([ie]n )?\w?[sm\u0441]|\w*sec(ond)?s?|a\.?u\.?)\W*", re.I)
+_UNIT_OF_TIME = re.compile(r"[afpnumµ\u03bc]s", re.I)
+_WHOLE_PAIR = re.compile(r"\s*(?!-0,)-?\d+,(0|[1-9]\d*),* *")
+_COUNTERS = ("step", "run", "index", "frame", "no")
 # A title has a word in it, or is a date; 5 ps, 1.2.3, (4) and n/a are faulty values.
 _FAULTY_VALUE = re.compile(
     r"(?!.*\d+([-/:])\d+\1\d)[\W\d]*\d[\W\d]*\w{0,2}|#?n/?a|null|none"
@@ -44,13 +47,18 @@ class _Listing(NamedTuple):
 
     delays: list[float]
     rows: Sequence[Sequence[str]] = ()
+    names: Sequence[str] | None = None
 
 
 def read_delays(path: Path, files: Sequence[str] = ()) -> list[float]:
     """If the table names the frames' `files`, each gets its own; else the order counts."""
-    delays, rows = _read(path)
-    if (places := rows_of(files, rows, str(path))) is not None:
-        delays = [delays[place] for place in places]
+    delays, rows, names = _read(path)
+    if (places := rows_of(files, rows, names, str(path))) is not None:
+        delays, rows = [delays[i] for i in places], [rows[i] for i in places]
+    for column in zip(*rows, strict=False):
+        units = {cell.lower() for cell in column if cell}
+        if len(units) > 1 and all(map(_UNIT_OF_TIME.fullmatch, units)):
+            raise InputError(f"{path}: the delays have different units. Give them all in one.")
     for number, delay in enumerate(delays, 1):
         if not math.isfinite(delay):
             raise InputError(f"{path}: the delay of frame {number} (from 1) is missing. {_REMEDY}")
@@ -80,6 +88,11 @@ def _bare(line: str) -> str:
     return re.sub(r"^(?:[;|\s]|,(?!\d+\s*$))+|[,;|\s]+$", "", line.replace('"', ""))
 
 
+def _column_of_delays(names: Sequence[str] | None) -> int | None:
+    """A column named "delay #" only counts them."""
+    return find([re.sub(r"#\s*$", "number", name) for name in names or ()], "delay", "delays")
+
+
 def _named_column(
     path: Path, name: str, lines: list[str], cells: dict[int, str]
 ) -> _Listing | None:
@@ -91,12 +104,14 @@ def _named_column(
         table = text.table(path, name, dialect := sniff(path, name))
     except InputError:
         return None
+    if table.width == 1 and any("," not in cell for cell in lone.values()):
+        return None  # the rest is a spreadsheet's padding
     names, header = table.names, dialect.start
     for number in range(1, dialect.start + 1):  # units may stand between the names and the data
         found = column_names([lines[number - 1]], dialect, dialect.indexed)
-        if find(found, "delay", "delays") is not None:
+        if _column_of_delays(found) is not None:
             names, header = found, number
-    column = find(names, "delay", "delays")
+    column = _column_of_delays(names)
     if column is None and names and table.width == 2 and names[0] == "":
         column = 1
     # Over 1,5 the line "delay,step" names two columns, but "delay, ps" only one.
@@ -117,10 +132,7 @@ def _named_column(
         if _FAULTY_VALUE.fullmatch(cell) or (number == header + 1 <= dialect.start and not is_unit):
             raise InputError(f"{name}, line {number}: {cell[:40]!r} is not one number. {_REMEDY}")
     rows = [split(content(lines[n - 1]), dialect.separator)[dialect.filled.start :] for n in delays]
-    unit = find(names, "unit", "units")
-    if unit is not None and len({cell for row in rows for cell in row[unit:][:1] if cell}) > 1:
-        raise InputError(f"{name}: the delays have different units. Give them all in one.")
-    return _Listing(list(delays.values()), rows) if delays else None
+    return _Listing(list(delays.values()), rows, names) if delays else None
 
 
 def _plain(lines: list[str], cells: dict[int, str], name: str) -> list[float]:
@@ -131,33 +143,51 @@ def _plain(lines: list[str], cells: dict[int, str], name: str) -> list[float]:
     for number, cell in cells.items():
         if number in numeric[:1] and alone:
             continue
-        column = find(re.split("[,;\t]", cell), "delay", "delays")
+        column = _column_of_delays(re.split("[,;\t]", cell))
         if column and number < numeric[0] and not alone:
             raise InputError(f"{name}: the column of delays is empty or incomplete. {_REMEDY}")
         among = numeric[0] <= number <= numeric[-1]
         among |= headed and number < numeric[0] and bool(re.search(r"\d", cell))
+        among |= headed and bool(NUMBER.fullmatch(re.split("[;|\t]", cell)[0]))  # with a note
         headed |= column == 0
         if not NUMBER.fullmatch(cell) and (among or _FAULTY_VALUE.fullmatch(cell)):
             raise InputError(f"{name}, line {number}: {cell[:40]!r} is not one number. {_REMEDY}")
     values = [value for number in numeric for value in _values(cells[number])]
     text.check_marks(" ".join(values), set(), ".,", f"{name}, from line {numeric[0]}")
-    steps, _, rests = zip(*(value.partition(",") for value in values), strict=True)
-    starts = [0, 1, *(int(step) for step in steps[:1] if step.isdecimal() and len(steps) > 2)]
-    counting = [[str(start + i) for i in range(len(steps))] for start in starts]
-    is_counted = list(steps) in counting and len(set(rests)) > 1
-    if all(rests) and (is_counted or any(map(_names_two_columns, lines[: numeric[0] - 1]))):
+    rows, titles = [lines[number - 1] for number in numeric], lines[: numeric[0] - 1]
+    if _may_be_two_columns(values, rows, titles):
         raise InputError(
             f"{name}: {values[0]!r} may have a decimal comma, or be two columns, such as a step "
-            "and its delay. Use decimal points, or name the columns in a line like step,delay."
+            "and its delay. Use decimal points, or name the columns in the line just above: "
+            "step,delay for two, or delay for one."
         )
     return [to_float(value) for value in values]
 
 
-def _names_two_columns(title: str) -> bool:
-    """Unlike a name and its unit."""
-    names = split(title.rstrip(",; \t"), ",")
-    are_words = all(re.search(r"[^\W\d]", name) for name in names)
-    return len(names) == 2 and are_words and not _UNIT.fullmatch(names[1])
+def _may_be_two_columns(values: list[str], rows: list[str], titles: list[str]) -> bool:
+    """Whether numbers that all have a comma begin with a count, or stand under two names."""
+    steps, _, rests = zip(*(value.partition(",") for value in values), strict=True)
+    if not all(rests):
+        return False
+
+    def count_from(start: int) -> bool:
+        return len(set(rests)) > 1 and steps == tuple(str(start + i) for i in range(len(steps)))
+
+    if count_from(0) or count_from(1):
+        return True
+    if not all(_WHOLE_PAIR.fullmatch(content(row)) for row in rows):
+        return False
+    for title in reversed([title for title in titles if title.strip()]):
+        names = split(title.rstrip(",; \t"), ",")
+        if len(names) != 2:
+            if content(title):
+                return False
+            break
+        if not _UNIT.fullmatch(names[1]) or find(names, *_COUNTERS) == 0:
+            return True
+        if re.search(r"\w\w", names[0]):  # a name and its unit; else a row of units
+            return False
+    return len(steps) > 2 and count_from(int(steps[0]))
 
 
 def _values(line: str) -> list[str]:

@@ -34,12 +34,17 @@ _SEPARATORS = (";", "\t", "|", None, ",")
 NUMBER = re.compile(
     r"[+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?|nan|inf(?:inity)?)", re.I
 )
-MISSING = {"", "na", "n/a", "#n/a", "#nv", "#n/b", "#n/d", "#i/t", "null", "none"}
-SPREADSHEET_ERROR = re.compile(
-    r"#(?:[^\sa-z,;#!?][^\sa-z,;!?]+[!?]"
-    r"|(?:N/[ABD]|NV|I/T|[^ -~]/.|YOK|HI.NYZIK|NEN._K_DISPOZICI|NEDOSTUPN.)(?![\w-]))"
+_NOT_AVAILABLE = (
+    r"N/?[AV]|N/[BD]|I/T|[^ -~]/[^ -~]|YOK|HI.NYZIK|NEN._K_\w+|NEDOSTUPN.|IKKE_TILG.NGELIG"
 )
-"""Such as #DIV/0! and #N/A, in any language. It is a cell, not a comment."""
+MISSING = re.compile(rf"|na|n/a|null|none|#(?:{_NOT_AVAILABLE})", re.I)
+# Latin, Greek and Cyrillic capitals, and what stands for them in a code page that is not UTF-8.
+_CAPITAL = r"[A-Z/0_.\xa1\xbf-\xde\u0100-\u017e\u0386-\u03ab\u0400-\u042f\ufffd]"
+SPREADSHEET_ERROR = re.compile(
+    rf"#(?:{_CAPITAL}+[!?]|N/A|(?:{_NOT_AVAILABLE})(?![\w-]| +(?!(?i:nan))[^\W\d]))"
+    r"|(?:Err|Fehler):5\d\d"
+)
+"""Such as #DIV/0!, #N/A or Err:502, in any language. It is a cell, not a comment."""
 _COMMENT = re.compile(rf'\s*"?(?:(?!{SPREADSHEET_ERROR.pattern}|##+[,;\t])#|%|//|!)')
 # A spreadsheet's error, an accountant's negative, or a number typed in full-width signs.
 _SPOILT = re.compile(
@@ -138,9 +143,11 @@ class Dialect:
         given = [c for i, c in enumerate(cells) if c and i not in self.labels]
         if not given:
             return self.holes and not any(cells) and len(cells) == self.width
-        numbers = _count_numbers(given) + sum(c.lower() in MISSING for c in given)
-        if numbers:
-            numbers += sum(bool(_SPOILT.fullmatch(c)) for c in given if c.lower() not in MISSING)
+        present = [c for c in given if not MISSING.fullmatch(c)]
+        numbers = _count_numbers(present) + len(given) - len(present)
+        is_error = SPREADSHEET_ERROR.fullmatch(given[0]) or given[0].startswith("##")
+        if numbers or (is_error and len(given) == len(self.filled)):
+            numbers += sum(bool(_SPOILT.fullmatch(c)) for c in present)
         expected = max(len(given), len(self.filled) - len(self.labels))
         if numbers == len(given) or 2 * numbers + _count_numbers(given[:1]) > expected:
             return True
@@ -247,7 +254,7 @@ def sniff(path: Path, name: str) -> Dialect:
     columns = list(zip(*rows, strict=True))
     used = [i for i, column in enumerate(columns) if any(column)]
     filled = range(used[0], used[-1] + 1)
-    words = [{cell.lower() for cell in column[-50:]} - MISSING for column in columns]
+    words = [[cell for cell in column[-50:] if not MISSING.fullmatch(cell)] for column in columns]
     labels = {i for i in filled if words[i] and not any(map(NUMBER.fullmatch, words[i]))}
     holes = any(not all(row[filled.start : filled.stop]) for row in rows[1:])
     dialect = Dialect(separator, len(columns), filled, labels, holes)

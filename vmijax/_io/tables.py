@@ -75,7 +75,6 @@ class Table:
 def _plain(name: str) -> str:
     """A column's name without case, units and the like: 'Pos_X (mm)' is 'x'."""
     name = re.sub(r"\(.*|\[.*|(?<=.)[ _/]+(px|pix|pixels?|mm|[fpnuµ]?s)$", "", name.lower().strip())
-    name = re.sub(r"(?<=\w)\s*#\s*$", "number", name)
     return re.sub(r"[\W_]|pos(ition)?|centroid|coord(inate)?", "", name)
 
 

@@ -124,7 +124,7 @@ class _Parser:
     def _cell(self, cell: str, where: str) -> str:
         if NUMBER.fullmatch(cell):
             return cell
-        if cell.lower() in MISSING:
+        if MISSING.fullmatch(cell):
             return "nan"
         raise InputError(
             f"{where}: {cell[:40]!r} is not a number. Write plain numbers, without units or "
