@@ -1,5 +1,6 @@
 """What the benchmark times. Each job imports what it needs, since it has a process to itself."""
 
+import functools
 import json
 import os
 import resource
@@ -43,13 +44,14 @@ def _cos2(r: np.ndarray, moments: np.ndarray, side: int) -> list[float]:
     return [1 / 3 + 2 / 15 * total[1] / total[0] for total in sums]
 
 
-def _svd_scan(frames, side: int, order: int) -> list[np.ndarray]:
+def _svd_scan(frames, side: int, order: int, **options: str) -> list[np.ndarray]:
     """The whole disc, as rBasex fits it, with Gaussians 2 pixels apart; error bars included."""
     import vmijax
 
     basis = {"l_max": order, "r_max": side // 2, "k_max": side // 4}
     where = {"centre": scenes.centre(side), "channels": scenes.windows(side)}
-    return [c.cos2 for c in vmijax.invert(frames, method="svd", **basis, **where).channels()]
+    scan = vmijax.invert(frames, method="svd", **basis, **where, **options)
+    return [c.cos2 for c in scan.channels()]
 
 
 def svd_stack(folder: Path, order: int, count: int, truth: float) -> dict:
@@ -57,10 +59,12 @@ def svd_stack(folder: Path, order: int, count: int, truth: float) -> dict:
     side, found = len(pool[0]), {}
     found["cold"], cos2 = timed(_svd_scan, pool, side, order)
     found |= {"error": rms(cos2, truth), "memory": megabytes()}
+    # Repeated noise can pass for wear, whose one-off cost would then be put down to the frames.
+    scan = functools.partial(_svd_scan, side=side, order=order, efficiency="uniform")
     for kind, frames in (("uint16", pool), ("float64", [frame.astype(float) for frame in pool])):
         repeats = count // len(pool)
-        few, _ = timed(_svd_scan, frames, side, order)
-        many, _ = timed(_svd_scan, frames * (repeats + 1), side, order)
+        few, _ = timed(scan, frames)
+        many, _ = timed(scan, frames * (repeats + 1))
         found[kind] = (many - few) / (repeats * len(pool))
     return found
 
