@@ -64,7 +64,8 @@ def svd_stack(folder: Path, order: int, count: int, truth: float) -> dict:
     for kind, frames in (("uint16", pool), ("float64", [frame.astype(float) for frame in pool])):
         repeats = count // len(pool)
         few, _ = timed(scan, frames)
-        many, _ = timed(scan, frames * (repeats + 1))
+        with warnings.catch_warnings(action="ignore"):  # that the repeated noise fits poorly
+            many, _ = timed(scan, frames * (repeats + 1))
         found[kind] = (many - few) / (repeats * len(pool))
     return found
 
