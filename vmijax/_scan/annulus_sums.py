@@ -1,4 +1,4 @@
-"""All that a scan takes from a frame's pixels, in one gather and one matrix product.
+"""All that a scan takes from a frame's pixels, by a gather and a matrix product.
 
 A frame is reduced to sums over each annulus of value x offset^power x harmonic. Some are the
 right-hand side of the linear fit. The rest give <cos^2 theta_2D> and test the fit, since the model
@@ -15,13 +15,15 @@ from scipy import sparse
 
 from vmijax._data.measurement import Measurement
 from vmijax._data.noise import Noise
-from vmijax._model.annuli import POWERS
+from vmijax._model.annuli import POWERS, Annuli
 
 SUSPECT = 5.5
 """Standard deviations of a residual that chance does not give in a scan of thousands of frames."""
 _POOLS = (1, 4, 16)
 """Annuli that are tested together."""
 _MODEL_ACCURACY = 3e-3
+_BAND = 512
+"""Tiles that are gathered together. The rows of a frame that they lie in fit in the cache."""
 
 
 class _Sum(NamedTuple):
@@ -41,6 +43,18 @@ def _pools(count: int) -> sparse.csr_array:
     runs = [(at, size) for size in _POOLS for at in range(0, count - size + 1, max(size // 2, 1))]
     (start, size), annulus = np.transpose(runs)[..., None], np.arange(count)
     return sparse.csr_array((annulus >= start) & (annulus < start + size), dtype=float)
+
+
+def _from_the_top(annuli: Annuli) -> tuple[np.ndarray, list[tuple[slice, slice, np.ndarray]]]:
+    """The tiles' order down the frame, and each band's tiles, pixels, and slots among those."""
+    # A spare slot has no weight, but must not point at a NaN.
+    last = annuli.pixel.max(axis=1, keepdims=True)
+    pixel = np.where(annuli.pixel < 0, np.where(last < 0, last.max(), last), annuli.pixel)
+    order, bands = np.argsort(pixel.mean(axis=1), kind="stable"), []
+    for start in range(0, len(order), _BAND):
+        own = pixel[order[tiles := slice(start, start + _BAND)]]
+        bands.append((tiles, slice(own.min(), own.max() + 1), own - own.min()))
+    return order, bands
 
 
 class AnnulusSums:
@@ -77,10 +91,14 @@ class AnnulusSums:
         terms = list(dict.fromkeys(self._tests + fitting))
         self._fitting = [terms.index(term) for term in fitting]
 
+        tiles, self._bands = _from_the_top(annuli)
+        self._tiles_to_annuli = sparse.csr_array(
+            (np.ones(len(tiles)), (annuli.annulus[tiles], np.arange(len(tiles))))
+        )
         # Single precision halves the time. Each sum is over one tile, so it keeps six digits.
         self._table = np.empty((*annuli.pixel.shape, len(terms) + (gauge is not None)), np.float32)
         if gauge is not None:
-            self._table[..., -1] = gauge
+            self._table[..., -1] = gauge[tiles]
         angle, cross, squares = np.arctan2(*measurement.coordinates), [], []
         has_angle = annuli.radius > 1e-9
         for column, term in enumerate(terms):
@@ -90,17 +108,13 @@ class AnnulusSums:
                 wave *= weights * measurement.renderer.gain / frame.pitch**2
             else:
                 wave *= self._per_gain
-            self._table[..., column] = wave
+            self._table[..., column] = wave[tiles]
             if term in self._tests:
                 cross.append(
                     annuli.sums(wave * measurement.renderer.gain).reshape(annuli.count, -1)
                 )
                 squares.append(measurement.by_annulus(wave**2))
         self._cross, self._squares = np.stack(cross, axis=1), np.stack(squares, axis=1)
-        # A spare slot has no weight, but must not point at a NaN.
-        self._pixel = np.where(annuli.pixel < 0, annuli.pixel.max(), annuli.pixel)
-        tiles = np.arange(len(annuli.annulus))
-        self._tiles_to_annuli = sparse.csr_array((np.ones(len(tiles)), (annuli.annulus, tiles)))
 
         self._pools, shape = _pools(annuli.count), frame.values.shape
         detector = replace(measurement.view.detector, background=0.0)
@@ -158,10 +172,14 @@ class AnnulusSums:
         return worst.max(axis=1), worst[:, self._higher].max(axis=1)
 
     def _raw(self, images: Sequence[np.ndarray]) -> np.ndarray:
-        gathered = np.empty((len(images), *self._pixel.shape), np.float32)
+        images, (count, slots, columns) = [*map(np.ravel, images)], self._table.shape
+        room = np.empty((len(images), min(count, _BAND), slots), np.float32)
+        by_tile = np.empty((count, len(images), columns), np.float32)
         with np.errstate(invalid="ignore", over="ignore"):  # such frames show as sums of NaN
-            for image, tiles in zip(images, gathered, strict=True):
-                image.astype(np.float32, copy=False).take(self._pixel, out=tiles, mode="wrap")
-            by_tile = gathered.swapaxes(0, 1) @ self._table
+            for tiles, pixels, places in self._bands:
+                gathered = room[:, : len(places)]
+                for image, own in zip(images, gathered, strict=True):
+                    image[pixels].astype(np.float32, copy=False).take(places, out=own, mode="wrap")
+                np.matmul(gathered.swapaxes(0, 1), self._table[tiles], out=by_tile[tiles])
         by_annulus = self._tiles_to_annuli @ by_tile.reshape(len(by_tile), -1)
         return by_annulus.reshape(-1, *by_tile.shape[1:]).swapaxes(0, 1)

@@ -17,6 +17,7 @@ from vmijax._model.recoil import Window
 from vmijax._model.terms import TERM_OF
 from vmijax._scan.batch import BatchSolver
 from vmijax._scan.plan import FrameFit, Plan
+from vmijax._threads import in_threads, thread_count
 
 _FEW_COUNTS = 30
 _FRAMES_AT_ONCE = 64
@@ -106,8 +107,8 @@ def _summed_variances(
     ]
     by_annulus, of_known, of_one, added = map(np.array, zip(*parts, strict=True))
     area = measurement.by_annulus(measurement.live) * frame.pitch**2
-    variances = []
-    for start in range(0, len(fits), _FRAMES_AT_ONCE):
+
+    def of_frames(start: int) -> np.ndarray:
         some = fits[start : start + _FRAMES_AT_ONCE]
         slope, flat = (term[:, None] for term in variance_terms(plan, some))
         cubics = plan.cubics(np.array([fit.coefficients for fit in some]))
@@ -117,8 +118,10 @@ def _summed_variances(
         cubics[faint] = 0.0
         cubics[..., 0, 0] += faint * counts / np.maximum(area, 1e-300)
         means = np.tensordot(cubics, by_annulus, ((1, 2, 3), (1, 2, 3))) + of_known
-        variances.append(slope * means + flat * of_one + added)
-    return np.concatenate(variances)
+        return slope * means + flat * of_one + added
+
+    starts = range(0, len(fits), _FRAMES_AT_ONCE)
+    return np.concatenate([*in_threads(of_frames, starts, thread_count(plan.working_memory))])
 
 
 def _probe_slopes(
