@@ -146,6 +146,20 @@ def test_frame_of_an_svd_scan_is_the_fit_of_that_image(case):
     assert_frame_is(trace, 1, single, errors=0.1)
 
 
+def test_large_svd_frames_with_a_dead_ring_are_fitted_as_one_image_is():
+    shape, centre = (560, 520), (250.3, 270.6)
+    wide = [simulate.Ring(r, 6.0, axes=simulate.aligned(0.6)) for r in (90, 220)]
+    stack = [simulate.image(simulate.ions(wide, 2e5, seed=s), shape, centre) for s in (0, 1)]
+    rows, columns = np.indices(shape)
+    dead = np.abs(np.hypot(rows - centre[0], columns - centre[1]) - 150) < 6
+    stack = [np.asfortranarray(np.where(dead, np.nan, frame)) for frame in stack]
+    options = {"method": "svd", "centre": centre, "rim": None, "efficiency": "uniform"}
+    options |= {"r_max": 270, "k_max": 54, "l_max": 12, "keep_blemishes": True}
+    scan, single = vmijax.invert(stack, **options), vmijax.invert(stack[1], **options)
+    assert scan._fits[1].covariances is None  # so it was solved in a batch
+    assert_frame_is(scan.channel(195, 245), 1, single.channel(195, 245), errors=0.1)
+
+
 def test_svd_scan_under_an_oblique_probe_with_odd_orders():
     angles = {"omega": 50, "alpha": 35}
     drawn = [simulate.ions(rings(cos2, probed=True), 1e5, **angles) for cos2 in (0.4, 0.55)]
