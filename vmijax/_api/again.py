@@ -50,6 +50,9 @@ class Groundwork(NamedTuple):
         preparation = prepare(samples, probe, settings, report)
         report("fitting")
         preparation = approached(preparation, settings, _channels)
+        # Copies, since a view holds on to the coordinates of every pixel once it has made them.
+        samples = [(replace(view), angles) for view, angles in samples]
+        probe = replace(probe) if isinstance(probe, View) else probe
         return cls(samples, probe, *allow_for_efficiency(preparation, settings))
 
     @with_64_bits

@@ -30,8 +30,7 @@ def fit_images(
         for (image, angles), name, grid in zip(images, names, grids, strict=True):
             with about(name):
                 frames.append((request.sample.frame(image, grid), angles, name))
-        samples, probe = request.views(frames, probe, of_probe)
-        groundwork = Groundwork.of(samples, probe, settings, report)
+        groundwork = Groundwork.of(*request.views(frames, probe, of_probe), settings, report)
         fit = Fit(groundwork.solved(settings), settings, request.calibration)
         fit._groundwork = groundwork
         report("error bars and diagnostics")

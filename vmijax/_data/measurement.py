@@ -28,6 +28,8 @@ _BOUNDED_FLOOR = 0.06
 _SECTORS = 6
 _FEW_TILES = 8
 """So many stay in the cache with all the shapes of a background."""
+_MOVED_TOGETHER = 256
+"""Tiles. The motions of all pixels at once would take more memory than the slopes do."""
 _STEP = 1e-3
 """Of a central difference along the brightness and the squared recoil, which are all but linear."""
 
@@ -250,13 +252,16 @@ class Measurement:
             return slopes
         gradient = functools.cache(lambda: self.renderer.slopes(cloud, *self.coordinates))
         magnified = functools.cache(lambda: self.magnification_slope(cloud))
-        motions = self.view.detector.motions(moving, *self.positions)
-        for name, (shift, growth) in zip(moving, motions, strict=True):
-            slope = slopes[names.index(name)]
-            if shift is not None:
-                slope += gradient()[0] * shift[0] + gradient()[1] * shift[1]
-            if growth is not None:
-                slope += magnified() * growth
+        rows, columns = self.positions
+        for start in range(0, len(rows), _MOVED_TOGETHER):
+            tiles = slice(start, start + _MOVED_TOGETHER)
+            motions = self.view.detector.motions(moving, rows[tiles], columns[tiles])
+            for name, (shift, growth) in zip(moving, motions, strict=True):
+                slope = slopes[names.index(name), tiles]
+                if shift is not None:
+                    slope += gradient()[0][tiles] * shift[0] + gradient()[1][tiles] * shift[1]
+                if growth is not None:
+                    slope += magnified()[tiles] * growth
         return slopes
 
     def _fill_shapes(self, slopes: np.ndarray, places: list[int], names: Sequence[str]) -> None:

@@ -6,7 +6,7 @@ so every error bar. The prior counts as data, which makes an error bar cover wha
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -102,7 +102,10 @@ class Posterior:
             noise = self._spread_by(images, problem.precision)
         add_product(noise, shift, shift)
         noise = congruence(directions, noise)
-        probe = congruence(directions, self._spread_by(of_probe, self._probe_precision))
+        if of_probe or self._probe_precision.nnz:
+            probe = congruence(directions, self._spread_by(of_probe, self._probe_precision))
+        else:
+            probe = np.zeros(noise.shape)  # which takes no memory until it is written to
         moves = None if moves is None else directions @ moves
         own = Covariance.adding(noise, probe, moves)
         return own.plus(self._held.covariance, carried)
@@ -134,7 +137,8 @@ class Posterior:
         Only what the fit cannot mimic of them counts. The noise of what it held, and the detector's
         `systematics`, add to their variance.
         """
-        patterns = [columns(image.measurement, image.cloud) for image in self._images]
+        # These are the largest arrays of a fit, so they are worked on in place.
+        patterns = [np.asarray(columns(i.measurement, i.cloud), float) for i in self._images]
         rows = np.zeros((len(patterns[0]), len(self.problem.origin)))
         score, slopes = np.zeros(len(rows)), np.zeros((len(rows),) * 2)
         own = np.zeros(rows.shape[1])
@@ -142,23 +146,21 @@ class Posterior:
             residual = image.weights * (image.measurement.data - image.mean)
             score += np.tensordot(pattern, residual, 2)
             own[image.jacobian.places] += image.jacobian.pull_back(residual[None])[0]
-            rows[:, image.jacobian.places] += image.jacobian.pull_back(image.weights * pattern)
+            pattern *= (root := np.sqrt(image.weights))
+            slopes += (flat := pattern.reshape(len(rows), -1)) @ flat.T
+            pattern *= root
+            rows[:, image.jacobian.places] += image.jacobian.pull_back(pattern)
         response = self._response(rows)
+        steps = response @ self.problem.directions.T
+        slopes -= steps @ rows.T
         if self.restraint is not None:  # it leaves a score that the fit can mimic
             score += response @ (
                 self.problem.precision @ self.problem.start - own @ self.problem.directions
             )
-
-        def distinct() -> Iterator[np.ndarray]:
-            for image, mimic in zip(self._images, self._influences(-response), strict=True):
-                pattern = patterns.pop(0)
-                for each, column in zip(mimic, pattern, strict=True):
-                    each += image.weights * column
-                slopes[:] += np.tensordot(mimic, pattern, ((1, 2), (1, 2)))
-                del pattern  # these are the largest arrays of a fit
-                yield mimic
-
-        spread = self._spread(distinct(), response, 0 * rows, systematics)
+        for image, pattern in zip(self._images, patterns, strict=True):
+            for column, step in zip(pattern, steps[:, image.jacobian.places], strict=True):
+                column -= image.weights * image.jacobian.push(step[None])[0]
+        spread = self._spread(patterns, response, 0 * rows, systematics)
         weighted = slopes.T @ pseudo_inverse(spread.total)
         return NormalEquations(weighted @ slopes, weighted @ score)
 
@@ -255,7 +257,7 @@ class Posterior:
 
     def _spread(
         self,
-        influences: Iterator[np.ndarray],
+        influences: Iterable[np.ndarray],
         response: np.ndarray,
         rows: np.ndarray,
         systematics: bool = True,

@@ -68,9 +68,17 @@ class Problem:
     def first(self) -> "Point":
         return Point(self, self.start)
 
+    def means_at(self, vector: np.ndarray) -> list[np.ndarray]:
+        return [each.mean_at(self.layout, vector) for each in self.measurements]
+
+    @functools.cached_property
+    def first_means(self) -> list[np.ndarray]:
+        """Not kept by `first`, which refers back to the problem and so delays its release."""
+        return self.means_at(self.origin + self.directions @ self.start)
+
     @functools.cached_property
     def likelihoods(self) -> list[Likelihood]:
-        images = zip(self.measurements, self.first.means, strict=True)
+        images = zip(self.measurements, self.first_means, strict=True)
         return [each.likelihood(mean, self.positivity != "none") for each, mean in images]
 
     @functools.cached_property
@@ -99,9 +107,7 @@ class Point:
     @functools.cached_property
     def means(self) -> list[np.ndarray]:
         problem = self.problem
-        if self.x is problem.start and self is not problem.first:
-            return problem.first.means
-        return [m.mean_at(problem.layout, self.vector) for m in problem.measurements]
+        return problem.first_means if self.x is problem.start else problem.means_at(self.vector)
 
     @functools.cached_property
     def jacobians(self) -> list[Jacobian]:

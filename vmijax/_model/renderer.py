@@ -1,6 +1,7 @@
 """The forward model on the pixels of one frame, with its adjoint and its Fisher matrix."""
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from vmijax._model.recoil import blurred
 
 _STEP = 32
 """Annuli whose products with the kernel are taken together. Half of it is zero, and is skipped."""
+_MOST_IMAGES = 16
+"""That are pulled back together. At high orders each takes megabytes on the way."""
 
 
 class Cloud(NamedTuple):
@@ -112,18 +115,20 @@ class Renderer:
         return radial * y + angular * z, radial * z - angular * y
 
     def derivatives(self, cloud: Cloud, with_probe: bool = False) -> Derivatives:
-        def finished(shells: np.ndarray) -> np.ndarray:
+        def shells(weights: np.ndarray, table: np.ndarray) -> np.ndarray:
+            """[k, term x n, h, order], from [k, term, other order] and a table that has both."""
+            terms = np.tensordot(cloud.brightness * weights, table, axes=1)
             if cloud.recoil is not None:
-                shells = blurred(shells, cloud.recoil, self.annuli.harmonics)
-            return cloud.brightness * shells
+                for term in terms.swapaxes(0, 1):
+                    term[:] = blurred(term, cloud.recoil, self.annuli.harmonics)
+            return terms.reshape(len(terms), math.prod(terms.shape[1:3]), *terms.shape[3:])
 
         local = np.tensordot(self.probing.local(self.basis), cloud.beta, axes=1)
-        terms = np.tensordot(local, self.table.transpose(1, 2, 3, 0), axes=1).swapaxes(0, 1)
-        density = np.concatenate([finished(term) for term in terms], axis=1)
+        density = shells(local, np.moveaxis(self.table, 0, -1))
         if not with_probe:
             return Derivatives(density, None)
-        probe = np.tensordot(cloud.coefficients, np.moveaxis(self.table[:, 1:], 1, -1), axes=1)
-        return Derivatives(density, finished(probe))
+        along_probe = np.moveaxis(self.table[:, 1:], 1, -1)
+        return Derivatives(density, shells(cloud.coefficients[:, None], along_probe))
 
     def cubics_along(self, steps: np.ndarray, along: Derivatives) -> np.ndarray:
         """How the cubics change under each step of the parameters: [step, annulus, power, h]."""
@@ -145,6 +150,9 @@ class Renderer:
 
     def pull_back_sums(self, sums: np.ndarray, along: Derivatives) -> np.ndarray:
         """The adjoint of `cubics`, from [image, annulus, power, h]."""
+        if len(sums) > _MOST_IMAGES:
+            groups = np.array_split(sums, -(-len(sums) // _MOST_IMAGES))
+            return np.vstack([self.pull_back_sums(group, along) for group in groups])
         density, probe = self.pull_back_terms(sums, along)
         parts = [density] if along.probe is None else [density, self.to_rows(probe)]
         return np.hstack([part.swapaxes(0, 1).reshape(len(sums), -1) for part in parts])
