@@ -51,6 +51,38 @@ def test_the_frames_give_the_probe_and_the_true_trace(geometry, options):
     assert abs(probe.beta[k, 1] - BETA_2) < 3 * error < 0.4
 
 
+def perpendicular(rings_at, count):
+    drawn = (
+        simulate.ions(rings_at(cos2), count, geometry="perpendicular", seed=i)
+        for i, cos2 in enumerate(TRUTH)
+    )
+    stack = [simulate.image(ions, (72, 74), (35.3, 36.6)) for ions in drawn]
+    options = {"method": "svd", "r_max": 34, "k_max": 22, "l_max": 12, "rim": None}
+    return vmijax.align(stack, geometry="perpendicular", **options)
+
+
+def test_a_sharp_probe_makes_no_channel_of_the_inside_of_a_ring():
+    def rings(cos2):
+        probe = simulate.linear_probe(0.05, 8)
+        return [simulate.Ring(25, 2.2, axes=simulate.aligned(cos2), probe=probe)]
+
+    (trace,) = perpendicular(rings, 3e4).channels()
+    assert np.all(np.abs(trace.cos2 - TRUTH) < np.minimum(4 * trace.cos2_err, 0.02))
+
+
+def test_a_true_inner_channel_keeps_its_own_probe():
+    def rings(cos2):
+        inner, outer = simulate.linear_probe(0.6, 2), simulate.linear_probe(0.1, 4)
+        return [
+            simulate.Ring(12, 2.0, axes=simulate.aligned(cos2 / 2 + 0.25), probe=inner),
+            simulate.Ring(26, 2.0, axes=simulate.aligned(cos2), probe=outer),
+        ]
+
+    traces = perpendicular(rings, 1e5).channels()
+    for trace, truth in zip(traces, (TRUTH / 2 + 0.25, TRUTH), strict=True):
+        assert np.all(np.abs(trace.cos2 - truth) < np.minimum(4 * trace.cos2_err, 0.02))
+
+
 def test_a_slope_across_a_channel_is_warned_of():
     def axes(cos2):
         curve = simulate.aligned(cos2)

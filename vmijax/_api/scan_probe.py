@@ -1,6 +1,7 @@
 """A scan with no probe image: which of its frames tell the detection function, and their plan."""
 
-from collections.abc import Callable, Iterator
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +20,8 @@ from vmijax._scan.survey import Screen, Survey
 _NEAR_THE_NORMAL = 30.0
 """Degrees. Beyond this, only unaligned frames are asked about D."""
 _GROUPS = 4
+_ROUNDS_ON_TRIAL = 20
+"""A fit that lacks a true channel is slow to come to rest, and need not be waited for."""
 
 
 def _sees_depth(angles: Angles) -> bool:
@@ -74,11 +77,24 @@ def plan_with_own_probe(
 ) -> Plan:
     """A plan for uniform detection leads to a first D, and a plan for that to the last."""
     plan = plan_for(KnownProbe(np.zeros(1), unknown.orders, np.eye(len(unknown.orders))[:1]))
-    first = with_own_probe(plan, [*_groups(plan, images, survey, unaligned)]).probe
+    first = _first_fit(plan, [*_groups(plan, images, survey, unaligned)]).probe
     assert first is not None
     plan = plan_for(replace(first, covariance=None))
     plan = with_own_probe(plan, [*_groups(plan, images, survey, unaligned)])
     return replace(plan, unaligned=unaligned)
+
+
+def _first_fit(plan: Plan, groups: Sequence[Group]) -> Plan:
+    """Ions that fly towards the detector land inside their ring. If the probe favours them, uniform
+    detection makes a false channel of them, which then hides D. So the innermost channel is
+    believed only if a fit without it is in any doubt."""
+    if len(plan.windows) > 1 and not all(group.isotropic for group in groups):
+        with contextlib.suppress(InputError):
+            fewer = replace(plan, windows=tuple(sorted(plan.windows)[1:]))
+            fewer = with_own_probe(fewer, groups, _ROUNDS_ON_TRIAL)
+            if fewer.warnings == plan.warnings:
+                return fewer
+    return with_own_probe(plan, groups)
 
 
 def _groups(plan: Plan, images: Images, survey: Survey, unaligned: np.ndarray) -> Iterator[Group]:

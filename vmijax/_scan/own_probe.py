@@ -213,7 +213,7 @@ def _modes(plan: Plan, profile: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.transpose(modes), np.array(shares)
 
 
-def with_own_probe(plan: Plan, groups: Sequence[Group]) -> Plan:
+def with_own_probe(plan: Plan, groups: Sequence[Group], rounds: int = _MOST_ROUNDS) -> Plan:
     """The plan with the D of these groups. Its windows are the channels, and its D the start."""
     assert plan.probe is not None
     layout, aligned = plan.layout, not all(group.isotropic for group in groups)
@@ -221,7 +221,7 @@ def with_own_probe(plan: Plan, groups: Sequence[Group]) -> Plan:
     joint = _Joint(
         replace(plan, layout=replace(layout, basis=replace(layout.basis, l_max=l_max))), groups
     )
-    posterior, gain, at_rest = _solve(joint)
+    posterior, gain, at_rest = _solve(joint, rounds)
     probe, along, count = joint.probe.ravel(), joint.along(joint.probe), len(joint.modes)
     moves = along @ posterior.solve(joint.scores[1:].T)[probe]
     covariance = posterior.covariance()
@@ -275,14 +275,14 @@ def with_own_probe(plan: Plan, groups: Sequence[Group]) -> Plan:
     )
 
 
-def _solve(joint: _Joint) -> tuple[Laplace, float, bool]:
+def _solve(joint: _Joint, rounds: int) -> tuple[Laplace, float, bool]:
     """Gauss-Newton steps that keep D positive. Whenever D is at rest, the prior is chosen again.
 
     Returns the posterior, the cost that slopes save, and whether the search came to rest.
     """
     bound = Inequalities.of_detection(joint.modes, joint.plan.layout.probing.orders)
     prior, tried, gain, probe = _Prior(_SLOPES[1], _DECAYS[2]), [], 0.0, joint.probe.ravel()
-    for done in range(_MOST_ROUNDS):
+    for done in range(rounds):
         joint.linearise()
         equations, _ = joint.equations(prior)
         step = newton_step(equations.fisher, bound, joint.x, -equations.score, TOLERANCE).step
