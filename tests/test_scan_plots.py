@@ -111,3 +111,9 @@ def test_a_trace_without_signal_has_no_fourier_spectrum(scan, ax):
 
 def test_an_empty_channel_leaves_a_blank_carpet(scan, ax):
     assert plots.carpet(scan, (5, 10), ax).collections[0].get_array().mask.all()
+
+
+@pytest.mark.parametrize("draw", [plots.trace, plots.carpet, plots.fourier])
+def test_a_channel_in_place_of_its_scan_is_refused_by_name(scan, draw):
+    with pytest.raises(vmijax.InputError, match="draws one scan, and was given a Channel"):
+        draw(scan.channels()[0])

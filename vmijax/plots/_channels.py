@@ -15,16 +15,30 @@ _Drawn = TypeVar("_Drawn")
 
 
 def of_one_fit(draw: Callable[_Arguments, _Drawn]) -> Callable[_Arguments, _Drawn]:
-    """Refuse any other result by name, before it fails on what it lacks."""
+    remedy = (
+        "Give the fit itself. A scan has plots.trace, plots.carpet and plots.fourier, and lines "
+        "have their own plot()."
+    )
+    return _only_of("fit", lambda result: isinstance(result, Analysis), remedy, draw)
+
+
+def of_a_scan(draw: Callable[_Arguments, _Drawn]) -> Callable[_Arguments, _Drawn]:
+    remedy = "Give the scan itself, and its channels after it. One fit has plots.report."
+    return _only_of("scan", lambda result: hasattr(result, "delays"), remedy, draw)
+
+
+def _only_of(
+    name: str, suits: Callable[[object], bool], remedy: str, draw: Callable[_Arguments, _Drawn]
+) -> Callable[_Arguments, _Drawn]:
+    """Refuse any other result as the argument `name`, before it fails on what it lacks."""
 
     @functools.wraps(draw)
     def checked(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Drawn:
-        result = arguments[0] if arguments else keywords.get("fit")
-        if not isinstance(result, Analysis):
+        result = arguments[0] if arguments else keywords.get(name)
+        if not suits(result):
             raise InputError(
-                f"plots.{draw.__name__} draws one fit, and was given a {type(result).__name__}. "
-                "Give the fit itself. A scan has plots.trace, plots.carpet and plots.fourier, "
-                "and lines have their own plot()."
+                f"plots.{draw.__name__} draws one {name}, and was given a "
+                f"{type(result).__name__}. {remedy}"
             )
         return draw(*arguments, **keywords)
 

@@ -10,7 +10,7 @@ from scipy.ndimage import median_filter, minimum_filter
 from vmijax._errors import InputError
 from vmijax._results.channel import Channel, Channels
 from vmijax._results.scan_analysis import ScanAnalysis
-from vmijax.plots._channels import measured, name_of
+from vmijax.plots._channels import measured, name_of, of_a_scan
 from vmijax.plots._style import (
     ANGULAR,
     COS2,
@@ -30,6 +30,7 @@ _OVERSAMPLING, _MOST_SAMPLES = 8, 100_000
 _FEWEST_DELAYS = 4
 
 
+@of_a_scan
 def trace(
     scan: ScanAnalysis, channels: Channels = None, ax: Axes | None = None, *, unit: str = ""
 ) -> Axes:
@@ -67,6 +68,7 @@ def orientation(scan: ScanAnalysis, channels: list[Channel], ax: Axes) -> Axes:
     return ax
 
 
+@of_a_scan
 def carpet(
     scan: ScanAnalysis,
     channel: tuple[float, float] | Channel | None = None,
@@ -93,6 +95,7 @@ def carpet(
     return ax
 
 
+@of_a_scan
 def fourier(
     scan: ScanAnalysis, channels: Channels = None, ax: Axes | None = None, *, unit: str = ""
 ) -> Axes:
