@@ -21,7 +21,7 @@ _NEAR_THE_NORMAL = 30.0
 """Degrees. Beyond this, only unaligned frames are asked about D."""
 _GROUPS = 4
 _ROUNDS_ON_TRIAL = 20
-"""A fit that lacks a true channel is slow to come to rest, and need not be waited for."""
+"""Where two channels cannot share their shapes, the fit is slow to rest. It is not waited for."""
 
 
 def _sees_depth(angles: Angles) -> bool:
@@ -86,8 +86,9 @@ def plan_with_own_probe(
 
 def _first_fit(plan: Plan, groups: Sequence[Group]) -> Plan:
     """Ions that fly towards the detector land inside their ring. If the probe favours them, uniform
-    detection makes a false channel of them, which then hides D. So the innermost channel is
-    believed only if a fit without it is in any doubt."""
+    detection makes a false channel of them, which then hides D. So here the innermost channel
+    shares the next one's shapes, unless that leaves any doubt. A true one keeps its ions, and the
+    next plan finds it again."""
     if len(plan.windows) > 1 and not all(group.isotropic for group in groups):
         with contextlib.suppress(InputError):
             fewer = replace(plan, windows=tuple(sorted(plan.windows)[1:]))
