@@ -21,10 +21,17 @@ ANGLES = {
 OPTIONS = {"delays": DELAYS, "channels": [WINDOW], "r_max": 34, "k_max": 22, "l_max": 10}
 
 
-def record(geometry, count=3e4, truth=TRUTH, width=2.5, axes=simulate.aligned):
-    rings = [[simulate.Ring(22, width, axes=axes(cos2), probe=PROBE)] for cos2 in truth]
-    drawn = (simulate.ions(each, count, seed=i, **ANGLES[geometry]) for i, each in enumerate(rings))
+def stack_of(rings_at, geometry, count, truth=TRUTH):
+    angles = ANGLES[geometry]
+    drawn = (simulate.ions(rings_at(cos2), count, seed=i, **angles) for i, cos2 in enumerate(truth))
     return np.array([simulate.image(ions, (72, 74), (35.3, 36.6)) for ions in drawn])
+
+
+def record(geometry, count=3e4, truth=TRUTH, width=2.5, axes=simulate.aligned):
+    def rings(cos2):
+        return [simulate.Ring(22, width, axes=axes(cos2), probe=PROBE)]
+
+    return stack_of(rings, geometry, count, truth)
 
 
 @pytest.mark.parametrize(
@@ -52,11 +59,7 @@ def test_the_frames_give_the_probe_and_the_true_trace(geometry, options):
 
 
 def perpendicular(rings_at, count):
-    drawn = (
-        simulate.ions(rings_at(cos2), count, geometry="perpendicular", seed=i)
-        for i, cos2 in enumerate(TRUTH)
-    )
-    stack = [simulate.image(ions, (72, 74), (35.3, 36.6)) for ions in drawn]
+    stack = stack_of(rings_at, "perpendicular", count)
     options = {"method": "svd", "r_max": 34, "k_max": 22, "l_max": 12, "rim": None}
     return vmijax.align(stack, geometry="perpendicular", **options)
 

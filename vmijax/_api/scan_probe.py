@@ -1,7 +1,6 @@
 """A scan with no probe image: which of its frames tell the detection function, and their plan."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,15 +12,13 @@ from vmijax._data.probe import KnownProbe, UnknownProbe
 from vmijax._errors import InputError
 from vmijax._first_look.scatter import choose_noise
 from vmijax._fitting.preparation import Angles
-from vmijax._scan.own_probe import Group, with_own_probe
+from vmijax._scan.own_probe import Group, first_probe, with_own_probe
 from vmijax._scan.plan import Plan
 from vmijax._scan.survey import Screen, Survey
 
 _NEAR_THE_NORMAL = 30.0
 """Degrees. Beyond this, only unaligned frames are asked about D."""
 _GROUPS = 4
-_ROUNDS_ON_TRIAL = 20
-"""Where two channels cannot share their shapes, the fit is slow to rest. It is not waited for."""
 
 
 def _sees_depth(angles: Angles) -> bool:
@@ -77,25 +74,9 @@ def plan_with_own_probe(
 ) -> Plan:
     """A plan for uniform detection leads to a first D, and a plan for that to the last."""
     plan = plan_for(KnownProbe(np.zeros(1), unknown.orders, np.eye(len(unknown.orders))[:1]))
-    first = _first_fit(plan, [*_groups(plan, images, survey, unaligned)]).probe
-    assert first is not None
-    plan = plan_for(replace(first, covariance=None))
+    plan = plan_for(first_probe(plan, [*_groups(plan, images, survey, unaligned)]))
     plan = with_own_probe(plan, [*_groups(plan, images, survey, unaligned)])
     return replace(plan, unaligned=unaligned)
-
-
-def _first_fit(plan: Plan, groups: Sequence[Group]) -> Plan:
-    """Ions that fly towards the detector land inside their ring. If the probe favours them, uniform
-    detection makes a false channel of them, which then hides D. So here the innermost channel
-    shares the next one's shapes, unless that leaves any doubt. A true one keeps its ions, and the
-    next plan finds it again."""
-    if len(plan.windows) > 1 and not all(group.isotropic for group in groups):
-        with contextlib.suppress(InputError):
-            fewer = replace(plan, windows=tuple(sorted(plan.windows)[1:]))
-            fewer = with_own_probe(fewer, groups, _ROUNDS_ON_TRIAL)
-            if fewer.warnings == plan.warnings:
-                return fewer
-    return with_own_probe(plan, groups)
 
 
 def _groups(plan: Plan, images: Images, survey: Survey, unaligned: np.ndarray) -> Iterator[Group]:

@@ -9,6 +9,7 @@ they share beta' and the profile. That is free: no gap is taken to be empty. In 
 shapes and beta' have a level, a slope and a bend. The evidence says how large the last two may be.
 """
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,6 +18,7 @@ import numpy as np
 
 from vmijax._data.measurement import Measurement
 from vmijax._data.pooled import Pooled
+from vmijax._data.probe import KnownProbe
 from vmijax._data.view import View
 from vmijax._errors import InputError
 from vmijax._fitting.pilot import Pilot, fit_pilot
@@ -29,6 +31,8 @@ from vmijax._inference.problem import congruence
 from vmijax._inference.score_test import ScoreTest
 from vmijax._inference.systematics import Systematics
 from vmijax._limits import MAX_ORDER
+from vmijax._model.basis import Basis
+from vmijax._model.recoil import Window
 from vmijax._scan.plan import Plan
 from vmijax._scan.survey import RANKING_ROWS
 
@@ -50,6 +54,8 @@ _FURTHER_ORDERS = 4
 """Of g, beyond the frames' own. D's higher orders would stand in for any that it lacked."""
 _MOST_ROUNDS, _AT_REST = 60, 0.02
 """The second is the square of a step of D, in error bars."""
+_ROUNDS_ON_TRIAL = 20
+"""Where two channels cannot share their shapes, the fit is slow to rest. It is not waited for."""
 _PLAINLY_ALIGNED = 100.0
 """The chi^2 of a channel's anisotropy. Below it, what seems to tell D is noise."""
 _FLAT = 0.05
@@ -71,6 +77,14 @@ class _Prior(NamedTuple):
 
     slope: float
     decay: float
+
+
+class _Solution(NamedTuple):
+    """With the cost that slopes save, and whether the search came to rest."""
+
+    covariance: np.ndarray
+    gain: float
+    at_rest: bool
 
 
 def _pilot(plan: Plan, view: View) -> Pilot:
@@ -97,15 +111,23 @@ class _Joint:
     """
 
     def __init__(self, plan: Plan, groups: Sequence[Group]) -> None:
-        self.plan, pilots = plan, [_pilot(plan, group.view) for group in groups]
-        self.cells = [_cells(p.measurement, group) for p, group in zip(pilots, groups, strict=True)]
+        self.groups, self.aligned = groups, not all(group.isotropic for group in groups)
+        l_max = min(plan.layout.basis.l_max + _FURTHER_ORDERS * self.aligned, MAX_ORDER)
+        layout = replace(plan.layout, basis=replace(plan.layout.basis, l_max=l_max))
+        self.plan = replace(plan, layout=layout)
+        self.pilots = [_pilot(self.plan, group.view) for group in groups]
+        self.cells = [_cells(p.measurement, g) for p, g in zip(self.pilots, groups, strict=True)]
+
+    def start(self, windows: Sequence[Window]) -> None:
+        """From the pilots and the plan's D, with these channels."""
+        plan, groups, pilots = self.plan, self.groups, self.pilots
         basis, frames = plan.layout.basis, np.array([group.frames for group in groups])
         profiles = np.array([pilot.cloud.coefficients[:, 0] for pilot in pilots])
         self.smooth = np.average(profiles, axis=0, weights=frames)
         envelope = np.average([pilot.prior.envelope for pilot in pilots], axis=0, weights=frames)
         self.smoothing = replace(pilots[frames.argmax()].prior.lenient, envelope=envelope)
         self.ceiling = np.max([pilot.equations.ceiling for pilot in pilots], axis=0)
-        self.modes, self.shares = _modes(plan, self.smooth)
+        self.modes, self.shares = _modes(basis, windows, self.smooth)
         starts = [self._levels(self.shares @ plan.cloud.beta[:, 1:]), self.smooth]
         volumes = self.modes[:, ::3].T * basis.radii**2
         self.brightest = np.argmax(volumes @ profiles.T * frames, axis=1)
@@ -125,6 +147,17 @@ class _Joint:
     @staticmethod
     def _levels(levels: np.ndarray) -> np.ndarray:
         return levels[:, None] * np.eye(3, 1)
+
+    @property
+    def detection(self) -> KnownProbe:
+        """D at the present x, without errors."""
+        assert self.plan.probe is not None
+        radii, beta = (
+            self.plan.layout.basis.radii,
+            self.along(self.probe) @ self.x[self.probe.ravel()],
+        )
+        beta = np.c_[np.ones(len(radii)), beta.reshape(len(radii), -1)]
+        return replace(self.plan.probe, radii=radii, beta=beta, covariance=None)
 
     def along(self, places: np.ndarray, profile: np.ndarray | float = 1.0) -> np.ndarray:
         """From the amplitudes at these places to profile[k] x their function of (k, l)."""
@@ -198,9 +231,11 @@ class _Joint:
         return NormalEquations(fisher, score), cost
 
 
-def _modes(plan: Plan, profile: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _modes(
+    basis: Basis, channels: Sequence[Window], profile: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Each channel's level, slope and bend as [k, mode]; and its ions' shares, [channel, k]."""
-    basis, windows = plan.layout.basis, np.array(sorted(plan.windows))
+    windows = np.array(sorted(channels))
     channel = np.digitize(basis.radii, (windows[1:, 0] + windows[:-1, 1]) / 2)
     modes, shares = [], []
     for index in np.unique(channel):
@@ -213,28 +248,49 @@ def _modes(plan: Plan, profile: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.transpose(modes), np.array(shares)
 
 
-def with_own_probe(plan: Plan, groups: Sequence[Group], rounds: int = _MOST_ROUNDS) -> Plan:
+def first_probe(plan: Plan, groups: Sequence[Group]) -> KnownProbe:
+    """A first D, from a plan for uniform detection.
+
+    Ions that fly towards the detector land inside their ring. If the probe favours them, such a
+    plan makes a false channel of them, which then hides D. So the innermost channel shares the next
+    one's shapes, unless that leaves any doubt. A true one keeps its ions, and the next plan finds
+    it again.
+    """
+    joint = _Joint(plan, groups)
+    if len(plan.windows) > 1 and joint.aligned:
+        with contextlib.suppress(InputError):
+            joint.start(sorted(plan.windows)[1:])
+            if not _doubts(joint, _solve(joint, _ROUNDS_ON_TRIAL)):
+                return joint.detection
+    joint.start(plan.windows)
+    _doubts(joint, _solve(joint))  # only to refuse; the last fit says what doubts remain
+    return joint.detection
+
+
+def with_own_probe(plan: Plan, groups: Sequence[Group]) -> Plan:
     """The plan with the D of these groups. Its windows are the channels, and its D the start."""
-    assert plan.probe is not None
-    layout, aligned = plan.layout, not all(group.isotropic for group in groups)
-    l_max = min(layout.basis.l_max + _FURTHER_ORDERS * aligned, MAX_ORDER)
-    joint = _Joint(
-        replace(plan, layout=replace(layout, basis=replace(layout.basis, l_max=l_max))), groups
-    )
-    posterior, gain, at_rest = _solve(joint, rounds)
-    probe, along, count = joint.probe.ravel(), joint.along(joint.probe), len(joint.modes)
-    moves = along @ posterior.solve(joint.scores[1:].T)[probe]
-    covariance = posterior.covariance()
-    found = replace(
-        plan.probe,
-        radii=layout.basis.radii,
-        beta=np.c_[np.ones(count), (along @ joint.x[probe]).reshape(count, -1)],
-        covariance=congruence(along, covariance[np.ix_(probe, probe)]) + moves @ moves.T,
+    joint = _Joint(plan, groups)
+    joint.start(plan.windows)
+    solution = _solve(joint)
+    doubts, probe, along = _doubts(joint, solution), joint.probe.ravel(), joint.along(joint.probe)
+    moves = along @ solution.covariance[probe] @ joint.scores[1:].T
+    covariance = congruence(along, solution.covariance[np.ix_(probe, probe)]) + moves @ moves.T
+    moves = moves.reshape(len(joint.modes), joint.probe.shape[-1], moves.shape[1])
+    return replace(
+        plan,
+        probe=replace(joint.detection, covariance=covariance),
+        probe_moves=None if plan.efficiency is None else moves,
+        warnings=(*plan.warnings, *doubts),
     )
 
+
+def _doubts(joint: _Joint, solution: _Solution) -> list[str]:
+    """The warnings that a fit deserves. One that tells nothing of D is refused."""
+    layout, aligned = joint.plan.layout, joint.aligned
     remedy = "Give the image of an isotropic sample as probe."
-    errors = np.sqrt(np.diag(covariance))
-    loose = errors[joint.probe[:, 0, plan.probe.orders.index(2) - 1]] > _UNDETERMINED
+    errors = np.sqrt(np.diag(solution.covariance))
+    beta_2 = joint.probe[:, 0, layout.probing.orders.index(2) - 1]
+    loose = errors[beta_2] > _UNDETERMINED
     if aligned:
         levels = np.hstack([places[:, 0, 1:] for places in joint.shapes])
         loose |= np.sum((joint.x / errors)[levels] ** 2, axis=1) < _PLAINLY_ALIGNED
@@ -249,37 +305,27 @@ def with_own_probe(plan: Plan, groups: Sequence[Group], rounds: int = _MOST_ROUN
         f"bars there may be too small. {remedy}"
         for radius in (joint.shares @ layout.basis.radii)[loose]
     ]
-    if not at_rest or any(ScoreTest.of(free).significant for free in joint.free):
+    if not solution.at_rest or any(ScoreTest.of(free).significant for free in joint.free):
         doubts.append(
             "No smooth detection function was found that describes all the frames, so the whole "
             f"trace may be off by more than its error bars. {remedy}"
         )
-    elif aligned and gain > _SLOPING:
+    elif aligned and solution.gain > _SLOPING:
         doubts.append(
             "The alignment or the detection function slopes across a channel, and a scan can "
             f"hardly part the two. The error bars allow for a smooth slope only. {remedy}"
         )
-    first = plan.probe.orders.index(2) - 1
-    flat = np.abs(joint.x[joint.probe[:, 0, first]]) < _FLAT + 3 * errors[joint.probe[:, 0, first]]
-    if flat[~loose].all() and not any(group.isotropic for group in groups):
+    flat = np.abs(joint.x[beta_2]) < _FLAT + 3 * errors[beta_2]
+    if flat[~loose].all() and not any(group.isotropic for group in joint.groups):
         doubts.append(
             "The detection function comes out flat, within its errors. A probe that is not "
             "perpendicular gives that too, and the whole trace is then off: check the geometry."
         )
-    moves = moves.reshape(count, joint.probe.shape[-1], moves.shape[1])
-    return replace(
-        plan,
-        probe=found,
-        probe_moves=None if plan.efficiency is None else moves,
-        warnings=(*plan.warnings, *doubts),
-    )
+    return doubts
 
 
-def _solve(joint: _Joint, rounds: int) -> tuple[Laplace, float, bool]:
-    """Gauss-Newton steps that keep D positive. Whenever D is at rest, the prior is chosen again.
-
-    Returns the posterior, the cost that slopes save, and whether the search came to rest.
-    """
+def _solve(joint: _Joint, rounds: int = _MOST_ROUNDS) -> _Solution:
+    """Gauss-Newton steps that keep D positive. Whenever D is at rest, the prior is chosen again."""
     bound = Inequalities.of_detection(joint.modes, joint.plan.layout.probing.orders)
     prior, tried, gain, probe = _Prior(_SLOPES[1], _DECAYS[2]), [], 0.0, joint.probe.ravel()
     for done in range(rounds):
@@ -294,6 +340,6 @@ def _solve(joint: _Joint, rounds: int) -> tuple[Laplace, float, bool]:
             decay = np.flatnonzero(costs[slope] < costs[slope].min() + _PLAUSIBLE)[-1]
             tried.append(prior)
             if (prior := _Prior(_SLOPES[slope], _DECAYS[decay])) in tried:
-                return Laplace(equations.fisher), gain, True
+                return _Solution(Laplace(equations.fisher).covariance(), gain, True)
         joint.move(step if done < _MOST_ROUNDS / 4 else step / 2)  # lest it swing to and fro
-    return Laplace(equations.fisher), gain, False
+    return _Solution(Laplace(equations.fisher).covariance(), gain, False)
