@@ -33,8 +33,9 @@ from vmijax._model.basis import Basis
 from vmijax._model.harmonics import Harmonics
 from vmijax._model.terms import TERM_OF
 from vmijax._options.settings import Settings
+from vmijax._scan.changing_background import background_shares
 from vmijax._scan.plan import Plan
-from vmijax._scan.spoilt import background_shares, find_spoilt
+from vmijax._scan.spoilt import find_spoilt
 from vmijax._scan.survey import Screen, Survey, averaged
 
 _MEAN = "the mean of the frames"

@@ -12,54 +12,20 @@ import numpy as np
 from scipy import ndimage
 
 from vmijax._data.filters import over_nine
-from vmijax._data.frame import Frame
 from vmijax._data.view import View
-from vmijax._inference.score_test import ScoreTest
 from vmijax._model.detector import Detector
+from vmijax._scan.thumbnails import HARMFUL, Thumbnailer
 
-_SIDE = 16
 _DARK, _DIM, _USUAL = 0.1, 0.3, 0.75
 """Quantiles: of a frame's blocks for its floor, and of the frames for the light that they share."""
 _ROUGHER = 2.0
-"""The factor by which blocks must scatter more than expected. Their noise is not all alike."""
-_BARE = 0.1
-"""Of a background's range. Ions below that hardly disturb a measure of it."""
+"""The factor by which the dark blocks of a frame with a glare scatter more than the others'."""
 _CONTRAST = 1.5
 """So many times a block's usual light, or its mirror image's, is not explained by them."""
-_HARMFUL = 0.01
-"""The part of a usual frame's signal from which stray light counts. It moves <cos^2 theta> by about
-the error bar of 10,000 ions."""
 _SURE = 8.0
 """Standard deviations."""
-_FEWEST_BLOCKS = 10
-"""That show a shape, and the scatter about it."""
 _ORDINARY = 24
 """Frames from which the centre is found."""
-
-
-class Thumbnailer:
-    """Takes the mean of an image in each of a few hundred blocks, over the `frame`'s own pixels."""
-
-    def __init__(self, frame: Frame) -> None:
-        self._used = None if frame.used.all() else frame.used
-        steps = [math.ceil(side / _SIDE) for side in frame.values.shape]
-        self._starts = [
-            np.arange(0, n, step) for n, step in zip(frame.values.shape, steps, strict=True)
-        ]
-        self.pixels = self._sums(frame.used)
-        self.origin = np.array(frame.origin) + frame.pitch * (np.array(steps) - 1) / 2
-        self.pitch = frame.pitch * np.array(steps)
-
-    def __call__(self, image: np.ndarray) -> np.ndarray:
-        """NaN in a block that is masked, or in which this image has a hole."""
-        sums = self._sums(image if self._used is None else np.where(self._used, image, 0))
-        return sums / np.where(np.isfinite(sums) & (self.pixels > 0), self.pixels, np.nan)
-
-    def _sums(self, image: np.ndarray) -> np.ndarray:
-        with np.errstate(invalid="ignore", over="ignore"):
-            bands = np.split(image, self._starts[0][1:])
-            rows = np.array([band.sum(axis=0, dtype=np.float32) for band in bands])
-            return np.add.reduceat(rows, self._starts[1], axis=1)
 
 
 def find_spoilt(
@@ -90,7 +56,7 @@ def find_spoilt(
 
     usual = np.quantile(light, _USUAL, axis=0, method="lower")
     unusual = np.tensordot(np.maximum(light - _CONTRAST * usual, 0.0), blocks.pixels, 2)
-    suspects = ~glare & (unusual > _HARMFUL * signal)
+    suspects = ~glare & (unusual > HARMFUL * signal)
     ranked = np.argsort(np.where(glare, np.inf, unusual), kind="stable")
     ordinary = indices[ranked[: min(_ORDINARY, (len(ranked) + 1) // 2)]].tolist()
     if not suspects.any() or (view := look(ordinary)) is None or (odd and "axis" in view.free):
@@ -105,7 +71,7 @@ def find_spoilt(
         # A faint wash shows only in several blocks together.
         sure = stray > _SURE * np.sqrt(variance)
         sure |= over_nine(np.add, stray) > _SURE * np.sqrt(over_nine(np.add, variance))
-        if stray[sure].sum() > _HARMFUL * signal:
+        if stray[sure].sum() > HARMFUL * signal:
             row, column = blocks.origin + blocks.pitch * np.argwhere(stray == stray.max())[0]
             reasons[int(indices[index])] = (
                 f"It has light near row {row:.0f}, column {column:.0f} that has no mirror image "
@@ -113,29 +79,6 @@ def find_spoilt(
                 "pixels to NaN." + " If the sample is oriented, fit odd orders." * (not odd)
             )
     return reasons
-
-
-def background_shares(thumbnails: np.ndarray, blocks: Thumbnailer, view: View) -> np.ndarray | None:
-    """How much each frame has of the uneven part of the background in their mean's `view`.
-
-    None if the frames are alike in that, or if it hardly matters.
-    """
-    stray, used = view.stray, view.frame.used
-    if len(thumbnails) < 2 or not isinstance(stray, np.ndarray):
-        return None
-    # The signal is NaN in a block that has a flaw.
-    bare = (blocks(view.signal) < _BARE * np.ptp(stray[used])) & np.isfinite(thumbnails).all(axis=0)
-    if bare.sum() < _FEWEST_BLOCKS or not np.ptp(shape := blocks(stray)[bare]):
-        return None
-    level, light = shape.mean(), thumbnails[:, bare] - thumbnails[:, bare].mean(axis=0)
-    shape, light = shape - level, light - light.mean(axis=1, keepdims=True)
-    excess = light @ shape / (shape @ shape)
-    noise = np.var(light - np.outer(excess, shape), axis=1, ddof=2).mean() + 1e-300
-    test = ScoreTest.of_chi2((excess @ excess) * (shape @ shape) / noise, len(light) - 1)
-    typical = np.median(np.abs(excess))
-    harmful = typical * np.abs(stray[used] - level).sum() > _HARMFUL * view.signal[used].sum()
-    differ = test.significant and test.ratio > _ROUGHER and typical > _BARE
-    return 1 + excess if differ and harmful else None
 
 
 def _mirror(detector: Detector, blocks: Thumbnailer, odd: bool) -> np.ndarray:

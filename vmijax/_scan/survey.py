@@ -11,7 +11,7 @@ from vmijax._data.frame import Frame
 from vmijax._errors import InputError
 from vmijax._first_look.first_view import require_signal
 from vmijax._model.detector import Detector
-from vmijax._scan.spoilt import Thumbnailer
+from vmijax._scan.thumbnails import Thumbnailer
 
 Item: TypeAlias = np.ndarray | str
 """A frame's values, or the reason why there are none."""
