@@ -16,6 +16,7 @@ from vmijax import simulate
 SHAPE, CENTRE = (136, 140), (67.3, 70.6)
 ROWS, COLUMNS = np.indices(SHAPE)
 DETECTOR = np.hypot(ROWS - 66, COLUMNS - 68) < 64
+GLOW = np.exp(-((ROWS - 66) ** 2 + (COLUMNS - 68) ** 2) / (2 * 45**2))
 
 
 @dataclass(frozen=True)
@@ -24,14 +25,16 @@ class Scene:
     ions: float
     channel: tuple[float, float]
     stray: float = 0.0
-    """Counts in all, spread evenly within the detector's rim."""
+    """Counts in all, spread evenly within the detector's rim, or as a glow."""
+    glows: bool = False
     ellipse: tuple[float, float] = (1.0, 0.0)
     wear: float = 0.0
     recorded: Callable[[np.ndarray], np.ndarray] = np.asarray
 
     def image(self, seed: int) -> np.ndarray:
         ions = simulate.ions(self.rings, self.ions, seed=seed)
-        stray = np.random.default_rng(seed).poisson(self.stray * DETECTOR / DETECTOR.sum())
+        spread = GLOW if self.glows else DETECTOR
+        stray = np.random.default_rng(seed).poisson(self.stray * spread / spread.sum())
         efficiency = simulate.worn(SHAPE, self.wear, 25, seed=seed) if self.wear else 1.0
         counts = simulate.image(ions, SHAPE, CENTRE, ellipse=self.ellipse, efficiency=efficiency)
         return self.recorded(counts + stray)
@@ -66,6 +69,10 @@ SCENES = {
     "The same, with 1,000 stray ones on a camera": Scene(
         ALIGNED, 4e3, (30, 50), 1e3, recorded=simulate.photograph
     ),
+    "100,000 aligned ions, and 20,000 counts of a broad glow near the centre": Scene(
+        ALIGNED, 1e5, (30, 50), 2e4, glows=True
+    ),
+    "The same, with 200,000 counts of it": Scene(ALIGNED, 1e5, (30, 50), 2e5, glows=True),
     "An outermost line of 300 ions, with β_2 = 0": Scene(
         [ring(30, 2, 1, 32), ring(52, 2.5, 0)], 1e4, (44, 60)
     ),

@@ -68,3 +68,21 @@ def test_a_channel_that_the_frame_cuts_at_some_angles_says_so():
 def test_ions_beyond_the_last_pixel_draw_a_warning():
     image = draw([simulate.Ring(55, 12)], **FRAME)
     doubted("run off the detector", vmijax.invert, image, outer_radius=62)
+
+
+def glow(counts, width, seed=0):
+    rows, columns = np.indices(FRAME["shape"])
+    dome = np.exp(-((rows - 73) ** 2 + (columns - 77) ** 2) / (2 * width**2))
+    return np.random.default_rng(seed).poisson(counts * dome / dome.sum())
+
+
+def test_a_centred_glow_that_passes_for_ions_draws_a_warning_with_a_remedy_that_works():
+    sample = [simulate.Ring(35, 2, axes=simulate.aligned(0.7))]
+    image = draw(sample, 1e5, **FRAME) + glow(1e5, 36)
+    fit = doubted("fills the image out to its corners", vmijax.invert, image)
+    assert fit.channel(28, 42).cos2 < 0.69
+    assert_true(vmijax.invert(image, background=glow(1e5, 36, seed=1)), [0.7], 0.004, [(28, 42)])
+
+
+def test_the_tail_of_a_broad_ring_in_the_corners_is_no_glow():
+    assert not vmijax.invert(draw([simulate.Ring(52, 12)], **FRAME)).warnings

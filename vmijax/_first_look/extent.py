@@ -16,6 +16,10 @@ _BANDS = (2, 6, 18)
 """The widths, in rings, over which signal is sought."""
 _SURFACES = ((6, 0.3), (3, 0.1), (1, 0.04))
 """A dome, a slope and a level: their terms, and the part of the pixels that must show them bare."""
+_CORNERS = 0.7
+"""Of the furthest radius. A fifth of a square lies beyond that, and half of a disc."""
+_HARMFUL_FALL = 0.01
+"""Of the image's mean. A glow that falls so far in the corners has some percent of the signal."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +35,7 @@ def find_extent(view: View) -> Extent:
     rows = detector.row - np.outer(cells.radii, np.cos(angles))
     columns = detector.column + np.outer(cells.radii, np.sin(angles))
     terms = np.stack([detector.shape(name, rows, columns) for name in _FIELDS], axis=-1)
-    beyond = np.append(cells.pixels.sum(axis=1)[::-1].cumsum()[::-1], 0.0) / cells.pixels.sum()
+    beyond = _pixels_beyond(cells)
     for count, share in _SURFACES:
         bare = np.flatnonzero(beyond >= share)[-1]
         ends = _last_signal(cells, terms[..., :count], bare, view.noise.slope)
@@ -64,6 +68,26 @@ def find_extent(view: View) -> Extent:
     return Extent(reach * cells.width, np.zeros(0))
 
 
+def fills_the_corners(view: View) -> bool:
+    """Whether the signal falls steadily out to the corners of a frame that has no rim.
+
+    A centred glow does that. So does a broad cloud, and no fit can tell them apart.
+    """
+    if view.frame.flaws.rim:
+        return False
+    cells = Cells.of(view, sectors=4)
+    beyond = _pixels_beyond(cells)
+    corners = beyond[int(_CORNERS * np.count_nonzero(beyond))]
+    falls = _Falls.about(cells, beyond, np.flatnonzero(beyond >= corners / 2)[-1])
+    harmful = _HARMFUL_FALL * cells.signal.sum() / cells.pixels.sum()
+    return bool(corners < 1 / 3 and falls.steady and falls.before + falls.beyond > harmful)
+
+
+def _pixels_beyond(cells: Cells) -> np.ndarray:
+    """Their share, from each ring outwards."""
+    return np.append(cells.pixels.sum(axis=1)[::-1].cumsum()[::-1], 0.0) / cells.pixels.sum()
+
+
 class _Falls(NamedTuple):
     """How far the image falls just before a ring, and beyond it. A steady fall is one and a half
     times as great over the first step."""
@@ -90,6 +114,12 @@ class _Falls(NamedTuple):
     @property
     def level_off(self) -> bool:
         return self.before > CLEAR * (self.beyond + self.noise)
+
+    @property
+    def steady(self) -> bool:
+        """Unlike the tail of a ring, they are of like size."""
+        less, more = sorted((self.before, self.beyond))
+        return 3 * less > more and less + more > SURE * self.noise
 
     @property
     def go_on(self) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from vmijax._first_look.extent import fills_the_corners
 from vmijax._inference.estimate import Estimate
 from vmijax._inference.posterior import Posterior
 from vmijax._inference.strength import IDLE
@@ -91,6 +92,12 @@ def _of_the_images(
             f"The ions run off the detector at r = {radius:.3g}. Those beyond it project onto all "
             "that lies inside, and bias it by an amount that the image cannot tell. Lower the "
             "spectrometer's magnification, or fit a background if that is what they are."
+        )
+    elif filled := [each for each in estimate.measurements if fills_the_corners(each.view)]:
+        yield (
+            f"The signal fills the {'probe ' * filled[0].arrangement.isotropic}image out to its "
+            "corners, and was taken for ions. If it is a glow of stray light, it biases every "
+            "channel: measure it, and give it as the background."
         )
 
 
