@@ -146,3 +146,16 @@ def test_the_command_line_gives_the_trace_and_resumes(tmp_path, monkeypatch, cap
 def test_a_parallel_scan_that_is_declared_perpendicular_is_warned_of():
     with pytest.warns(FitWarning, match="comes out flat"):
         vmijax.align(record("parallel"), geometry="perpendicular")
+
+
+@pytest.mark.filterwarnings("ignore::vmijax.FitWarning")
+def test_a_channel_that_the_isotropic_frames_lack_is_judged_by_a_frame_that_has_it():
+    def rings(cos2):
+        radii = (26, 12) if cos2 > 0.34 else (26,)
+        return [simulate.Ring(r, 1.5, axes=simulate.aligned(cos2), probe=PROBE) for r in radii]
+
+    stack = stack_of(rings, "parallel", 3e4)
+    scan = vmijax.align(stack, geometry="parallel", delays=DELAYS, isotropic=(-3, -1))
+    late = scan.channel(7, 17)
+    assert "do not determine the detection function near r = 1" in scan.warnings[0]
+    assert late.counts.max() > 1e4 and f"({late.counts.max():.3g} +- " in late.warnings[0]

@@ -243,7 +243,7 @@ class ScanAnalysis:
 
     def _channel_warnings(self, trace: Channel) -> Iterator[str]:
         """What holds even for the best frame holds for all; the rest is said frame by frame."""
-        best = int(np.argmin(np.nan_to_num(trace.cos2_err, nan=np.inf)))
+        best = int(np.lexsort((-trace.counts, trace.cos2_err))[0])  # NaN sorts last
         analysis = self._analysis(self._fits[best])
         covered = analysis._covered(*trace.range)
         yield from diagnostics.channel_warnings(analysis._estimate, one_frame(trace, best), covered)
