@@ -74,23 +74,62 @@ def test_a_step_in_the_cameras_offset_is_no_light():
     assert scan.converged.all()
 
 
-def with_a_dome(stack, heights):
-    dome = np.exp(-((ROWS - CENTRE[0]) ** 2 + (COLUMNS - CENTRE[1]) ** 2) / 1800)
+@pytest.mark.filterwarnings("ignore::vmijax.FitWarning")
+def test_the_flashes_of_a_few_ions_are_no_discharge():
+    faint = frames([0.45] * 16, 100)
+    faint[3] += np.random.default_rng(0).poisson(100 * FLASH / FLASH.sum())
+    photographs = [simulate.photograph(counts, spot=1.0) for counts in faint]
+    assert np.flatnonzero(~vmijax.invert(photographs, **SVD).converged).tolist() == [3]
+
+
+def with_a_dome(stack, heights, centre=CENTRE, width=30):
+    dome = np.exp(-((ROWS - centre[0]) ** 2 + (COLUMNS - centre[1]) ** 2) / (2 * width**2))
     return stack + np.random.default_rng(0).poisson(np.multiply.outer(heights, dome))
 
 
-@pytest.mark.parametrize("heights", [[0, 0, 0, 3, 0, 0, 0, 0], [0, 0, 0, 0, 0.7, 0.7, 0.7, 0.7]])
-def test_a_dome_in_some_frames_is_not_taken_from_the_others(heights):
+@pytest.mark.parametrize(
+    ("heights", "shape"),
+    [
+        ([0, 0, 0, 3, 0, 0, 0, 0], {}),
+        ([0, 0, 0, 0, 0.7, 0.7, 0.7, 0.7], {}),
+        ([0, 0, 0, 1, 0, 0, 0, 0], {}),
+        ([0, 0, 0, 10, 10, 0, 0, 0], {"centre": (43, 56)}),
+    ],
+    ids=["one", "half", "like ions", "bright and off centre"],
+)
+def test_a_dome_in_some_frames_is_not_taken_from_the_others(heights, shape):
     stack, clean = frames([0.5] * 8, 1e4), np.equal(heights, 0)
-    scan = doubted("changes from frame to frame", vmijax.invert, with_a_dome(stack, heights))
+    glowing = with_a_dome(stack, heights, **shape)
+    scan = doubted("changes from frame to frame", vmijax.invert, glowing)
     found, alone = (each.channel(*OUTER) for each in (scan, vmijax.invert(stack[clean])))
     assert np.all(np.abs(found.cos2[clean] - alone.cos2) < 0.3 * alone.cos2_err)
+
+
+def test_a_dome_in_one_frame_is_named_though_the_mean_hides_it():
+    stack = frames([0.5] * 12, 1e4) + np.random.default_rng(5).poisson(0.3, (12, *SHAPE))
+    doubted("frame 3 has the most", vmijax.invert, with_a_dome(stack, 2 * np.eye(12)[3], width=50))
 
 
 @pytest.mark.parametrize(("count", "ions", "height"), [(8, 1e4, 0.4), (1, 8e4, 3.2)])
 def test_a_steady_dome_is_fitted_as_a_background(count, ions, height):
     scan = vmijax.invert(list(with_a_dome(frames([0.5] * count, ions), [height] * count)))
     assert "background_down2" in scan._plan.view.detector.further
+
+
+def oriented(cos1, drift):
+    """Frames whose centre moves down by `drift` pixels in all."""
+    rows = CENTRE[0] + np.linspace(-0.5, 0.5, len(cos1)) * drift
+    sample = ([simulate.Ring(34, 2, axes=simulate.aligned(0.5, each))] for each in cos1)
+    drawn = (simulate.ions(rings, 3e4, seed=seed) for seed, rings in enumerate(sample))
+    return [simulate.image(a, SHAPE, (row, CENTRE[1])) for a, row in zip(drawn, rows, strict=True)]
+
+
+def test_a_drift_along_the_axis_does_not_pass_for_orientation():
+    doubted("drift along the axis", vmijax.invert, oriented([0.0] * 8, 1.0), odd=True)
+
+
+def test_an_orientation_that_changes_is_no_drift():
+    assert not vmijax.invert(oriented(np.linspace(-0.3, 0.3, 8), 0.0), odd=True).warnings
 
 
 def test_a_long_table_measures_each_cell_once():

@@ -149,19 +149,16 @@ class Images:
             except InputError as error:
                 yield str(error)
 
-    def at(self, indices: Sequence[int] | np.ndarray) -> list[np.ndarray]:
-        items = itertools.chain.from_iterable(self[i : i + 1] for i in indices)
-        images = []
-        for item in items:
+    def each(self, indices: Sequence[int] | np.ndarray) -> Iterator[np.ndarray]:
+        """These frames, read one at a time."""
+        for item in itertools.chain.from_iterable(self[i : i + 1] for i in indices):
             if isinstance(item, str):
                 raise InputError(f"A frame changed during the run: {item}")
-            images.append(item)
-        return images
+            yield item
 
     def total(self, indices: Sequence[int] | np.ndarray) -> np.ndarray:
-        """The sum of these frames, read one at a time."""
         with np.errstate(invalid="ignore"):
-            return sum((self.at([index])[0] for index in indices), np.zeros(self.shape))
+            return sum(self.each(indices), np.zeros(self.shape))
 
     def empty(self, camera: Camera) -> Frame:
         """A frame of zeros, with the camera's mask and maps."""

@@ -4,6 +4,7 @@ The mean of the frames gives the detector and the channels, and the probe is fit
 mean hides a brief revival, so the basis is chosen for the most extreme frames instead.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -33,10 +34,11 @@ from vmijax._model.basis import Basis
 from vmijax._model.harmonics import Harmonics
 from vmijax._model.terms import TERM_OF
 from vmijax._options.settings import Settings
-from vmijax._scan.changing_background import background_shares
+from vmijax._scan.changing_background import background_shares, find_flare
 from vmijax._scan.plan import Plan
 from vmijax._scan.spoilt import find_spoilt
 from vmijax._scan.survey import Screen, Survey, averaged
+from vmijax._scan.thumbnails import Thumbnailer
 
 _MEAN = "the mean of the frames"
 _NOISE_SAMPLES = 7
@@ -52,20 +54,23 @@ _AS_THE_MEAN = "All were taken to have as much as their mean, which biases those
 
 def spoilt_frames(images: Images, survey: Survey, request: Request) -> dict[int, str]:
     """The surveyed frames that stray light has spoilt, with the reason for each."""
-    screen, settings = Screen(images.empty(request.sample)), request.settings
-    odd = settings.odd or settings.probe_odd
-
-    def look(indices: list[int]) -> View | None:
-        if odd and Harmonics.of((0,), (0, 1, 2), *request.angles).sines:
-            return None  # the images have no symmetry
-        frame = replace(screen.masked(images.total(indices)), background=None, variance=None)
-        try:
-            return request.views([(frame, request.angles, "")], None)[0][0][0]
-        except InputError:
-            return None
-
+    blocks, settings = Thumbnailer(images.empty(request.sample)), request.settings
     thumbnails = dict(zip(survey.usable.tolist(), survey.thumbnails, strict=True))
-    return find_spoilt(thumbnails, screen.thumbnail, look, odd)
+    look = functools.partial(_look, images, request)
+    return find_spoilt(thumbnails, blocks, look, settings.odd or settings.probe_odd)
+
+
+def _look(images: Images, request: Request, indices: Sequence[int]) -> View | None:
+    """The first view of the sum of these frames, with all their background; None if it fails."""
+    odd = request.settings.odd or request.settings.probe_odd
+    if odd and Harmonics.of((0,), (0, 1, 2), *request.angles).sines:
+        return None  # the images have no symmetry
+    frame = Screen(images.empty(request.sample)).masked(images.total(indices))
+    frame = replace(frame, background=None, variance=None)
+    try:
+        return request.views([(frame, request.angles, "")], None)[0][0][0]
+    except InputError:
+        return None
 
 
 def make_plan(
@@ -78,30 +83,27 @@ def make_plan(
     settings, empty = request.settings, images.empty(request.sample)
     mean, patchy = survey.mean(empty), survey.patchy(empty)
     reference = _fit_mean(mean.without(patchy), probe, request, report)
-    thumbnails = np.array(survey.thumbnails), Screen(empty).thumbnail
-    shares = background_shares(*thumbnails, reference._estimate.views[0])
-    doubts: tuple[str, ...] = ()
-    if shares is not None:
-        # Frames that lack it must not have the others' taken away.
-        if flat := np.quantile(shares, _MANY_FRAMES) < 0.5:
-            reference = _fit_mean(mean.without(patchy), probe, request, report, flat=True)
-        most = survey.usable[np.argmax(shares)]
-        doubts = (_CHANGING.format(most, _AS_IONS if flat else _AS_THE_MEAN),)
+    flat, doubts = _changing_background(images, survey, request, reference._estimate.views[0])
+    if flat:
+        reference = _fit_mean(mean.without(patchy), probe, request, report, flat=True)
     estimate = reference._estimate
-    own_background = ("background",) * ("background" in estimate.views[0].free)
-    frame = _for_one_frame(estimate.views[0], mean, patchy, request.sample.placement)
+    # The mean may keep a glow, which would otherwise pass for an uneven efficiency.
+    fitted = _with_flat_background(estimate.views[0]) if flat else estimate.views[0]
+    own_background = ("background",) * ("background" in fitted.free)
+    frame = _for_one_frame(fitted, mean, patchy, request.sample.placement)
     frame = replace(frame, variance=empty.variance)
-    view = replace(estimate.views[0], frame=frame, free=own_background, seeks_background=False)
+    view = replace(fitted, frame=frame, free=own_background, seeks_background=False)
 
     report("choosing the basis for the frames")
-    groups = [images.at(group) for group in survey.extremes(view.detector)]
+    groups = [[*images.each(group)] for group in survey.extremes(view.detector)]
     basis = _basis(view, groups, estimate, settings)
     # To first order, the centre's error moves only what is odd.
     odd, first = estimate.measurements[0].annuli.harmonics.odd, estimate.layout.arrangements[0]
     moving = {
         name: place
         for name, place in estimate.layout.detector_places(first).items()
-        if name != "background" and (odd or not TERM_OF[name].odd)
+        if not (name == "background" or (flat and TERM_OF[name].adds_counts))
+        and (odd or not TERM_OF[name].odd)
     }
     names, places = tuple(moving), [*moving.values()]
     plan = Plan(
@@ -126,7 +128,22 @@ def make_plan(
     report("measuring the noise")
     ranked = survey.by_brightness()
     spread = np.unique(np.linspace(0, len(ranked) - 1, _NOISE_SAMPLES).round().astype(int))
-    return _with_noise(plan, [Screen(frame).masked(image) for image in images.at(ranked[spread])])
+    return _with_noise(plan, [Screen(frame).masked(image) for image in images.each(ranked[spread])])
+
+
+def _changing_background(
+    images: Images, survey: Survey, request: Request, mean: View
+) -> tuple[bool, tuple[str, ...]]:
+    """Whether the frames must have a flat background, unlike their `mean`; and any warning."""
+    thumbnails, blocks = np.array(survey.thumbnails), Thumbnailer(images.empty(request.sample))
+    usable = survey.usable.tolist()
+    most = find_flare(thumbnails, blocks, lambda at: _look(images, request, [usable[at]]))
+    flat, taken = False, _AS_IONS
+    if (shares := background_shares(thumbnails, blocks, mean, most is not None)) is not None:
+        # Frames that lack it must not have the others' taken away.
+        most, flat = int(np.argmax(shares)), bool(np.quantile(shares, _MANY_FRAMES) < 0.5)
+        taken = _AS_IONS if flat else _AS_THE_MEAN
+    return flat, () if most is None else (_CHANGING.format(usable[most], taken),)
 
 
 def _fit_mean(

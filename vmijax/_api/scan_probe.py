@@ -10,11 +10,11 @@ from vmijax._api.request import Request
 from vmijax._api.scan_input import Images
 from vmijax._data.probe import KnownProbe, UnknownProbe
 from vmijax._errors import InputError
-from vmijax._first_look.scatter import choose_noise
 from vmijax._fitting.preparation import Angles
+from vmijax._scan.groups import mean_view
 from vmijax._scan.own_probe import Group, first_probe, with_own_probe
 from vmijax._scan.plan import Plan
-from vmijax._scan.survey import Screen, Survey
+from vmijax._scan.survey import Survey
 
 _NEAR_THE_NORMAL = 30.0
 """Degrees. Beyond this, only unaligned frames are asked about D."""
@@ -80,20 +80,10 @@ def plan_with_own_probe(
 
 
 def _groups(plan: Plan, images: Images, survey: Survey, unaligned: np.ndarray) -> Iterator[Group]:
-    screen, probing, usable = Screen(plan.view.frame), plan.layout.probing, survey.usable
+    probing, usable = plan.layout.probing, survey.usable
 
     def group(indices: np.ndarray, isotropic: bool) -> Group:
-        part = Survey.of(screen, False, [])
-        for index in indices:
-            part.extend(Survey.of(screen, False, images.at([index])))
-        frame = part.mean(screen.frame).without(part.patchy(screen.frame))
-        noise, count = plan.view.noise, len(indices)
-        if plan.shared_noise:
-            sizes = {name: getattr(noise, name) / count for name in ("slope", "constant", "unit")}
-            noise = replace(noise, **sizes)
-        else:
-            noise = choose_noise(frame, plan.settings.likelihood)
-        return Group(replace(plan.view, frame=frame, noise=noise), count, isotropic)
+        return Group(mean_view(plan, images.each(indices)), len(indices), isotropic)
 
     if (before := unaligned[usable]).any():
         yield group(usable[before], True)

@@ -21,6 +21,7 @@ from vmijax._errors import InputError
 from vmijax._io.scan_file import ScanRecord
 from vmijax._model.arrays import with_64_bits
 from vmijax._results.channel import windows_of
+from vmijax._scan.drift import with_drift_doubt
 from vmijax._scan.fitter import Fitter
 from vmijax._scan.survey import Item, Screen, Survey, checksums_of
 from vmijax._threads import in_threads, thread_count
@@ -67,6 +68,7 @@ def fit_scan(data: Any, probe: Any, request: Request, keywords: dict[str, Any]) 
                 plan = plan_with_own_probe(plan_for, probe, images, survey, unaligned)
             else:
                 plan = plan_for(probe)
+            plan = with_drift_doubt(plan, survey.usable, images.each)
             plan = replace(plan, windows=tuple(windows or plan.windows))
             record = ScanRecord(plan, sources, delays, request.calibration)
             if output is not None:

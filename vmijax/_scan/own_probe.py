@@ -21,8 +21,6 @@ from vmijax._data.pooled import Pooled
 from vmijax._data.probe import KnownProbe
 from vmijax._data.view import View
 from vmijax._errors import InputError
-from vmijax._fitting.pilot import Pilot, fit_pilot
-from vmijax._fitting.preparation import refined
 from vmijax._inference.constraints import Inequalities
 from vmijax._inference.laplace import Laplace, NormalEquations
 from vmijax._inference.local_model import TOLERANCE
@@ -33,6 +31,7 @@ from vmijax._inference.systematics import Systematics
 from vmijax._limits import MAX_ORDER
 from vmijax._model.basis import Basis
 from vmijax._model.recoil import Window
+from vmijax._scan.groups import pilot_of
 from vmijax._scan.plan import Plan
 from vmijax._scan.survey import RANKING_ROWS
 
@@ -87,14 +86,6 @@ class _Solution(NamedTuple):
     at_rest: bool
 
 
-def _pilot(plan: Plan, view: View) -> Pilot:
-    measurement = Measurement.of(view, plan.layout.basis, plan.layout.arrangements[0])
-    pilot = fit_pilot(measurement, plan.cloud, in_place=True)
-    if plan.shared_noise:
-        return pilot
-    return fit_pilot(measurement.seeing(refined(pilot)), plan.cloud, in_place=True)
-
-
 def _cells(pixels: Measurement, group: Group) -> Pooled:
     """Less the rows that put a frame in its group, whose noise would pass for signal."""
     ranking = np.zeros_like(pixels.view.frame.used)
@@ -115,7 +106,7 @@ class _Joint:
         l_max = min(plan.layout.basis.l_max + _FURTHER_ORDERS * self.aligned, MAX_ORDER)
         layout = replace(plan.layout, basis=replace(plan.layout.basis, l_max=l_max))
         self.plan = replace(plan, layout=layout)
-        self.pilots = [_pilot(self.plan, group.view) for group in groups]
+        self.pilots = [pilot_of(self.plan, group.view) for group in groups]
         self.cells = [_cells(p.measurement, g) for p, g in zip(self.pilots, groups, strict=True)]
 
     def start(self, windows: Sequence[Window]) -> None:

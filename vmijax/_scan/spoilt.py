@@ -14,10 +14,10 @@ from scipy import ndimage
 from vmijax._data.filters import over_nine
 from vmijax._data.view import View
 from vmijax._model.detector import Detector
-from vmijax._scan.thumbnails import HARMFUL, Thumbnailer
+from vmijax._scan.thumbnails import DARK, HARMFUL, Thumbnailer
 
-_DARK, _DIM, _USUAL = 0.1, 0.3, 0.75
-"""Quantiles: of a frame's blocks for its floor, and of the frames for the light that they share."""
+_DIM, _USUAL = 0.3, 0.75
+"""Quantiles: of a frame's blocks just above its floor, and of the frames for their usual light."""
 _ROUGHER = 2.0
 """The factor by which the dark blocks of a frame with a glare scatter more than the others'."""
 _CONTRAST = 1.5
@@ -39,7 +39,7 @@ def find_spoilt(
     if len(thumbnails) < 3:
         return {}
     indices, light = np.array([*thumbnails]), np.array([*thumbnails.values()])
-    floors, dim = np.array([np.quantile(a[np.isfinite(a)], [_DARK, _DIM]) for a in light]).T
+    floors, dim = np.array([np.quantile(a[np.isfinite(a)], [DARK, _DIM]) for a in light]).T
     light -= floors[:, None, None]
     known, light = np.isfinite(light), np.nan_to_num(np.maximum(light, 0.0))
     signals = np.tensordot(light, blocks.pixels, 2)
@@ -58,16 +58,21 @@ def find_spoilt(
     unusual = np.tensordot(np.maximum(light - _CONTRAST * usual, 0.0), blocks.pixels, 2)
     suspects = ~glare & (unusual > HARMFUL * signal)
     ranked = np.argsort(np.where(glare, np.inf, unusual), kind="stable")
-    ordinary = indices[ranked[: min(_ORDINARY, (len(ranked) + 1) // 2)]].tolist()
-    if not suspects.any() or (view := look(ordinary)) is None or (odd and "axis" in view.free):
+    ordinary = ranked[: min(_ORDINARY, (len(ranked) + 1) // 2)]
+    view = look(indices[ordinary].tolist()) if suspects.any() else None
+    if view is None or (odd and "axis" in view.free):
         return reasons
     mirror = _mirror(view.detector, blocks, odd)
+    one_ion = 0.0
+    if not view.exact_noise:
+        one_ion = _light_of_one_ion(np.where(known, light, np.nan)[ordinary], mirror, blocks)
     for index in np.flatnonzero(suspects):
         # A neighbour of the mirror image may stand in for it, so the centre need not be exact.
         around = ndimage.maximum_filter(np.where(known[index], light[index], np.inf), 3)
         explained = np.maximum(usual, ndimage.map_coordinates(around, mirror, order=0, cval=np.inf))
         stray = np.maximum(light[index] - _CONTRAST * explained, 0.0) * blocks.pixels
-        variance = view.noise.variance(light[index] + floors[index]) * blocks.pixels
+        variance = view.noise.variance(light[index] + floors[index])
+        variance = np.maximum(variance, one_ion * light[index]) * blocks.pixels
         # A faint wash shows only in several blocks together.
         sure = stray > _SURE * np.sqrt(variance)
         sure |= over_nine(np.add, stray) > _SURE * np.sqrt(over_nine(np.add, variance))
@@ -79,6 +84,22 @@ def find_spoilt(
                 "pixels to NaN." + " If the sample is oriented, fit odd orders." * (not odd)
             )
     return reasons
+
+
+def _light_of_one_ion(light: np.ndarray, mirror: np.ndarray, blocks: Thumbnailer) -> float:
+    """The variance of a block's sum over that sum, from thumbnails that are NaN where unknown.
+
+    A camera's flashes cover several pixels, so their noise hardly shows between neighbours. It does
+    in how a block's difference from its mirror image changes from frame to frame.
+    """
+
+    def mirrored(values: np.ndarray) -> np.ndarray:
+        return ndimage.map_coordinates(values, mirror, order=0, cval=np.nan)
+
+    scatter = np.var([each - mirrored(each) for each in light], axis=0, ddof=1)
+    per_pixel = light.mean(axis=0) / np.maximum(blocks.pixels, 1)
+    expected = (per_pixel + mirrored(per_pixel))[np.isfinite(scatter)]
+    return float(np.nansum(scatter) / (expected.sum() + 1e-300))
 
 
 def _mirror(detector: Detector, blocks: Thumbnailer, odd: bool) -> np.ndarray:

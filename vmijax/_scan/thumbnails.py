@@ -9,6 +9,8 @@ from vmijax._data.frame import Frame
 HARMFUL = 0.01
 """The part of a usual frame's signal from which stray light counts. It moves <cos^2 theta> by about
 the error bar of 10,000 ions."""
+DARK = 0.1
+"""The quantile of a frame's blocks that is its floor."""
 _SIDE = 16
 
 
