@@ -84,5 +84,15 @@ def test_a_centred_glow_that_passes_for_ions_draws_a_warning_with_a_remedy_that_
     assert_true(vmijax.invert(image, background=glow(1e5, 36, seed=1)), [0.7], 0.004, [(28, 42)])
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_dome_that_is_no_parabola_biases_neither_the_ring_nor_the_background(seed):
+    width, counts = 85, 5e5
+    image = draw([simulate.Ring(35, 2, axes=simulate.aligned(0.7))], 2e5, seed, **FRAME)
+    fit = vmijax.invert(image + glow(counts, width, seed))
+    assert_true(fit, [0.7], 0.004, [(28, 42)])
+    level = np.mean([glow(counts, width, each)[70:77, 74:81] for each in range(40)])
+    assert abs(fit.background - level) < 3 * fit.background_err < 0.05 * level
+
+
 def test_the_tail_of_a_broad_ring_in_the_corners_is_no_glow():
     assert not vmijax.invert(draw([simulate.Ring(52, 12)], **FRAME)).warnings

@@ -32,7 +32,7 @@ from vmijax._fitting.unevenness import allow_for_efficiency
 from vmijax._inference.estimate import Estimate
 from vmijax._model.basis import Basis
 from vmijax._model.harmonics import Harmonics
-from vmijax._model.terms import TERM_OF
+from vmijax._model.terms import GLOW, TERM_OF
 from vmijax._options.settings import Settings
 from vmijax._scan.changing_background import background_shares, find_flare
 from vmijax._scan.plan import Plan
@@ -174,7 +174,7 @@ def _fit_mean(
 def _with_flat_background(view: View) -> View:
     shaped = [name for name in view.free if TERM_OF[name].adds_counts and name != "background"]
     free = dict.fromkeys([*(name for name in view.free if name not in shaped), "background"])
-    detector = view.detector.having(dict.fromkeys(shaped, 0.0))
+    detector = view.detector.having(dict.fromkeys([*shaped, *GLOW.prior], 0.0))
     return replace(view, detector=detector, free=tuple(free), seeks_background=False)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from vmijax._data.frame import Frame
 from vmijax._data.noise import Noise
 from vmijax._model.detector import Detector
+from vmijax._model.terms import GLOW
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,12 @@ class View:
             return self
         values = np.where(frame.used, frame.values, frame.clipped)
         return replace(self, frame=replace(frame, values=values, clipped=None))
+
+    def with_glow(self, length: float, depth: float) -> "View":
+        """With stray counts to fit, under a prior at least as deep as any that it had."""
+        depth = max(depth, self.detector[GLOW.prior[1]])
+        detector = self.detector.having(dict(zip(GLOW.prior, (length, depth), strict=True)))
+        return replace(self, detector=detector, free=tuple(dict.fromkeys(self.free + GLOW.fields)))
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
         """Each pixel's variance, for a mean of the frame's shape."""

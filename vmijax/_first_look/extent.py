@@ -9,7 +9,7 @@ import numpy as np
 from vmijax._data.view import View
 from vmijax._first_look.blocks import CLEAR, SCANNED, SURE, UNEVEN
 from vmijax._first_look.cells import Cells
-from vmijax._model.terms import BACKGROUND, CURVATURE, SLOPE
+from vmijax._model.terms import BACKGROUND, CURVATURE, GLOW_LENGTH, SLOPE
 
 _FIELDS = BACKGROUND.fields + SLOPE.fields + CURVATURE.fields
 _BANDS = (2, 6, 18)
@@ -146,7 +146,14 @@ def with_background_if_seen(view: View) -> View:
         return view
     steps = dict(zip(_FIELDS, surface / view.frame.pitch**2, strict=False))
     free = tuple(dict.fromkeys([*view.free, *steps]))
-    return replace(view, detector=view.detector.moved(steps), free=free, seeks_background=False)
+    view = replace(view, detector=view.detector.moved(steps), free=free, seeks_background=False)
+    if len(surface) < len(_FIELDS):
+        return view
+    # No real glow is a parabola, and only its flanks were seen. Beneath the signal it may depart
+    # from one by about as much as it curves over the frame.
+    used, curved = view.frame.used, {name: steps[name] for name in CURVATURE.fields}
+    dome = replace(view.detector, further=curved).stray(*view.frame.grid)
+    return view.with_glow(GLOW_LENGTH * view.radius[used].max(), np.ptp(np.asarray(dome)[used]))
 
 
 def _fit(cells: Cells, terms: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:

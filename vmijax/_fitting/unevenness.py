@@ -19,7 +19,7 @@ from vmijax._fitting.preparation import Preparation, are_alike, refined
 from vmijax._fitting.random_field import Evidence, FieldPosterior, Modes
 from vmijax._model.efficiency import Efficiency
 from vmijax._model.renderer import Cloud
-from vmijax._model.terms import GLOW
+from vmijax._model.terms import GLOW, GLOW_LENGTH
 from vmijax._options.settings import Settings
 
 _FALSE_ALARM = 1e-3
@@ -28,8 +28,6 @@ _LEFT_OVER = 0.03
 """One fault that leaves less than this of the asymmetry is its cause, and not the efficiency."""
 _NEGLIGIBLE = 1e-3
 """The part of the signal, and of the hidden variance, that is dropped to keep the modes few."""
-_GLOW = 0.45
-"""Of the radius: the shortest length at which the fields of `GLOW` cover the disc."""
 _PLACEMENT = ("row", "column", "axis")
 
 
@@ -194,7 +192,8 @@ def _glow(
     They add where an efficiency multiplies, so they show most where the signal is faint. They are
     taken if the evidence for both surely exceeds that for the efficiency alone.
     """
-    signal, length = mean - fit.background, _GLOW * float(np.max(fit.annuli.radius * fit.live))
+    signal = mean - fit.background
+    length = GLOW_LENGTH * float(np.max(fit.annuli.radius * fit.live))
     typical = np.sum(signal**2) / np.abs(signal).sum()
     cells = MirrorCells.of(fit, mean, modes.cell, typical * fit.live)
     lit, excess = (cells.fractions(each)[:, None] for each in (signal, fit.data - mean))
@@ -221,9 +220,7 @@ def _glow(
 
 def _with_glow(pilot: Pilot, glow: tuple[float, float]) -> Pilot:
     """Fitted again with stray counts, at the strength that it had."""
-    view = pilot.measurement.view
-    detector = view.detector.having(dict(zip(GLOW.prior, glow, strict=True)))
-    lit = pilot.measurement.seeing(replace(view, detector=detector, free=view.free + GLOW.fields))
+    lit = pilot.measurement.seeing(pilot.measurement.view.with_glow(*glow))
     for _ in range(2):  # the glow passed for noise, if that was measured
         pilot = fit_pilot(lit, pilot.cloud, pilot.curve.chosen, earlier=pilot, in_place=True)
         lit = pilot.measurement.seeing(refined(pilot))

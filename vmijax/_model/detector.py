@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from vmijax._model.arrays import Array, namespace
-from vmijax._model.terms import HIGHEST_RIPPLE, RIPPLES, TERM_OF
+from vmijax._model.terms import GLOW, HIGHEST_RIPPLE, RIPPLES, TERM_OF
 
 _STEP = 1e-5
 """Of a central difference. Autodiff would spend longer compiling than a whole pilot fit takes."""
@@ -62,6 +62,16 @@ class Detector:
         factors = (self.factors(name, rows.ravel(), columns.ravel()) for name in shaped)
         by_row, by_column = map(np.array, zip(*factors, strict=True))
         return self.background + by_row.T * [self[name] for name in shaped] @ by_column
+
+    @property
+    def at_centre(self) -> dict[str, float]:
+        """What one unit of each field of the background adds there, if anything."""
+        return {"background": 1.0, GLOW.fields[0]: self[GLOW.prior[1]]}
+
+    @property
+    def level(self) -> float:
+        """The background per pixel at the centre."""
+        return sum(self[name] * unit for name, unit in self.at_centre.items())
 
     def shape(self, name: str, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """What one unit of a field of the background adds to a pixel."""

@@ -103,6 +103,8 @@ GLOW = Term(
     prior=("glow_length", "glow_depth"),
 )
 """Smooth stray counts, such as room light."""
+GLOW_LENGTH = 0.45
+"""Of a disc's radius: the shortest length at which the fields of `GLOW` cover it."""
 
 TERMS = (CENTRE, AXIS, ELLIPSE, DISTORTION, BACKGROUND, SLOPE, CURVATURE, GLOW)
 TERM_OF = {name: term for term in TERMS for name in term.fields}

@@ -167,12 +167,12 @@ class Analysis:
 
     @property
     def background(self) -> float:
-        """The flat background, per pixel."""
-        return float(self._estimate.views[0].detector.background)
+        """The fitted or given background at the centre, per pixel."""
+        return float(self._estimate.views[0].detector.level)
 
     @property
     def background_err(self) -> float:
-        return self._detector_error({"background": 1.0})
+        return self._detector_error(self._estimate.views[0].detector.at_centre)
 
     @property
     def distortion(self) -> dict[int, tuple[float, float]]:

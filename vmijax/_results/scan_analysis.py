@@ -95,8 +95,9 @@ class ScanAnalysis:
 
     @property
     def background(self) -> np.ndarray:
-        """Each frame's own flat background, per pixel."""
-        return self._in_frames([float(fit.background) for fit in self._fits])
+        """Each frame's own background at the centre, per pixel."""
+        glow = self._plan.view.detector.having({"background": 0.0}).level
+        return self._in_frames([float(fit.background + glow) for fit in self._fits])
 
     @property
     def efficiency(self) -> EfficiencyMap | None:
