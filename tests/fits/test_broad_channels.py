@@ -94,5 +94,15 @@ def test_a_dome_that_is_no_parabola_biases_neither_the_ring_nor_the_background(s
     assert abs(fit.background - level) < 3 * fit.background_err < 0.05 * level
 
 
+def test_a_dome_does_not_take_the_ions_of_a_broad_ring():
+    ring, pulls = simulate.Ring(29, 9, axes=simulate.aligned(0.5)), []
+    for seed in range(6):
+        found = vmijax.invert(draw([ring], 1e5, seed, **FRAME) + glow(5e5, 115, seed)).channel(
+            0, 60
+        )
+        pulls.append((found.counts - 1e5) / found.counts_err)
+    assert abs(np.mean(pulls)) < 1.5
+
+
 def test_the_tail_of_a_broad_ring_in_the_corners_is_no_glow():
     assert not vmijax.invert(draw([simulate.Ring(52, 12)], **FRAME)).warnings

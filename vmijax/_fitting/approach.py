@@ -18,12 +18,15 @@ from vmijax._fitting.start import starting_point
 from vmijax._inference.laplace import NormalEquations
 from vmijax._inference.optimise import minimise
 from vmijax._model.recoil import LARGEST, ByChannel, Window
+from vmijax._model.terms import GLOW
 from vmijax._options.regularisers import adaptive
 from vmijax._options.settings import Settings
 
 _ROUGHLY = 0.5
 """A fall of the objective that leaves every result within an error bar."""
 _MOST_STEPS = 25
+_ROUNDS_WITH_GLOW = 3
+"""Each about halves what is left of that bias."""
 
 
 def approached(
@@ -37,6 +40,17 @@ def approached(
     if settings.fits_recoil and not preparation.recoil.channels:
         windows = tuple(channels(preparation))
         preparation = replace(preparation, recoil=ByChannel(windows, np.zeros(len(windows))))
+    # Stray light takes up some of the misfit of a wrong probe, and gives it back step by step.
+    glows = any(GLOW.fields[0] in pilot.measurement.view.free for pilot in preparation.samples)
+    for _ in range(_ROUNDS_WITH_GLOW if glows else 1):
+        preparation = _nearer(preparation, settings)
+    if isinstance(preparation.probe, UnknownProbe):
+        probe = _with_smoothing(preparation.probe, preparation, settings)
+        preparation = replace(preparation, probe=probe)
+    return preparation
+
+
+def _nearer(preparation: Preparation, settings: Settings) -> Preparation:
     # The first prior was learnt under a wrong probe or recoil, so it is given little weight.
     weak = replace(settings, regulariser=LENIENT * adaptive())
     estimate = starting_point(replace(preparation, strength=weak.adaptive_strength), weak)
@@ -45,11 +59,7 @@ def approached(
     squares = np.clip(estimate.layout.split(vector)["recoil_squared"], 0, LARGEST**2)
     recoil = preparation.recoil._replace(squares=squares)
     beta = estimate.layout.unravel(vector).probe_beta
-    preparation = prepared_again(preparation, beta, recoil, settings)
-    if isinstance(preparation.probe, UnknownProbe):
-        probe = _with_smoothing(preparation.probe, preparation, settings)
-        preparation = replace(preparation, probe=probe)
-    return preparation
+    return prepared_again(preparation, beta, recoil, settings)
 
 
 def _with_smoothing(

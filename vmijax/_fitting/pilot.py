@@ -21,7 +21,7 @@ from vmijax._inference.strength import StrengthCurve
 from vmijax._model import recoil
 from vmijax._model.annuli import Annuli
 from vmijax._model.renderer import Cloud
-from vmijax._model.terms import TERM_OF, is_shared
+from vmijax._model.terms import GLOW, TERM_OF, is_shared
 
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 16
 _PARTS = 3
@@ -109,7 +109,7 @@ def fit_pilot(
     # Where one side is seen alone, a shift looks like a change of beta, which a firm prior resists.
     shifts = "row" in free and not any(map(is_shared, free))
     held = LENIENT if shifts and measurement.is_unmatched else FIRM
-    known = None
+    glows, known = GLOW.fields[0] in free, None
     if earlier is not None and earlier.equations.basis == basis:
         known = _Weighed.of(earlier, cloud)
         cloud = cloud._replace(coefficients=earlier.cloud.coefficients)
@@ -131,7 +131,7 @@ def fit_pilot(
         if done > 1:
             known = _Weighed(measurement.annuli, weights, equations.of_density)
         for _ in range(1 if done > 1 else 4 if in_place else 2):
-            prior = equations.learn(equations.posterior(prior), held)
+            prior = _learnt(equations, prior, held, glows)
         posterior, size = equations.posterior(prior), equations.size
         # On a broad ring lopsidedness is much like a shift, so it stays only if it is demanded.
         lopsided = posterior.gains[size + len(names) :]
@@ -160,9 +160,14 @@ def fit_pilot(
         fitted = _moved(measurement, stray).mean(cloud)
         # Halfway, since weights that chase the fit oscillate when counts are few.
         mean = fitted if far or done == 1 else (mean + fitted) / 2
-        prior = equations.learn(posterior, held)
+        prior = (
+            _learnt(equations, prior, held, glows) if glows else equations.learn(posterior, held)
+        )
     assert prior is not None and equations is not None
     prior, curve = equations.tuned(prior, strength, earlier.curve.chosen or 1.0 if earlier else 1.0)
+    if glows:
+        posterior = equations.posterior(prior.unshrunk)
+        pending = dict(zip(names, posterior.mean[size:].tolist(), strict=False))
     amplitudes = posterior.mean[size:]
     if any(map(is_shared, names)):  # an ellipse was told from a slope of beta_2 by holding that
         posterior = equations.posterior(replace(prior, loosest=np.inf))
@@ -180,6 +185,16 @@ def fit_pilot(
         equations,
         weights if moved.annuli is measurement.annuli else None,
     )
+
+
+def _learnt(
+    equations: PilotEquations, prior: AdaptivePrior | None, strength: float, glows: bool
+) -> AdaptivePrior:
+    """The next prior. One that was learnt from a cloud which had lost ions to a glow would keep
+    them there, so a glow is first held where an `unshrunk` prior puts it."""
+    if glows and prior is not None:
+        equations = equations.holding(equations.posterior(prior.unshrunk).mean[equations.size :])
+    return equations.learn(equations.posterior(prior), strength)
 
 
 def _equations(

@@ -68,6 +68,7 @@ class AdaptivePrior:
     restored: np.ndarray | float = 1.0
     """The part of each step of beta_l that survives the recoil. Of the rest nothing was learnt."""
     is_lenient: bool = False
+    width: float = _PRIOR_WIDTH
 
     @classmethod
     def learn(
@@ -123,6 +124,12 @@ class AdaptivePrior:
         return replace(self, is_lenient=True, strength=min(self.strength, _LENIENT_STRENGTH))
 
     @property
+    def unshrunk(self) -> "AdaptivePrior":
+        """For telling ions from stray light. This prior pulls each Gaussian towards zero, so all
+        together would hand much of a broad cloud to the light. Here they pull as hard as one."""
+        return replace(self, width=self.width * math.sqrt(len(self.envelope)))
+
+    @property
     def _size(self) -> np.ndarray:
         return np.hypot(self.envelope, self.unseen) if self.is_lenient else self.envelope
 
@@ -168,7 +175,7 @@ class AdaptivePrior:
         return _matrix(_squares(self._profile_terms(np.arange(count))), count)
 
     def _profile_terms(self, places: np.ndarray) -> list[_Terms]:
-        relative = 1 / (_PRIOR_WIDTH * self._size)
+        relative = 1 / (self.width * self._size)
         roughness = _LENIENT_ROUGHNESS if self.is_lenient else _ROUGHNESS
         bend = zip((slice(-2), slice(1, -1), slice(2, None)), (1, -2, 1), strict=True)
         return [
