@@ -116,6 +116,16 @@ def test_a_steady_dome_is_fitted_as_a_background(count, ions, height):
     assert "background_down2" in scan._plan.view.detector.further
 
 
+@pytest.mark.parametrize("method", ["gradient", "svd"])
+def test_a_frames_own_level_makes_up_for_an_error_in_the_shape_of_a_dome(method):
+    stack = with_a_dome(frames([0.5] * 6, 3e4), [4] * 6, width=70)
+    scan = vmijax.invert(stack, method=method)
+    found, alone = scan.channel(*OUTER), vmijax.invert(stack[0], method=method).channel(*OUTER)
+    assert 0.5 < found.cos2_err[0] / alone.cos2_err < 1.1
+    assert np.all(np.abs(found.cos2 - 0.5) < 3 * found.cos2_err)
+    assert scan.background == pytest.approx([4] * 6, abs=0.4)
+
+
 def oriented(cos1, drift):
     """Frames whose centre moves down by `drift` pixels in all."""
     rows = CENTRE[0] + np.linspace(-0.5, 0.5, len(cos1)) * drift

@@ -30,6 +30,7 @@ from vmijax._fitting.solve import solve
 from vmijax._fitting.start import starting_point
 from vmijax._fitting.unevenness import allow_for_efficiency
 from vmijax._inference.estimate import Estimate
+from vmijax._inference.laplace import Laplace
 from vmijax._model.basis import Basis
 from vmijax._model.harmonics import Harmonics
 from vmijax._model.terms import GLOW, TERM_OF
@@ -97,25 +98,13 @@ def make_plan(
     report("choosing the basis for the frames")
     groups = [[*images.each(group)] for group in survey.extremes(view.detector)]
     basis = _basis(view, groups, estimate, settings)
-    # To first order, the centre's error moves only what is odd.
-    odd, first = estimate.measurements[0].annuli.harmonics.odd, estimate.layout.arrangements[0]
-    moving = {
-        name: place
-        for name, place in estimate.layout.detector_places(first).items()
-        if not (name == "background" or (flat and TERM_OF[name].adds_counts))
-        and (odd or not TERM_OF[name].odd)
-    }
-    names, places = tuple(moving), [*moving.values()]
+    names, covariance = _shared_errors(reference, fitted.free)
+    arrangements = estimate.layout.arrangements[:1]
     plan = Plan(
         view,
-        replace(
-            estimate.layout,
-            basis=basis,
-            arrangements=(first,),
-            detector_names=names + own_background,
-        ),
+        replace(estimate.layout, basis=basis, arrangements=arrangements, detector_names=names),
         _probe(probe, reference, settings),
-        reference._covariance.total[np.ix_(places, places)],
+        covariance,
         shared_noise=False,
         settings=settings,
         windows=tuple(reference._ranges),
@@ -129,6 +118,31 @@ def make_plan(
     ranked = survey.by_brightness()
     spread = np.unique(np.linspace(0, len(ranked) - 1, _NOISE_SAMPLES).round().astype(int))
     return _with_noise(plan, [Screen(frame).masked(image) for image in images.each(ranked[spread])])
+
+
+def _shared_errors(reference: Fit, kept: tuple[str, ...]) -> tuple[tuple[str, ...], np.ndarray]:
+    """The detector's fields whose errors reach all frames, and their covariance.
+
+    Of the background's fields, the frames have only those that are `kept`.
+    """
+    layout, odd = (
+        reference._estimate.layout,
+        reference._estimate.measurements[0].annuli.harmonics.odd,
+    )
+    places = layout.detector_places(layout.arrangements[0])
+    # To first order, the centre's error moves only what is odd.
+    names = [
+        name
+        for name in sorted(places, key=lambda name: name == "background")
+        if (name in kept if TERM_OF[name].adds_counts else odd or not TERM_OF[name].odd)
+    ]
+    at = [places[name] for name in names]
+    covariance = reference._covariance.total[np.ix_(at, at)]
+    if "background" in names:
+        # Each frame fits its own level, so it shares only what follows an error of the rest.
+        follows = Laplace(covariance[:-1, :-1].copy()).whiten(covariance[:-1, -1])
+        covariance[-1, -1] = follows @ follows
+    return tuple(names), covariance
 
 
 def _changing_background(

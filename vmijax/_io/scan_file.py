@@ -121,11 +121,13 @@ def _write_plan(file: h5py.File, plan: Plan) -> None:
 def _read_plan(file: h5py.File) -> Plan:
     shared = file["shared"]
     stored = read_keys(shared, ["noise", "cells"], ["saturation"], version_1={"cells": False})
+    layout, covariance = result_setup.read_layout(file), read_array(shared, "detector_covariance")
+    lacking = len(layout.detector_names) - len(covariance)  # the background, before version 3
     return Plan(
         view=read_view(file["mean_image"]),
-        layout=result_setup.read_layout(file),
+        layout=layout,
         probe=result_setup.read_probe(file) if "probe" in file else None,
-        detector_covariance=read_array(shared, "detector_covariance"),
+        detector_covariance=np.pad(covariance, (0, lacking)),
         shared_noise=stored["noise"],
         settings=result_setup.read_settings(file),
         windows=tuple((low, high) for low, high in read_array(shared, "channels").tolist()),

@@ -162,9 +162,9 @@ def _detector_covariances(
     typical = plan.cloud._replace(coefficients=coefficients.mean(axis=0))
     moves = plan.measurement.detector_slopes(plan.layout.detector_names, typical)
     slopes = np.tensordot(influences, moves, axes=((1, 2), (1, 2)))
-    shared, own = np.hsplit(slopes, [len(plan.detector_covariance)])
+    own = slopes[:, -1:] if plan.fits_background else slopes[:, :0]
     counts = coefficients[:, :, 0] @ plan.layout.basis.radii**2
-    added = [TERM_OF[name].adds_counts for name in plan.layout.detector_names[: shared.shape[1]]]
+    added = [TERM_OF[name].adds_counts for name in plan.layout.detector_names]
     brightness = np.where(added, 1.0, counts[:, None, None] / (np.abs(counts).mean() + 1e-300))
     of_level = np.multiply.outer([fit.background_variance for fit in fits], own @ own.T)
-    return congruence(brightness * shared, plan.detector_covariance) + of_level
+    return congruence(brightness * slopes, plan.detector_covariance) + of_level

@@ -212,12 +212,16 @@ class _Joint:
         # One group's order 0 is held, or it could trade with the profile.
         held = np.array([self.shapes[g][channel, :, 0] for channel, g in enumerate(self.brightest)])
         width[held], centre[held] = 1e-5, self.x[held]
-        # Each group gets its share of what is known of the detector, and its own flat background.
-        known = np.sqrt(np.diag(plan.detector_covariance) * len(self.cells)) + 1e-100
-        for places, cells in zip(self.detectors, self.cells, strict=True):
-            width[places] = [*known, *[np.abs(cells.data).max()] * plan.fits_background]
+        width[self.detectors] = 1.0  # they are at their centre, and get a precision of their own
         pulls = (self.x - centre) / width
-        fisher, score = self.fisher + np.diag(width**-2.0), self.scores[0] - pulls / width
+        precision = np.diag(width**-2.0)
+        # Each group gets its share of what is known of the detector, and its own flat background.
+        for places, cells in zip(self.detectors, self.cells, strict=True):
+            known = plan.detector_covariance * len(self.cells) + 1e-200 * np.eye(len(places))
+            if plan.fits_background:
+                known[-1, -1] += np.abs(cells.data).max() ** 2
+            precision[np.ix_(places, places)] = Laplace(known).covariance()
+        fisher, score = self.fisher + precision, self.scores[0] - pulls / width
         cost = Laplace(fisher.copy(), score).cost + np.sum(pulls**2 + 2 * np.log(width))
         return NormalEquations(fisher, score), cost
 

@@ -80,7 +80,8 @@ class Plan:
         view: The mean image, with the maps and the noise of one frame. Only a flat background can
             still be free in it.
         layout: Its detector fields are those whose errors reach the results.
-        detector_covariance: Of those fields, less the background, which is each frame's own.
+        detector_covariance: Of those fields. The background comes last, and each frame adds the
+            variance of its own fit of that.
         shared_noise: Whether the view's noise holds for all frames, or is measured on each.
         windows: The channels whose errors are found during the run.
         warnings: About the mean image and the probe.
@@ -222,7 +223,7 @@ class Plan:
         hidden = Systematics(self.efficiency).moves(seen, cloud, signal, influences)
         if (moves := self.probe_covariance.detector) is not None:
             hidden += carried[:, layout.places("probe_beta")] @ moves
-        held = layout.places("probe_beta", "detector")[: len(self._shared_root)]
+        held = layout.places("probe_beta", "detector")
         return np.hstack([carried[:, held] @ self._shared_root, hidden])
 
     @functools.cached_property
@@ -245,7 +246,9 @@ class Plan:
             )
         penalty.resize(layout.size, layout.size)
         held, moves = layout.places("probe_beta", "detector", "recoil_squared"), probe.detector
-        background = fit.background_variance * np.eye(int(self.fits_background))
+        detector = self.detector_covariance.copy()
+        if self.fits_background:
+            detector[-1, -1] += fit.background_variance
         restraint = np.zeros(layout.size)
         if fit.restraint is not None:
             restraint[: len(fit.restraint)] = fit.restraint
@@ -261,9 +264,7 @@ class Plan:
             penalty=penalty,
             restraint=restraint,
             held=held,
-            held_covariance=linalg.block_diag(
-                probe.total, self.detector_covariance, background, exact
-            ),
+            held_covariance=linalg.block_diag(probe.total, detector, exact),
             converged=fit.converged,
             steps=fit.steps,
             cutoff=self.settings.least_singular_value,
