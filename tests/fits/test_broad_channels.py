@@ -104,5 +104,16 @@ def test_a_dome_does_not_take_the_ions_of_a_broad_ring():
     assert abs(np.mean(pulls)) < 1.5
 
 
+def test_the_2d_value_has_the_error_of_a_dome():
+    ring = [simulate.Ring(29, 7, axes=simulate.aligned(0.8))]
+    truth = vmijax.invert(draw(ring, 2e6, 99, **FRAME)).channel(0, 35).cos2_2d
+    images = [draw(ring, 1e5, seed, **FRAME) + glow(5e5, 115, seed) for seed in range(8)]
+    alone = [vmijax.invert(image).channel(0, 35) for image in images]
+    assert np.std([(each.cos2_2d - truth) / each.cos2_2d_err for each in alone]) < 1.5
+    # Two frames know the dome little better than one.
+    pair = vmijax.invert(images[:2], method="svd", rim=None).channel(0, 35)
+    assert 0.5 < pair.cos2_2d_err[0] / alone[0].cos2_2d_err < 1.1
+
+
 def test_the_tail_of_a_broad_ring_in_the_corners_is_no_glow():
     assert not vmijax.invert(draw([simulate.Ring(52, 12)], **FRAME)).warnings

@@ -319,6 +319,9 @@ class Analysis:
         estimate, window, first = self._estimate, (low, high), self._estimate.measurements[0]
         parameters = estimate.parameters
         errors = estimate.layout.unravel(standard_error(np.diag(self._covariance.total)))
+        places = estimate.layout.detector_places(first.arrangement)
+        fitted = [*places], self._covariance.total[np.ix_(*[[*places.values()]] * 2)]
+        cloud = first.arrangement.cloud(parameters)
         trace = measure_channel(
             replace(parameters, coefficients=parameters.coefficients[None]),
             self._covariance.of(totals_jacobian(estimate.layout, estimate.vector, window)).parts[
@@ -326,7 +329,7 @@ class Analysis:
             ],
             window,
             np.array([first.view.noise.slope]),
-            flat.of_image(first, first.arrangement.cloud(parameters), window, estimate.efficiency),
+            flat.of_image(first, cloud, window, estimate.efficiency, fitted),
             self.calibration,
             0.0 if errors.recoil_squared is None else errors.recoil_squared,
         )

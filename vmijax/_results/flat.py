@@ -10,12 +10,14 @@ from scipy import sparse
 from vmijax._data.bins import PolarBins
 from vmijax._data.jacobian import Jacobian
 from vmijax._data.measurement import Measurement
+from vmijax._data.view import View
 from vmijax._inference.systematics import pull_back_modes
 from vmijax._model.annuli import POWERS, Annuli
 from vmijax._model.arrays import Array
 from vmijax._model.efficiency import Efficiency
 from vmijax._model.recoil import Window
 from vmijax._model.renderer import Cloud
+from vmijax._model.terms import GLOW, TERM_OF
 from vmijax._results.channel import SIGNIFICANT, nan_unless, standard_error
 from vmijax._scan.errors import variance_terms
 from vmijax._scan.plan import FrameFit, Plan
@@ -25,9 +27,16 @@ _POWERS_OF_COS2 = np.array([[8, 0, 0], [4, 4, 0], [3, 4, 1]]) / 8
 
 
 def of_image(
-    measurement: Measurement, cloud: Cloud, window: Window, efficiency: Efficiency | None
+    measurement: Measurement,
+    cloud: Cloud,
+    window: Window,
+    efficiency: Efficiency | None,
+    fitted: tuple[Sequence[str], np.ndarray],
 ) -> tuple[np.ndarray, ...]:
-    """The value and its error, as arrays of one frame."""
+    """The value and its error, as arrays of one frame.
+
+    `fitted` holds the names of the detector's fields, and their covariance.
+    """
     view, frame = measurement.view, measurement.view.frame
     inside = frame.used & (view.radius >= max(window[0], 1e-9)) & (view.radius <= window[1])
     at = _indices(inside)
@@ -46,6 +55,7 @@ def of_image(
         images = (sparse.coo_array((power * signal, at), inside.shape) for power in powers[:2])
         moves = np.array([efficiency.loadings(image, *frame.grid) for image in images])[:, None]
     signal, spread = (powers @ pixels[:, None] for pixels in (signal, variance / gain**2))
+    spread = spread + _of_background(view, at, powers / gain, *fitted)
     unseen = _unseen(measurement, cloud, cloud.coefficients[None], window)
     return _mean(signal, spread, unseen, moves)
 
@@ -68,14 +78,42 @@ def of_frames(
         typical = per_gain.sum() / max(np.count_nonzero(per_gain), 1)
         known = np.tensordot(squares, plan.known_background, 2)[:, None]
         spread = slope * (typical * signal + known) + np.outer(squares.sum(axis=(1, 2)), flat)
+    powers = per_gain * _powers(measurement.coordinates[1] * inside, annuli.radius)
+    at = np.divmod(annuli.pixel[per_gain > 0], frame.values.shape[1])
+    fitted = plan.layout.detector_names, plan.detector_covariance
+    spread = spread + _of_background(plan.view, at, powers[:, per_gain > 0], *fitted)
+    per_level = _of_background(plan.view, at, powers[:, per_gain > 0], ["background"], np.eye(1))
+    spread = spread + per_level * [fit.background_variance for fit in fits]
     coefficients = np.array([fit.coefficients for fit in fits])
     moves = np.zeros((2, len(fits), 0))
     if efficiency is not None:
         jacobian = Jacobian.of_density(measurement.renderer, plan.derivatives)
-        images = per_gain * _powers(measurement.coordinates[1] * inside, annuli.radius)[:2]
+        images = powers[:2]
         slopes = np.array([pull_back_modes(efficiency, measurement, jacobian, i) for i in images])
         moves = coefficients.reshape(len(fits), -1) @ slopes.mT
     return _mean(signal, spread, _unseen(measurement, plan.cloud, coefficients, window), moves)
+
+
+def _of_background(
+    view: View,
+    at: tuple[np.ndarray, np.ndarray],
+    powers: np.ndarray,
+    names: Sequence[str],
+    covariance: np.ndarray,
+) -> np.ndarray:
+    """What the error of a background with a glow adds to the `spread` of sums over these pixels.
+
+    A level or a slope alone adds little, and the releases' files keep the errors that they had.
+    """
+    frame, slopes = view.frame, np.zeros((len(names), 2))
+    if not view.detector[GLOW.prior[1]]:
+        return np.zeros((3, 1))
+    images = [sparse.coo_array((power, at), frame.values.shape) for power in powers[:2]]
+    for slope, name in zip(slopes, names, strict=True):
+        if TERM_OF[name].adds_counts:
+            by_row, by_column = view.detector.factors(name, *map(np.ravel, frame.grid))
+            slope[:] = [frame.pitch**2 * by_row @ (image @ by_column) for image in images]
+    return (slopes.T @ covariance @ slopes)[np.triu_indices(2)][:, None]
 
 
 def _indices(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
