@@ -115,5 +115,10 @@ def test_the_2d_value_has_the_error_of_a_dome():
     assert 0.5 < pair.cos2_2d_err[0] / alone[0].cos2_2d_err < 1.1
 
 
+def test_a_thermal_cloud_that_the_frame_holds_is_no_glow():
+    ions = np.random.default_rng(0).normal(0, 24, (300_000, 3)) * [1, 1, 1.02]
+    assert not vmijax.invert(simulate.image(ions, **FRAME)).warnings
+
+
 def test_the_tail_of_a_broad_ring_in_the_corners_is_no_glow():
     assert not vmijax.invert(draw([simulate.Ring(52, 12)], **FRAME)).warnings

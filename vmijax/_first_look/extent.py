@@ -78,9 +78,14 @@ def fills_the_corners(view: View) -> bool:
     cells = Cells.of(view, sectors=4)
     beyond = _pixels_beyond(cells)
     corners = beyond[int(_CORNERS * np.count_nonzero(beyond))]
-    falls = _Falls.about(cells, beyond, np.flatnonzero(beyond >= corners / 2)[-1])
+    middle, last = (np.flatnonzero(beyond >= corners / part)[-1] for part in (2, 4))
+    falls = _Falls.about(cells, beyond, middle)
     harmful = _HARMFUL_FALL * cells.signal.sum() / cells.pixels.sum()
-    return bool(corners < 1 / 3 and falls.steady and falls.before + falls.beyond > harmful)
+    if not (corners < 1 / 3 and falls.steady and falls.before + falls.beyond > harmful):
+        return False
+    # The tail of a cloud that the frame holds has died away in the outermost pixels.
+    outermost = view.frame.used & (view.radius >= (last - 1) * cells.width)
+    return bool(view.frame.corrected[outermost].mean() > harmful)
 
 
 def _pixels_beyond(cells: Cells) -> np.ndarray:
