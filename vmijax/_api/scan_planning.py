@@ -125,10 +125,8 @@ def _shared_errors(reference: Fit, kept: tuple[str, ...]) -> tuple[tuple[str, ..
 
     Of the background's fields, the frames have only those that are `kept`.
     """
-    layout, odd = (
-        reference._estimate.layout,
-        reference._estimate.measurements[0].annuli.harmonics.odd,
-    )
+    estimate = reference._estimate
+    layout, odd = estimate.layout, estimate.measurements[0].annuli.harmonics.odd
     places = layout.detector_places(layout.arrangements[0])
     # To first order, the centre's error moves only what is odd.
     names = [

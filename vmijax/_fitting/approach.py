@@ -26,7 +26,7 @@ _ROUGHLY = 0.5
 """A fall of the objective that leaves every result within an error bar."""
 _MOST_STEPS = 25
 _ROUNDS_WITH_GLOW = 3
-"""Each about halves what is left of that bias."""
+"""Stray light takes up some of the misfit of a wrong probe. Each round about halves that."""
 
 
 def approached(
@@ -40,7 +40,6 @@ def approached(
     if settings.fits_recoil and not preparation.recoil.channels:
         windows = tuple(channels(preparation))
         preparation = replace(preparation, recoil=ByChannel(windows, np.zeros(len(windows))))
-    # Stray light takes up some of the misfit of a wrong probe, and gives it back step by step.
     glows = any(GLOW.fields[0] in pilot.measurement.view.free for pilot in preparation.samples)
     for _ in range(_ROUNDS_WITH_GLOW if glows else 1):
         preparation = _nearer(preparation, settings)

@@ -160,9 +160,10 @@ def fit_pilot(
         fitted = _moved(measurement, stray).mean(cloud)
         # Halfway, since weights that chase the fit oscillate when counts are few.
         mean = fitted if far or done == 1 else (mean + fitted) / 2
-        prior = (
-            _learnt(equations, prior, held, glows) if glows else equations.learn(posterior, held)
-        )
+        if glows:
+            prior = _learnt(equations, prior, held, glows)
+        else:  # whose posterior is at hand
+            prior = equations.learn(posterior, held)
     assert prior is not None and equations is not None
     prior, curve = equations.tuned(prior, strength, earlier.curve.chosen or 1.0 if earlier else 1.0)
     if glows:
