@@ -70,7 +70,8 @@ def of_frames(
 
     inside = (annuli.radius >= window[0]) & (annuli.radius <= window[1])
     per_gain = inside * annuli.gather(1.0 if frame.gain is None else 1 / frame.gain)
-    squares = per_gain**2 * _powers(measurement.coordinates[1] * inside, annuli.radius)
+    powers = per_gain * _powers(measurement.coordinates[1] * inside, annuli.radius)
+    squares = per_gain * powers
     if frame.variance is not None:
         spread = np.tensordot(squares, annuli.gather(frame.variance), 2)[:, None]
     else:
@@ -78,7 +79,6 @@ def of_frames(
         typical = per_gain.sum() / max(np.count_nonzero(per_gain), 1)
         known = np.tensordot(squares, plan.known_background, 2)[:, None]
         spread = slope * (typical * signal + known) + np.outer(squares.sum(axis=(1, 2)), flat)
-    powers = per_gain * _powers(measurement.coordinates[1] * inside, annuli.radius)
     at = np.divmod(annuli.pixel[per_gain > 0], frame.values.shape[1])
     fitted = plan.layout.detector_names, plan.detector_covariance
     spread = spread + _of_background(plan.view, at, powers[:, per_gain > 0], *fitted)
