@@ -18,6 +18,7 @@ from scipy import ndimage
 
 import vmijax
 from vmijax import simulate
+from vmijax._first_look.dispersion import scatters_as_counts
 
 
 def pulls(images, window=OUTER, **options):
@@ -123,3 +124,37 @@ def test_blank_image_is_refused(lit):
         vmijax.invert(image)
     with pytest.raises(vmijax.InputError, match=r"probe image.*blank"):
         vmijax.align(plain(), image, geometry="parallel")
+
+
+def photons(counts):
+    """A camera with a gain of one photon to the unit."""
+    light = simulate.photograph(counts, spot=1.0, brightness=1e5, offset=0, read_noise=0) / 1e3
+    return np.random.default_rng(0).poisson(light)
+
+
+@pytest.mark.parametrize(
+    "camera",
+    [
+        photons,
+        lambda counts: simulate.photograph(counts, spot=0.8),
+        lambda counts: simulate.photograph(counts, spot=0.55, brightness=20, read_noise=10),
+    ],
+    ids=["photons", "flashes", "read noise"],
+)
+def test_camera_whose_pixels_happen_to_scatter_as_counts(camera):
+    counts = plain(1e5)
+    fit, counted = (vmijax.invert(image, **KNOWN) for image in (camera(counts), counts))
+    assert fit.likelihood == "gaussian" and not fit.warnings
+    # Pulse heights that vary by 0.7 add a fifth.
+    ratio = fit.channel(*OUTER).cos2_err / counted.channel(*OUTER).cos2_err
+    assert 0.9 < ratio < 1.6
+
+
+@pytest.mark.parametrize("rings", [1, 12])
+def test_bright_sharp_rings_are_still_counts(rings):
+    radius = np.hypot(*(np.indices((200, 200)) - 99.3))
+    shells = np.linspace(90, 10, rings)[:, None, None]
+    mean = np.sum(1 / np.sqrt(np.abs(shells**2 - radius**2) + shells) * (radius < shells), axis=0)
+    counts = np.random.default_rng(0).poisson(1e5 * mean).astype(float)
+    assert scatters_as_counts(counts, counts, 1.0)
+    assert not scatters_as_counts(ndimage.gaussian_filter(counts, 3), counts, 1.0)

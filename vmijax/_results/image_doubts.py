@@ -148,13 +148,18 @@ class ImageDoubts:
     def _last_resort(self) -> str:
         probed = len(self._estimate.layout.probing.orders) > 1
         if not self._is_hollow:
-            return (
+            remedy = (
                 "The detector may be uneven, or see stray light: give its gain, or mask the worst "
                 "of the residuals." + " Recoil that is not axial does this too." * probed
             )
-        if probed:
-            return "Check the probe's geometry."
-        return "If the probe favours some directions, use align. Otherwise check the background."
+        elif probed:
+            remedy = "Check the probe's geometry."
+        else:
+            remedy = (
+                "If the probe favours some directions, use align. Otherwise check the background."
+            )
+        camera = ' It was taken for counts; if it is a camera\'s light, set likelihood="gaussian".'
+        return remedy + camera * bool(self._measurement.view.noise.unit)
 
     def _missing_orders(self, settings: Settings) -> Iterator[str]:
         """Only if the user set them. The fit has already mended what it chose itself."""
