@@ -104,6 +104,13 @@ def test_a_dome_does_not_take_the_ions_of_a_broad_ring():
     assert abs(np.mean(pulls)) < 1.5
 
 
+def test_fitting_an_ellipse_does_not_narrow_the_error_of_a_dome():
+    sample = [simulate.Ring(20, 5, 0.4), simulate.Ring(45, 1.5, axes=simulate.aligned(0.65))]
+    image = draw(sample, 2e5, **FRAME) + glow(2e5, 115)
+    held, free = (vmijax.invert(image, ellipse=each).background_err for each in (None, "auto"))
+    assert free > 0.95 * held
+
+
 def test_the_2d_value_has_the_error_of_a_dome():
     ring = [simulate.Ring(29, 7, axes=simulate.aligned(0.8))]
     truth = vmijax.invert(draw(ring, 2e6, 99, **FRAME)).channel(0, 35).cos2_2d

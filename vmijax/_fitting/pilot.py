@@ -166,12 +166,13 @@ def fit_pilot(
             prior = equations.learn(posterior, held)
     assert prior is not None and equations is not None
     prior, curve = equations.tuned(prior, strength, earlier.curve.chosen or 1.0 if earlier else 1.0)
+    placing = prior.unshrunk if glows else prior
     if glows:
-        posterior = equations.posterior(prior.unshrunk)
+        posterior = equations.posterior(placing)
         pending = dict(zip(names, posterior.mean[size:].tolist(), strict=False))
     amplitudes = posterior.mean[size:]
     if any(map(is_shared, names)):  # an ellipse was told from a slope of beta_2 by holding that
-        posterior = equations.posterior(replace(prior, loosest=np.inf))
+        posterior = equations.posterior(replace(placing, loosest=np.inf))
     covariance = posterior.covariance(size)[: len(names), : len(names)]
     equations = equations.holding(amplitudes)
     cloud = cloud._replace(coefficients=equations.coefficients(equations.posterior(prior)))
