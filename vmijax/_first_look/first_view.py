@@ -226,7 +226,8 @@ class _Search:
         frame = self.frame
         if frame.clipped is None:
             return self.blocks
-        lone = lone_saturation(np.isfinite(frame.clipped), centre)
+        if not (lone := lone_saturation(np.isfinite(frame.clipped), centre)).any():
+            return self.blocks
         values = np.where(lone, frame.clipped, frame.values)
         return Blocks.of(replace(frame, values=values), self.cautious)
 

@@ -18,7 +18,6 @@ from vmijax._fitting.start import starting_point
 from vmijax._inference.laplace import NormalEquations
 from vmijax._inference.optimise import minimise
 from vmijax._model.recoil import LARGEST, ByChannel, Window
-from vmijax._model.terms import GLOW
 from vmijax._options.regularisers import adaptive
 from vmijax._options.settings import Settings
 
@@ -40,7 +39,7 @@ def approached(
     if settings.fits_recoil and not preparation.recoil.channels:
         windows = tuple(channels(preparation))
         preparation = replace(preparation, recoil=ByChannel(windows, np.zeros(len(windows))))
-    glows = any(GLOW.fields[0] in pilot.measurement.view.free for pilot in preparation.samples)
+    glows = any(pilot.measurement.view.detector.glow for pilot in preparation.samples)
     for _ in range(_ROUNDS_WITH_GLOW if glows else 1):
         preparation = _nearer(preparation, settings)
     if isinstance(preparation.probe, UnknownProbe):

@@ -64,6 +64,12 @@ class Detector:
         return self.background + by_row.T * [self[name] for name in shaped] @ by_column
 
     @property
+    def glow(self) -> tuple[float, float] | None:
+        """The length and the depth of the prior on stray light, if the detector has any."""
+        length, depth = map(self.__getitem__, GLOW.prior)
+        return (length, depth) if depth else None
+
+    @property
     def at_centre(self) -> dict[str, float]:
         """What one unit of each field of the background adds there, if anything."""
         return {"background": 1.0, GLOW.fields[0]: self[GLOW.prior[1]]}

@@ -17,7 +17,7 @@ from vmijax._model.arrays import Array
 from vmijax._model.efficiency import Efficiency
 from vmijax._model.recoil import Window
 from vmijax._model.renderer import Cloud
-from vmijax._model.terms import GLOW, TERM_OF
+from vmijax._model.terms import TERM_OF
 from vmijax._results.channel import SIGNIFICANT, nan_unless, standard_error
 from vmijax._scan.errors import variance_terms
 from vmijax._scan.plan import FrameFit, Plan
@@ -37,7 +37,7 @@ def of_image(
 
     `fitted` holds the names of the detector's fields, and their covariance.
     """
-    view, frame = measurement.view, measurement.view.frame
+    view, frame, (names, covariance) = measurement.view, measurement.view.frame, fitted
     inside = frame.used & (view.radius >= max(window[0], 1e-9)) & (view.radius <= window[1])
     at = _indices(inside)
 
@@ -55,7 +55,7 @@ def of_image(
         images = (sparse.coo_array((power * signal, at), inside.shape) for power in powers[:2])
         moves = np.array([efficiency.loadings(image, *frame.grid) for image in images])[:, None]
     signal, spread = (powers @ pixels[:, None] for pixels in (signal, variance / gain**2))
-    spread = spread + _of_background(view, at, powers / gain, *fitted)
+    spread = spread + _of_background(_along_background(view, at, powers / gain, names), covariance)
     unseen = _unseen(measurement, cloud, cloud.coefficients[None], window)
     return _mean(signal, spread, unseen, moves)
 
@@ -80,10 +80,10 @@ def of_frames(
         known = np.tensordot(squares, plan.known_background, 2)[:, None]
         spread = slope * (typical * signal + known) + np.outer(squares.sum(axis=(1, 2)), flat)
     at = np.divmod(annuli.pixel[per_gain > 0], frame.values.shape[1])
-    fitted = plan.layout.detector_names, plan.detector_covariance
-    spread = spread + _of_background(plan.view, at, powers[:, per_gain > 0], *fitted)
-    per_level = _of_background(plan.view, at, powers[:, per_gain > 0], ["background"], np.eye(1))
-    spread = spread + per_level * [fit.background_variance for fit in fits]
+    names = *plan.layout.detector_names, "background"
+    shared, own = np.split(_along_background(plan.view, at, powers[:, per_gain > 0], names), [-1])
+    spread = spread + _of_background(shared, plan.detector_covariance)
+    spread = spread + _of_background(own, np.eye(1)) * [fit.background_variance for fit in fits]
     coefficients = np.array([fit.coefficients for fit in fits])
     moves = np.zeros((2, len(fits), 0))
     if efficiency is not None:
@@ -94,25 +94,26 @@ def of_frames(
     return _mean(signal, spread, _unseen(measurement, plan.cloud, coefficients, window), moves)
 
 
-def _of_background(
-    view: View,
-    at: tuple[np.ndarray, np.ndarray],
-    powers: np.ndarray,
-    names: Sequence[str],
-    covariance: np.ndarray,
+def _along_background(
+    view: View, at: tuple[np.ndarray, np.ndarray], powers: np.ndarray, names: Sequence[str]
 ) -> np.ndarray:
-    """What the error of a background with a glow adds to the `spread` of sums over these pixels.
+    """How the first two sums over these pixels change with each field of a glowing background.
 
     A level or a slope alone adds little, and the releases' files keep the errors that they had.
     """
     frame, slopes = view.frame, np.zeros((len(names), 2))
-    if not view.detector[GLOW.prior[1]]:
-        return np.zeros((3, 1))
+    if not view.detector.glow:
+        return slopes
     images = [sparse.coo_array((power, at), frame.values.shape) for power in powers[:2]]
     for slope, name in zip(slopes, names, strict=True):
         if TERM_OF[name].adds_counts:
             by_row, by_column = view.detector.factors(name, *map(np.ravel, frame.grid))
             slope[:] = [frame.pitch**2 * by_row @ (image @ by_column) for image in images]
+    return slopes
+
+
+def _of_background(slopes: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """What the error of those fields adds to the `spread` of the sums."""
     return (slopes.T @ covariance @ slopes)[np.triu_indices(2)][:, None]
 
 

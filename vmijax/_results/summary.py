@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from vmijax._display import with_error
-from vmijax._model.terms import GLOW
 from vmijax._results.analysis import Analysis
 from vmijax._results.calibration import Calibration
 from vmijax._results.channel import AngularMoments, Channel
@@ -149,7 +148,7 @@ def _detector(fit: Analysis) -> Iterator[str]:
         yield f"distortion up to {size:.2%}, {m}-fold"
     if uneven := fit.efficiency:
         yield f"efficiency uneven by {uneven.depth:.1%} over {uneven.length:.0f} pixels"
-    if length := fit._estimate.views[0].detector[GLOW.prior[0]]:
-        yield f"stray counts that are smooth over {length:.0f} pixels"
+    if glow := fit._estimate.views[0].detector.glow:
+        yield f"stray counts that are smooth over {glow[0]:.0f} pixels"
     if fit.background or fit.background_err:
         yield f"background {with_error(fit.background, fit.background_err)}"
