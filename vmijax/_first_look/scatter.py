@@ -47,12 +47,12 @@ def choose_noise(frame: Frame, likelihood: str) -> Noise:
         scatter, level = _contrasts(smoothly, values / gain**2, _CURVATURE, 1)
         per_count = _robust_mean(scatter) / max(float(level.mean()), 1e-300) if len(level) else 0.0
         tolerance = _POISSON_TOLERANCE + 8 / np.sqrt(max(int(np.count_nonzero(level)), 1))
-        may_be_counts = unit and (
+        may_be_counts = unit and scatters_as_counts(smoothly, values / gain**2, unit)
+        if may_be_counts and (
             abs(per_count / unit - 1) < tolerance
             or not per_count
             or _counts_where_level(frame, unit)
-        )
-        if may_be_counts and scatters_as_counts(smoothly, values / gain**2, unit):
+        ):
             exact = frame.background_variance is None
             return Noise("poisson" if exact else "gaussian", unit, unit=unit)
         if likelihood == "poisson":
@@ -92,7 +92,7 @@ def cautious_noise(frame: Frame, noise: Noise, likelihood: str) -> Noise:
     # Under any other likelihood, `choose_noise` has ruled out counts already.
     values = frame.values
     unit = _unit(values[frame.used]) if likelihood == "gaussian" else 0.0
-    if unit and _counts_where_level(frame, unit) and scatters_as_counts(values, values, unit):
+    if unit and scatters_as_counts(values, values, unit) and _counts_where_level(frame, unit):
         return Noise("poisson", unit)
     slopes, sums, size = [], values - noise.base, 1
     while size < 8 and min(sums.shape) >= 32:
