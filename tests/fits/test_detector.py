@@ -102,6 +102,15 @@ def test_ellipse_is_found_at_any_angle(angle):
     assert_true(fit)
 
 
+@pytest.mark.parametrize("slope", [-0.1, 0.1])
+def test_a_slope_of_the_alignment_that_passes_for_an_ellipse_is_in_the_error(slope):
+    ring = [simulate.Ring(38, 6, axes=lambda c, s: np.exp(3 * np.exp(slope * s) * (c**2 - 1)))]
+    fit = vmijax.invert(draw(ring, 1e6), ellipse="auto")
+    channel = fit.channel(23, 53)
+    assert 0.02 < fit.ellipse[0] - 1 < 2 * fit.ellipse_err[0]
+    assert abs(channel.cos2 - simulate.moment(ring, 23, 53)) < 2 * channel.cos2_err < 0.03
+
+
 def test_ellipse_that_is_given():
     assert_true(vmijax.invert(plain(ellipse=(1.06, 40)), ellipse=(1.06, 40), **KNOWN))
 

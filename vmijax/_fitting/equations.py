@@ -23,6 +23,8 @@ _ONE_MORE = 2.0
 _LOOSE = 0.1
 """The evidence prefers no slope to one that it barely sees, and an error bar would then miss it.
 Under this strength, the slope across a channel is left to the data."""
+_USUAL_SLOPE = 1.0
+"""The rms of d ln(beta_l) / d ln(r) within a ring."""
 _BLURS, _NEARBY = (1, 2, 4), 9
 """The blurs that are tried, in widths of a Gaussian, and the Gaussians whose losses add up."""
 
@@ -63,6 +65,19 @@ class PilotEquations:
 
     def coefficients(self, posterior: Laplace) -> np.ndarray:
         return posterior.mean[: self.size].reshape(self.basis.shape)
+
+    def mistaken_slope(self, posterior: Laplace) -> np.ndarray:
+        """How far the further columns move if the sample's anisotropy has a usual slope.
+
+        On one broad ring the data cannot tell that from an ellipse, however many ions they have.
+        """
+        coefficients = self.coefficients(posterior)
+        logarithm = np.log(np.maximum(self.basis.radii, self.basis.sigma))
+        ions = np.abs(coefficients[:, 0]) * self.basis.radii**2 + 1e-300
+        change = coefficients * (logarithm - np.average(logarithm, weights=ions))[:, None]
+        change[:, 0] = 0.0
+        score = self.data.fisher[:, : self.size] @ change.ravel()
+        return _USUAL_SLOPE * posterior.solve(score)[self.size :]
 
     def without_ripples(self, coefficients: np.ndarray) -> np.ndarray:
         """At each radius, blurred as far as the data there allow.

@@ -171,9 +171,11 @@ def fit_pilot(
         posterior = equations.posterior(placing)
         pending = dict(zip(names, posterior.mean[size:].tolist(), strict=False))
     amplitudes = posterior.mean[size:]
+    mistaken = np.zeros(len(amplitudes))
     if any(map(is_shared, names)):  # an ellipse was told from a slope of beta_2 by holding that
+        mistaken = equations.mistaken_slope(posterior)
         posterior = equations.posterior(replace(placing, loosest=np.inf))
-    covariance = posterior.covariance(size)[: len(names), : len(names)]
+    covariance = posterior.covariance(size) + np.outer(mistaken, mistaken)
     equations = equations.holding(amplitudes)
     cloud = cloud._replace(coefficients=equations.coefficients(equations.posterior(prior)))
     moved = _moved(measurement, pending)
@@ -182,7 +184,7 @@ def fit_pilot(
         cloud,
         prior,
         curve,
-        covariance,
+        covariance[: len(names), : len(names)],
         bool(at_rest.all()),
         equations,
         weights if moved.annuli is measurement.annuli else None,
