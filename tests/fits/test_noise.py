@@ -10,9 +10,11 @@ from scene import (
     TRUTH,
     WINDOWS,
     assert_true,
+    doubted,
     draw,
     pair,
     plain,
+    rings,
 )
 from scipy import ndimage
 
@@ -124,6 +126,14 @@ def test_blank_image_is_refused(lit):
         vmijax.invert(image)
     with pytest.raises(vmijax.InputError, match=r"probe image.*blank"):
         vmijax.align(plain(), image, geometry="parallel")
+
+
+def test_a_bright_image_that_was_scaled_to_8_bits_says_so():
+    def picture(image):
+        return np.rint(255 * image / image.max()).astype(np.uint8)
+
+    doubted("scaled to 8 bits", vmijax.invert, picture(draw([*rings(), simulate.Ring(3, 2, 0.5)])))
+    assert_true(vmijax.invert(picture(plain(2e4))), largest_error=0.02)
 
 
 def photons(counts):

@@ -27,6 +27,8 @@ class View:
     """The circle just within an edge that was taken for signal, but may well be a rim."""
     is_striped: bool = False
     """Whether it looked like a table or a polar image, before any stripes passed for flaws."""
+    fills_a_byte: bool = False
+    """Whether it held whole numbers that just reached 255, before any pixel was left out."""
 
     @functools.cached_property
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:

@@ -31,6 +31,12 @@ def find_marks(frame: Frame) -> np.ndarray:
     return gaps > (largest[jumps[0]] if len(jumps) else np.inf)
 
 
+def fills_a_byte(frame: Frame) -> bool:
+    """As an image does that was scaled to be saved as a picture."""
+    values = frame.values[frame.used]
+    return bool(values.max() == np.iinfo(np.uint8).max and np.array_equal(values, np.rint(values)))
+
+
 def find_saturation(frame: Frame) -> float | None:
     """The highest value, if the values end there abruptly where noise would let them tail off."""
     values = frame.values[frame.used]

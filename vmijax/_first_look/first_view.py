@@ -14,6 +14,7 @@ from vmijax._errors import InputError, about
 from vmijax._first_look.blemishes import find_blemishes, find_spot, lone_saturation, spot_counts
 from vmijax._first_look.blocks import Blocks
 from vmijax._first_look.camera_faults import (
+    fills_a_byte,
     find_bad_lines,
     find_clipped,
     find_marks,
@@ -202,8 +203,9 @@ class _Search:
         free += BACKGROUND.fields * (placement.background == "auto")
         rival = None if self.rival is None else self._position(self.rival)
         view = View(self.frame, self.detector, self.noise, free)
+        view = replace(view, rival_centre=rival, rival_rim=self.rival_rim)
         view = replace(
-            view, rival_centre=rival, rival_rim=self.rival_rim, is_striped=self.is_striped
+            view, is_striped=self.is_striped, fills_a_byte=fills_a_byte(self.exposure.frame)
         )
         if placement.background is None or isinstance(placement.background, str):
             self.view = with_background_if_seen(replace(view, seeks_background=True))

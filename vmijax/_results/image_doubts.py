@@ -24,6 +24,8 @@ from vmijax._results.goodness import goodness
 
 _LOOSE = 0.2
 """The error of a centre, in pixels, at which it may well be half a pixel off."""
+_FEWEST_STEPS = 5.0
+"""For an ion. With fewer, rounding changes the weight of a lone one by a tenth or more."""
 _FEW_BLEMISHES = 0.05
 """The part of the fitted area that may be left out as faulty, and need only a note."""
 
@@ -53,7 +55,13 @@ class ImageDoubts:
             )
 
     def of_the_camera(self) -> Iterator[str]:
-        doubts = self._left_out, self._loose_centre, self._possible_rim, self._not_counts
+        doubts = (
+            self._left_out,
+            self._loose_centre,
+            self._possible_rim,
+            self._not_counts,
+            self._rounded,
+        )
         return self._named(message for doubt in doubts for message in doubt())
 
     def causes(self, posterior: Posterior, settings: Settings) -> Iterator[str]:
@@ -119,6 +127,17 @@ class ImageDoubts:
                 f"{{Image}} was declared Poisson, but has {noise.slope:.1g} of the variance of "
                 "counts, and the error bars are narrowed to match. If it is an expected image, "
                 "use fit.forecast."
+            )
+
+    def _rounded(self) -> Iterator[str]:
+        """Rounding averages out only where the noise spans a step, which dark pixels may not."""
+        view = self._measurement.view
+        scaled = view.fills_a_byte and not (view.exact_noise or view.frame.flaws.saturated)
+        if scaled and view.noise.slope < _FEWEST_STEPS and view.noise.constant < 1:
+            yield (
+                "{Image} seems to have been scaled to 8 bits. Rounding has distorted its faint "
+                "parts, which can bias beta by many error bars. Give the values as they were "
+                "recorded."
             )
 
     def _loose_centre(self) -> Iterator[str]:
