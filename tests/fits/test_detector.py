@@ -111,6 +111,16 @@ def test_a_slope_of_the_alignment_that_passes_for_an_ellipse_is_in_the_error(slo
     assert abs(channel.cos2 - simulate.moment(ring, 23, 53)) < 2 * channel.cos2_err < 0.03
 
 
+@pytest.mark.parametrize("slope", [-0.15, 0.15])
+def test_a_slope_of_the_orientation_that_passes_for_a_shift_is_in_the_error(slope):
+    ring = [simulate.Ring(38, 6, axes=lambda c, s: np.exp(np.exp(slope * s) * (c - 1)))]
+    fit = vmijax.invert(draw(ring, 1e6), odd=True)
+    assert 0.3 < abs(fit.centre[0] - CENTRE[0]) < 2 * fit.centre_err[0]
+    ions = simulate.ions(ring, 2e6, seed=1)
+    truth, channel = np.mean(ions[:, 2] / np.linalg.norm(ions, axis=1)), fit.channel(10, 62)
+    assert abs(channel.beta[1] - 3 * truth) < 2 * channel.beta_err[1] < 0.15
+
+
 def test_ellipse_that_is_given():
     assert_true(vmijax.invert(plain(ellipse=(1.06, 40)), ellipse=(1.06, 40), **KNOWN))
 

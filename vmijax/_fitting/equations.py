@@ -66,18 +66,20 @@ class PilotEquations:
     def coefficients(self, posterior: Laplace) -> np.ndarray:
         return posterior.mean[: self.size].reshape(self.basis.shape)
 
-    def mistaken_slope(self, posterior: Laplace) -> np.ndarray:
-        """How far the further columns move if the sample's anisotropy has a usual slope.
+    def mistaken_slopes(self, posterior: Laplace) -> np.ndarray:
+        """The covariance that usual slopes of the sample's anisotropy give the further columns.
 
-        On one broad ring the data cannot tell that from an ellipse, however many ions they have.
+        On one broad ring, however many ions it has, a slope of the even orders looks like an
+        ellipse, and one of the odd orders like a shift along the axis.
         """
         coefficients = self.coefficients(posterior)
         logarithm = np.log(np.maximum(self.basis.radii, self.basis.sigma))
         ions = np.abs(coefficients[:, 0]) * self.basis.radii**2 + 1e-300
         change = coefficients * (logarithm - np.average(logarithm, weights=ions))[:, None]
-        change[:, 0] = 0.0
-        score = self.data.fisher[:, : self.size] @ change.ravel()
-        return _USUAL_SLOPE * posterior.solve(score)[self.size :]
+        change[:, 0], odd = 0.0, np.array(self.basis.orders) % 2
+        changes = np.column_stack([(change * part).ravel() for part in (1 - odd, odd)])
+        moves = posterior.solve(self.data.fisher[:, : self.size] @ changes)[self.size :]
+        return _USUAL_SLOPE**2 * moves @ moves.T
 
     def without_ripples(self, coefficients: np.ndarray) -> np.ndarray:
         """At each radius, blurred as far as the data there allow.

@@ -171,11 +171,11 @@ def fit_pilot(
         posterior = equations.posterior(placing)
         pending = dict(zip(names, posterior.mean[size:].tolist(), strict=False))
     amplitudes = posterior.mean[size:]
-    mistaken = np.zeros(len(amplitudes))
-    if any(map(is_shared, names)):  # an ellipse was told from a slope of beta_2 by holding that
-        mistaken = equations.mistaken_slope(posterior)
+    shaped = any(map(is_shared, names))
+    mistaken = equations.mistaken_slopes(posterior) if shaped or basis.odd else 0.0
+    if shaped:  # an ellipse was told from a slope of beta_2 by holding that
         posterior = equations.posterior(replace(placing, loosest=np.inf))
-    covariance = posterior.covariance(size) + np.outer(mistaken, mistaken)
+    covariance = posterior.covariance(size) + mistaken
     equations = equations.holding(amplitudes)
     cloud = cloud._replace(coefficients=equations.coefficients(equations.posterior(prior)))
     moved = _moved(measurement, pending)
