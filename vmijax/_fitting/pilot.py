@@ -172,7 +172,7 @@ def fit_pilot(
         pending = dict(zip(names, posterior.mean[size:].tolist(), strict=False))
     amplitudes = posterior.mean[size:]
     shaped = any(map(is_shared, names))
-    mistaken = equations.mistaken_slopes(posterior) if shaped or basis.odd else 0.0
+    mistaken = equations.mistaken_slopes(posterior) if shaped or "row" in names else 0.0
     if shaped:  # an ellipse was told from a slope of beta_2 by holding that
         posterior = equations.posterior(replace(placing, loosest=np.inf))
     covariance = posterior.covariance(size) + mistaken
