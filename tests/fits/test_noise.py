@@ -20,7 +20,10 @@ from scipy import ndimage
 
 import vmijax
 from vmijax import simulate
+from vmijax._data.frame import Frame
+from vmijax._data.noise import Noise
 from vmijax._first_look.dispersion import scatters_as_counts
+from vmijax._results.altered import thresholded
 
 
 def pulls(images, window=OUTER, **options):
@@ -134,6 +137,23 @@ def test_a_bright_image_that_was_scaled_to_8_bits_says_so():
 
     doubted("scaled to 8 bits", vmijax.invert, picture(draw([*rings(), simulate.Ring(3, 2, 0.5)])))
     assert_true(vmijax.invert(picture(plain(2e4))), largest_error=0.02)
+
+
+def test_a_threshold_that_takes_faint_light_is_named():
+    def cut(count, seed=0):
+        light = simulate.photograph(plain(count, seed), spot=1.2, brightness=40, offset=0)
+        return np.where(light > 9, light, 0)
+
+    doubted("set to zero below 10", vmijax.invert, cut(1e4), **KNOWN)
+    doubted("Each frame seems", vmijax.invert, [cut(1e4, seed) for seed in range(4)], **KNOWN)
+    assert_true(vmijax.invert(cut(3e5), **KNOWN))
+
+
+def test_zeros_beside_a_cameras_offset_are_no_threshold():
+    image = np.pad(simulate.photograph(plain(1e4), spot=1.2), ((0, 20), (0, 0)))
+    noise = Noise("gaussian", 200.0, spot=1.2)
+    assert not any(thresholded(Frame(image), noise))
+    assert any(thresholded(Frame(np.where(image > 110, image, 0)), noise))
 
 
 def photons(counts):

@@ -35,6 +35,7 @@ from vmijax._model.basis import Basis
 from vmijax._model.harmonics import Harmonics
 from vmijax._model.terms import GLOW, TERM_OF
 from vmijax._options.settings import Settings
+from vmijax._results.altered import thresholded
 from vmijax._scan.changing_background import background_shares, find_flare
 from vmijax._scan.plan import Plan
 from vmijax._scan.spoilt import find_spoilt
@@ -117,7 +118,13 @@ def make_plan(
     report("measuring the noise")
     ranked = survey.by_brightness()
     spread = np.unique(np.linspace(0, len(ranked) - 1, _NOISE_SAMPLES).round().astype(int))
-    return _with_noise(plan, [Screen(frame).masked(image) for image in images.each(ranked[spread])])
+    samples = [Screen(frame).masked(image) for image in images.each(ranked[spread])]
+    if len(samples) > 1:  # their mean hides a threshold
+        cut = thresholded(samples[len(samples) // 2], fitted.noise)
+        plan = replace(
+            plan, warnings=(*plan.warnings, *(m.format(Image="Each frame") for m in cut))
+        )
+    return _with_noise(plan, samples)
 
 
 def _shared_errors(reference: Fit, kept: tuple[str, ...]) -> tuple[tuple[str, ...], np.ndarray]:

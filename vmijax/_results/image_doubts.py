@@ -12,6 +12,7 @@ from vmijax._fitting.shortfall import missing_order, missing_radius
 from vmijax._inference.estimate import Estimate
 from vmijax._inference.posterior import Posterior
 from vmijax._options.settings import Settings
+from vmijax._results.altered import rounded, thresholded
 from vmijax._results.causes import (
     MirrorLines,
     as_given,
@@ -24,8 +25,6 @@ from vmijax._results.goodness import goodness
 
 _LOOSE = 0.2
 """The error of a centre, in pixels, at which it may well be half a pixel off."""
-_FEWEST_STEPS = 5.0
-"""For an ion. With fewer, rounding changes the weight of a lone one by a tenth or more."""
 _FEW_BLEMISHES = 0.05
 """The part of the fitted area that may be left out as faulty, and need only a note."""
 
@@ -60,7 +59,7 @@ class ImageDoubts:
             self._loose_centre,
             self._possible_rim,
             self._not_counts,
-            self._rounded,
+            self._altered,
         )
         return self._named(message for doubt in doubts for message in doubt())
 
@@ -129,16 +128,10 @@ class ImageDoubts:
                 "use fit.forecast."
             )
 
-    def _rounded(self) -> Iterator[str]:
-        """Rounding averages out only where the noise spans a step, which dark pixels may not."""
+    def _altered(self) -> Iterator[str]:
         view = self._measurement.view
-        scaled = view.fills_a_byte and not (view.exact_noise or view.frame.flaws.saturated)
-        if scaled and view.noise.slope < _FEWEST_STEPS and view.noise.constant < 1:
-            yield (
-                "{Image} seems to have been scaled to 8 bits. Rounding has distorted its faint "
-                "parts, which can bias beta by many error bars. Give the values as they were "
-                "recorded."
-            )
+        yield from rounded(view)
+        yield from thresholded(view.frame, view.noise)
 
     def _loose_centre(self) -> Iterator[str]:
         """With both sides in view, a small error of the centre changes nothing that is even."""

@@ -1,0 +1,48 @@
+"""Images that were changed after the camera in a way that is not linear, and cannot be undone."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from vmijax._data.frame import Frame
+from vmijax._data.noise import Noise
+from vmijax._data.view import View
+
+_FEWEST_STEPS = 5.0
+"""For an ion. With fewer, rounding changes the weight of a lone one by a tenth or more."""
+_FEWEST_ZEROS = 0.05
+"""Of the pixels. Fewer may be dead ones."""
+_HARMFUL = 0.01
+"""The part of the light below about twice a threshold. About as much was lost below it."""
+
+
+def rounded(view: View) -> Iterator[str]:
+    """Rounding averages out only where the noise spans a step, which dark pixels may not."""
+    scaled = view.fills_a_byte and not (view.exact_noise or view.frame.flaws.saturated)
+    if scaled and view.noise.slope < _FEWEST_STEPS and view.noise.constant < 1:
+        yield (
+            "{Image} seems to have been scaled to 8 bits. Rounding has distorted its faint parts, "
+            "which can bias beta by many error bars. Give the values as they were recorded."
+        )
+
+
+def thresholded(frame: Frame, noise: Noise) -> Iterator[str]:
+    """A threshold takes the skirt of a lone flash, but not of those that overlap."""
+    if noise.spot and (threshold := _threshold(frame.values[frame.used])):
+        yield (
+            f"{{Image}} seems to have been set to zero below {threshold:.3g}. Its faint parts have "
+            "lost more light than its bright ones, which can raise the anisotropy by many error "
+            "bars. Give the camera's values with no threshold, or centroid the flashes."
+        )
+
+
+def _threshold(values: np.ndarray) -> float | None:
+    """The least value above zero, if the values begin there abruptly, and many lie near it."""
+    if values.min() < 0 or not _FEWEST_ZEROS < np.mean(values == 0) < 1:
+        return None
+    lit = values[values > 0]
+    near = lit[lit < 1.9 * (least := lit.min())]
+    # Whole multiples of the least leave no gap, and the noise about an offset begins gradually.
+    first, second = np.quantile(near, [0.1, 0.3])
+    abrupt = near.max() > least and first - least <= second - first
+    return float(least) if abrupt and near.sum() > _HARMFUL * lit.sum() else None
