@@ -202,10 +202,15 @@ class _Search:
         free += AXIS.fields * (placement.axis == "auto")
         free += BACKGROUND.fields * (placement.background == "auto")
         rival = None if self.rival is None else self._position(self.rival)
-        view = View(self.frame, self.detector, self.noise, free)
-        view = replace(view, rival_centre=rival, rival_rim=self.rival_rim)
-        view = replace(
-            view, is_striped=self.is_striped, fills_a_byte=fills_a_byte(self.exposure.frame)
+        view = View(
+            self.frame,
+            self.detector,
+            self.noise,
+            free,
+            rival_centre=rival,
+            rival_rim=self.rival_rim,
+            is_striped=self.is_striped,
+            fills_a_byte=fills_a_byte(self.exposure.frame),
         )
         if placement.background is None or isinstance(placement.background, str):
             self.view = with_background_if_seen(replace(view, seeks_background=True))

@@ -13,7 +13,7 @@ _FEWEST_STEPS = 5.0
 _FEWEST_ZEROS = 0.05
 """Of the pixels. Fewer may be dead ones."""
 _HARMFUL = 0.01
-"""The part of the light below about twice a threshold. About as much was lost below it."""
+"""The part of the light below about twice a threshold, from which simulated images are biased."""
 
 
 def rounded(view: View) -> Iterator[str]:
