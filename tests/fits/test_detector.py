@@ -109,6 +109,8 @@ def test_a_slope_of_the_alignment_that_passes_for_an_ellipse_is_in_the_error(slo
     channel = fit.channel(23, 53)
     assert 0.02 < fit.ellipse[0] - 1 < 2 * fit.ellipse_err[0]
     assert abs(channel.cos2 - simulate.moment(ring, 23, 53)) < 2 * channel.cos2_err < 0.03
+    (line,) = fit.lines([38])
+    assert abs(line.cos2 - simulate.moment(ring, 0, 99)) < 2 * line.cos2_err < 0.05
 
 
 @pytest.mark.parametrize("slope", [-0.15, 0.15])
@@ -119,6 +121,8 @@ def test_a_slope_of_the_orientation_that_passes_for_a_shift_is_in_the_error(slop
     ions = simulate.ions(ring, 2e6, seed=1)
     truth, channel = np.mean(ions[:, 2] / np.linalg.norm(ions, axis=1)), fit.channel(10, 62)
     assert abs(channel.beta[1] - 3 * truth) < 2 * channel.beta_err[1] < 0.15
+    (line,) = fit.lines([38])
+    assert abs(line.beta[1] - 3 * truth) < 2 * line.beta_err[1] < 0.2
 
 
 def test_ellipse_that_is_given():

@@ -10,7 +10,7 @@ from vmijax._first_look.blocks import CLEAR
 from vmijax._fitting.prior import AdaptivePrior, smooth
 from vmijax._inference.laplace import Laplace, NormalEquations
 from vmijax._inference.strength import StrengthCurve
-from vmijax._model.basis import Basis
+from vmijax._model.basis import Basis, usual_slopes
 
 _POWERS = range(-7, 3)
 """Of ten: the strengths to choose from."""
@@ -23,8 +23,6 @@ _ONE_MORE = 2.0
 _LOOSE = 0.1
 """The evidence prefers no slope to one that it barely sees, and an error bar would then miss it.
 Under this strength, the slope across a channel is left to the data."""
-_USUAL_SLOPE = 1.0
-"""The rms of d ln(beta_l) / d ln(r) within a ring."""
 _BLURS, _NEARBY = (1, 2, 4), 9
 """The blurs that are tried, in widths of a Gaussian, and the Gaussians whose losses add up."""
 
@@ -67,19 +65,10 @@ class PilotEquations:
         return posterior.mean[: self.size].reshape(self.basis.shape)
 
     def mistaken_slopes(self, posterior: Laplace) -> np.ndarray:
-        """The covariance that usual slopes of the sample's anisotropy give the further columns.
-
-        On one broad ring, however many ions it has, a slope of the even orders looks like an
-        ellipse, and one of the odd orders like a shift along the axis.
-        """
-        coefficients = self.coefficients(posterior)
-        logarithm = np.log(np.maximum(self.basis.radii, self.basis.sigma))
-        ions = np.abs(coefficients[:, 0]) * self.basis.radii**2 + 1e-300
-        change = coefficients * (logarithm - np.average(logarithm, weights=ions))[:, None]
-        change[:, 0], odd = 0.0, np.array(self.basis.orders) % 2
-        changes = np.column_stack([(change * part).ravel() for part in (1 - odd, odd)])
+        """The covariance that the sample's `usual_slopes` give the further columns."""
+        changes = usual_slopes(self.basis, self.coefficients(posterior))
         moves = posterior.solve(self.data.fisher[:, : self.size] @ changes)[self.size :]
-        return _USUAL_SLOPE**2 * moves @ moves.T
+        return moves @ moves.T
 
     def without_ripples(self, coefficients: np.ndarray) -> np.ndarray:
         """At each radius, blurred as far as the data there allow.

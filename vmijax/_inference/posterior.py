@@ -129,6 +129,15 @@ class Posterior:
             carried[:, image.jacobian.places] -= image.jacobian.pull_back(influence)
         return found | (self.held.influences(carried) if isinstance(self.held, Posterior) else {})
 
+    def moves(self, rows: np.ndarray, places: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """[row, change]: how rows @ vector answers images in which these places truly differ."""
+        along = np.zeros_like(rows)
+        for image, influence in zip(
+            self._images, self._influences(self._response(rows)), strict=True
+        ):
+            along[:, image.jacobian.places] += image.jacobian.pull_back(influence)
+        return along[:, places] @ changes
+
     def efficient_score(
         self, columns: Callable[[Measurement, Cloud], np.ndarray], systematics: bool = True
     ) -> NormalEquations:

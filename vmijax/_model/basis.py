@@ -87,3 +87,16 @@ def shell_integrals(basis: Basis, low: float, high: float, power: int = 0) -> np
     r = start + half * (nodes + 1)
     volume = 4 * np.pi * r ** (2 + power) * half * weights
     return np.sum(volume * gaussian(r - basis.radii[:, None], basis.sigma), axis=1)
+
+
+def usual_slopes(basis: Basis, coefficients: np.ndarray) -> np.ndarray:
+    """[C, 2]: what beta_l in proportion to r adds, for the even orders and for the odd ones.
+
+    On one broad ring, however many ions it has, the first looks like an ellipse, and the second
+    like a shift along the axis. Error bars allow for an rms of one such slope.
+    """
+    logarithm = np.log(np.maximum(basis.radii, basis.sigma))
+    ions = np.abs(coefficients[:, 0]) * basis.radii**2 + 1e-300
+    change = coefficients * (logarithm - np.average(logarithm, weights=ions))[:, None]
+    change[:, 0], odd = 0.0, np.array(basis.orders) % 2
+    return np.column_stack([(change * part).ravel() for part in (1 - odd, odd)])

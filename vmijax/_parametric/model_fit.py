@@ -9,14 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from vmijax._data.pooled import Pooled
-from vmijax._inference.covariance import Covariance
+from vmijax._inference.covariance import Covariance, add_product
 from vmijax._inference.estimate import Estimate
 from vmijax._inference.laplace import Laplace
-from vmijax._inference.linear import principal_axes
+from vmijax._inference.linear import principal_axes, pseudo_inverse
 from vmijax._inference.optimise import Optimum, minimise
 from vmijax._inference.posterior import Posterior
-from vmijax._inference.problem import Problem
+from vmijax._inference.problem import Problem, selection
 from vmijax._inference.systematics import Systematics
+from vmijax._model.basis import usual_slopes
 from vmijax._parametric.modelled import Model, Modelled
 from vmijax._parametric.nuisance import Nuisance
 
@@ -70,9 +71,24 @@ class Solution:
         return Posterior(determined, systematics=Systematics(self.estimate.efficiency))
 
     def covariance(self) -> Covariance:
-        """Of the values."""
-        rows = np.eye(len(self.values), len(self.problem.origin), self.estimate.layout.size)
-        return self.posterior.covariance_of(rows)
+        """Of the values.
+
+        A model with a steady beta_l takes a true slope of it for a fault of the detector, which
+        then moves the values. The part of the `usual_slopes` that goes this way is included.
+        """
+        layout, count = self.estimate.layout, len(self.values)
+        places = np.append(layout.size + np.arange(count), layout.places("detector"))
+        rows = selection(places, len(self.problem.origin)).T.toarray()
+        whole = self.posterior.covariance_of(rows)
+        own = whole.of(np.eye(count, len(places)))
+        if len(places) > count:
+            image: Any = self.problem.measurements[0]
+            density = layout.split(image.model.in_basis(self.values))["coefficients"]
+            changes = usual_slopes(layout.basis, density)
+            mistaken = self.posterior.moves(rows[count:], layout.places("coefficients"), changes)
+            follow = whole.total[:count, count:] @ pseudo_inverse(whole.total[count:, count:])
+            add_product(own.total, follow @ mistaken, follow @ mistaken)
+        return own
 
     @property
     def _first(self) -> int:
