@@ -47,13 +47,15 @@ class Groundwork(NamedTuple):
         settings: Settings,
         report: Callable[[str], None] = lambda stage: None,
     ) -> "Groundwork":
-        preparation = prepare(samples, probe, settings, report)
+        # In one expression, so that nothing here keeps the pilots that are replaced.
+        preparation, efficiency = allow_for_efficiency(
+            approached(prepare(samples, probe, settings, report), settings, _channels), settings
+        )
         report("fitting")
-        preparation = approached(preparation, settings, _channels)
         # Copies, since a view holds on to the coordinates of every pixel once it has made them.
         samples = [(replace(view), angles) for view, angles in samples]
         probe = replace(probe) if isinstance(probe, View) else probe
-        return cls(samples, probe, *allow_for_efficiency(preparation, settings))
+        return cls(samples, probe, preparation, efficiency)
 
     @with_64_bits
     def solved(self, settings: Settings) -> Estimate:

@@ -37,22 +37,26 @@ def allow_for_efficiency(
     """The pilots with any stray light and with the revealed efficiency, and the whole field."""
     if settings.efficiency == "uniform":
         return preparation, None
-    samples, probe = preparation.samples, preparation.probe
-    pilots = [*samples, probe] if isinstance(probe, Pilot) else list(samples)
+    pilots, probe = list(preparation.samples), preparation.probe
+    if imaged := isinstance(probe, Pilot):
+        pilots.append(probe)
     if (found := _find(pilots)) is None:
         return preparation, None
+    # A pilot holds all its pixels, so each is let go as soon as another replaces it.
+    probe = None if imaged else probe
+    preparation = replace(preparation, samples=(), probe=probe)
     strengths, glows = [pilot.given_strength for pilot in pilots], found.glows
     if any(glows):
-        pairs = zip(pilots, glows, strict=True)
-        pilots = [_with_glow(pilot, glow) if glow else pilot for pilot, glow in pairs]
+        for at, glow in enumerate(glows):
+            pilots[at] = _with_glow(pilots[at], glow) if glow else pilots[at]
         found = _find(pilots, seek_glow=False)
     if efficiency := found and found.efficiency:
-        placed = zip(pilots, strengths, found.placements, strict=True)
-        pilots = [_corrected(*each, efficiency) for each in placed]
+        for at, placement in enumerate(found.placements):
+            pilots[at] = _corrected(pilots[at], strengths[at], placement, efficiency)
     elif any(glows):
         given = zip(pilots, strengths, strict=True)
         pilots = [pilot.tuned(strength, pilot.curve.chosen or 1.0) for pilot, strength in given]
-    probe = pilots.pop() if isinstance(probe, Pilot) else probe
+    probe = pilots.pop() if imaged else probe
     return replace(preparation, samples=tuple(pilots), probe=probe), efficiency or None
 
 

@@ -92,9 +92,11 @@ class Problem:
 
     def fisher(self, jacobians: Sequence[Jacobian], weights: Sequence[np.ndarray]) -> np.ndarray:
         """The sum of J^T diag(weights) J, over the vector."""
+        # Made first, so that the sum does not lie beside the work of making them.
+        parts = [jacobian.normal(each) for jacobian, each in zip(jacobians, weights, strict=True)]
         fisher = np.zeros((len(self.origin),) * 2)
-        for jacobian, each in zip(jacobians, weights, strict=True):
-            add_at(fisher, jacobian.places, jacobian.normal(each))
+        for jacobian, part in zip(jacobians, parts, strict=True):
+            add_at(fisher, jacobian.places, part)
         return fisher
 
 

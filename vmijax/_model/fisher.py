@@ -138,7 +138,13 @@ class Design:
         """From the `_columns` of one Gaussian after the other, to all C and then all beta'."""
         index = np.arange(len(fisher)).reshape(len(self.density), -1)[:, np.argsort(self._columns)]
         order = np.concatenate([a.ravel() for a in np.hsplit(index, [self.density.shape[-1]])])
-        return fisher if np.all(np.diff(order) == 1) else fisher[np.ix_(order, order)]
+        if np.any(np.diff(order) != 1):  # in place, a band at a time
+            bands = [slice(start, start + _BAND) for start in range(0, len(order), _BAND)]
+            for band in bands:
+                fisher[band] = fisher[band, order]
+            for band in bands:
+                fisher[:, band] = fisher[order, band]
+        return fisher
 
 
 def _whitened(design: np.ndarray, roots: np.ndarray, step: tuple[slice, int]) -> np.ndarray:
