@@ -135,7 +135,9 @@ def test_a_bright_image_that_was_scaled_to_8_bits_says_so():
     def picture(image):
         return np.rint(255 * image / image.max()).astype(np.uint8)
 
-    doubted("scaled to 8 bits", vmijax.invert, picture(draw([*rings(), simulate.Ring(3, 2, 0.5)])))
+    bright = [picture(draw([*rings(), simulate.Ring(3, 2, 0.5)], seed=seed)) for seed in range(3)]
+    doubted("scaled to 8 bits", vmijax.invert, bright[0])
+    doubted("Each frame seems to have been scaled", vmijax.invert, bright)
     assert_true(vmijax.invert(picture(plain(2e4))), largest_error=0.02)
 
 

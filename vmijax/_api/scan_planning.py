@@ -19,7 +19,7 @@ from vmijax._data.noise import Noise
 from vmijax._data.probe import KnownProbe
 from vmijax._data.view import View
 from vmijax._errors import InputError
-from vmijax._first_look.camera_faults import find_saturation
+from vmijax._first_look.camera_faults import fills_a_byte, find_saturation
 from vmijax._first_look.extent import well_seen
 from vmijax._first_look.first_view import Placement
 from vmijax._first_look.scatter import choose_noise
@@ -35,7 +35,7 @@ from vmijax._model.basis import Basis
 from vmijax._model.harmonics import Harmonics
 from vmijax._model.terms import GLOW, TERM_OF
 from vmijax._options.settings import Settings
-from vmijax._results.altered import thresholded
+from vmijax._results.altered import alterations
 from vmijax._scan.changing_background import background_shares, find_flare
 from vmijax._scan.plan import Plan
 from vmijax._scan.spoilt import find_spoilt
@@ -118,13 +118,22 @@ def make_plan(
     report("measuring the noise")
     ranked = survey.by_brightness()
     spread = np.unique(np.linspace(0, len(ranked) - 1, _NOISE_SAMPLES).round().astype(int))
-    samples = [Screen(frame).masked(image) for image in images.each(ranked[spread])]
-    if len(samples) > 1:  # their mean hides a threshold
-        cut = thresholded(samples[len(samples) // 2], fitted.noise)
-        plan = replace(
-            plan, warnings=(*plan.warnings, *(m.format(Image="Each frame") for m in cut))
-        )
-    return _with_noise(plan, samples)
+    samples = [*images.each(ranked[spread])]
+    plan = _with_noise(plan, [*map(Screen(frame).masked, samples)])
+    return replace(plan, warnings=(*plan.warnings, *_alterations(plan, samples, fitted.noise.spot)))
+
+
+def _alterations(plan: Plan, frames: Sequence[np.ndarray], spot: float) -> list[str]:
+    """Those that a typical one of these frames shows. Their mean shows only the flashes' `spot`."""
+    if len(frames) == 1:
+        return []
+    typical = replace(
+        plan.view,
+        frame=Screen(plan.view.frame).masked(frames[len(frames) // 2]),
+        noise=replace(plan.view.noise, spot=spot),
+        fills_a_byte=plan.saturation is None and any(fills_a_byte(Frame(each)) for each in frames),
+    )
+    return [message.format(Image="Each frame") for message in alterations(typical)]
 
 
 def _shared_errors(reference: Fit, kept: tuple[str, ...]) -> tuple[tuple[str, ...], np.ndarray]:

@@ -16,7 +16,13 @@ _HARMFUL = 0.01
 """The part of the light below about twice a threshold, from which simulated images are biased."""
 
 
-def rounded(view: View) -> Iterator[str]:
+def alterations(view: View) -> Iterator[str]:
+    """`{Image}` stands for its name."""
+    yield from _rounded(view)
+    yield from thresholded(view.frame, view.noise)
+
+
+def _rounded(view: View) -> Iterator[str]:
     """Rounding averages out only where the noise spans a step, which dark pixels may not."""
     scaled = view.fills_a_byte and not (view.exact_noise or view.frame.flaws.saturated)
     if scaled and view.noise.slope < _FEWEST_STEPS and view.noise.constant < 1:

@@ -12,7 +12,7 @@ from vmijax._fitting.shortfall import missing_order, missing_radius
 from vmijax._inference.estimate import Estimate
 from vmijax._inference.posterior import Posterior
 from vmijax._options.settings import Settings
-from vmijax._results.altered import rounded, thresholded
+from vmijax._results.altered import alterations
 from vmijax._results.causes import (
     MirrorLines,
     as_given,
@@ -129,9 +129,7 @@ class ImageDoubts:
             )
 
     def _altered(self) -> Iterator[str]:
-        view = self._measurement.view
-        yield from rounded(view)
-        yield from thresholded(view.frame, view.noise)
+        return alterations(self._measurement.view)
 
     def _loose_centre(self) -> Iterator[str]:
         """With both sides in view, a small error of the centre changes nothing that is even."""
