@@ -29,6 +29,8 @@ class View:
     """Whether it looked like a table or a polar image, before any stripes passed for flaws."""
     fills_a_byte: bool = False
     """Whether it held whole numbers that just reached 255, before any pixel was left out."""
+    copies: int = 1
+    """How often it held each pixel, having been symmetrised. All but one were left out."""
 
     @functools.cached_property
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:

@@ -92,10 +92,12 @@ def angular_detail(
     pixels, total, spread = by_cell(), by_cell(residual[inside]), by_cell(variance[inside])
     harmonics = Harmonics(_HIGHEST_ORDER, odd, sines=True)
     m = np.concatenate([harmonics.orders, harmonics.orders[1:]])
-    # On a quarter of an image sines can pass for cosines, so those that should be empty come last.
+    # On a quarter of an image sines can pass for cosines, and so they can on one side of the axis
+    # if orders are odd. Those that should be empty then come last.
     angles = np.arange(_SECTORS) * (2 * np.pi / _SECTORS)
-    quarter = abs(np.sum(pixels @ np.sin(2 * angles))) > 0.2 * pixels.sum()
-    ascending = np.arange(len(m)) if quarter and not sines else np.argsort(m, kind="stable")
+    leans = np.abs(np.sin(np.outer([2, 1][: 1 + odd], angles)) @ pixels.sum(axis=0))
+    partial = leans.max() > 0.2 * pixels.sum()
+    ascending = np.arange(len(m)) if partial and not sines else np.argsort(m, kind="stable")
     waves = harmonics.at(np.sin(angles), np.cos(angles))[ascending]
     kinds = m[ascending], ascending >= len(harmonics.orders)
     gram = _gram(pixels, *kinds)

@@ -28,8 +28,10 @@ from vmijax._first_look.mirror_line import find_tilt
 from vmijax._first_look.outline import Outline
 from vmijax._first_look.readings import better_centre, choose_centre
 from vmijax._first_look.rim import Rim, find_rim
-from vmijax._first_look.scatter import cautious_noise, choose_noise, with_background_noise
+from vmijax._first_look.scatter import cautious_noise, choose_noise, is_noisy, with_background_noise
+from vmijax._first_look.shells import Shells
 from vmijax._first_look.stripes import is_striped
+from vmijax._first_look.symmetrised import exact_mirrors
 from vmijax._model.detector import Detector
 from vmijax._model.terms import AXIS, BACKGROUND, CENTRE, ELLIPSE
 from vmijax._options.settings import Settings
@@ -191,15 +193,16 @@ class _Search:
         if count := int(np.sum(blemishes & self.frame.used)):
             self._leave_out(blemishes, blemishes=self.frame.flaws.blemishes + count)
         self._leave_out_spot()
+        mirrored = self._leave_out_copies()
         if self.frame is not self.exposure.frame:
             require_signal(self.frame)
             # Flaws can hide that an image is counts. Any other noise is measured again after a fit.
             cropped = placement.inner_radius or placement.outer_radius
-            if self.cautious.unit != self.noise.unit or cropped:
+            if self.cautious.unit != self.noise.unit or cropped or mirrored:
                 self.noise = choose_noise(self.frame, self.settings.likelihood)
-        free = CENTRE.fields * (placement.centre is None)
+        free = tuple(n for n in CENTRE.fields if placement.centre is None and n not in mirrored)
         free += ELLIPSE.fields * (placement.ellipse == "auto")
-        free += AXIS.fields * (placement.axis == "auto")
+        free += AXIS.fields * (placement.axis == "auto" and not mirrored)
         free += BACKGROUND.fields * (placement.background == "auto")
         rival = None if self.rival is None else self._position(self.rival)
         view = View(
@@ -211,6 +214,7 @@ class _Search:
             rival_rim=self.rival_rim,
             is_striped=self.is_striped,
             fills_a_byte=fills_a_byte(self.exposure.frame),
+            copies=2 ** len(mirrored),
         )
         if placement.background is None or isinstance(placement.background, str):
             self.view = with_background_if_seen(replace(view, seeks_background=True))
@@ -272,6 +276,26 @@ class _Search:
         if spot:
             counts = spot_counts(self.blocks, self.centre, spot / pitch)
             self._leave_out(view.radius < spot, spot=spot, spot_counts=counts)
+
+    def _leave_out_copies(self) -> list[str]:
+        """Of an image that was symmetrised. Gives the fields of the centre that this fixes."""
+        assert self.centre is not None
+        frame = self.exposure.frame
+        mirrors = {} if self.settings.keep_blemishes else exact_mirrors(frame, self.centre)
+        if not (mirrors and (self.noise.unit or is_noisy(frame))):
+            return []
+        if self.placement.axis == "auto":  # it is one of the two lines that the frame was given
+            self.detector = replace(self.detector, axis=0.0)
+            odds = Shells.of(self._so_far).odds_for_turning(self.exposure.cylindrical)
+            self.detector = replace(self.detector, axis=90.0 * (odds > 1))
+        if self.settings.odd or self.settings.probe_odd:  # which need both ends of the axis
+            mirrors.pop(round(self.detector.axis / 90) % 2, None)
+        for side, index in mirrors.items():
+            self._leave_out(np.indices(self.frame.values.shape)[side] > index)
+            if self.placement.centre is None:
+                position = float(self.frame.origin[side] + self.frame.pitch * index)
+                self.detector = self.detector.having({CENTRE.fields[side]: position})
+        return [CENTRE.fields[side] for side in mirrors]
 
     def _leave_out(self, pixels: np.ndarray, **found: Any) -> None:
         if pixels.any():

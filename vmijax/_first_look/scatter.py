@@ -18,6 +18,8 @@ from vmijax._first_look.flashes import spot_from_growth, visible_share
 
 _POISSON_TOLERANCE = 0.12
 _MODEL_ACCURACY = 1e-3
+_FAINTEST_NOISE = 3e-5
+"""Of a camera, over the range of its values: two steps of 16 bits."""
 _MEDIAN_CHI2 = 0.455
 _ENOUGH = 400
 """Contrasts along a side, which give a variance to under 1%."""
@@ -27,6 +29,7 @@ _RING = 4
 _NARROW, _RESOLVED = 1.6, 14.0
 """How the variance grows as blocks double, for flashes of 0.2 and 0.8 of the smaller block."""
 _CURVATURE = [1, -2, 1]  # taken both ways, it leaves almost nothing of a smooth signal
+_ROUGHNESS = [1, -4, 6, -4, 1]  # the curvature of that
 
 
 def choose_noise(frame: Frame, likelihood: str) -> Noise:
@@ -58,6 +61,15 @@ def choose_noise(frame: Frame, likelihood: str) -> Noise:
         if likelihood == "poisson":
             return Noise("poisson", max(per_count, unit, _least_variance(finite) / finite.max()))
     return _regress(frame, *_contrasts(values, frame.smooth, _CURVATURE, 1))
+
+
+def is_noisy(frame: Frame) -> bool:
+    """Whether even its smoothest quarter is rough. That of a computed image is not, however sharp
+    its rings, but for the rounding of its values."""
+    scatter, _ = _contrasts(frame.values, frame.values, _ROUGHNESS, 1)
+    values = frame.values[frame.used]
+    rounding = (_FAINTEST_NOISE * np.ptp(values)) ** 2 + _unit(values) ** 2 / 12
+    return bool(len(scatter) and np.quantile(scatter, 0.25) > rounding / 4)
 
 
 def with_background_noise(frame: Frame) -> Frame:
@@ -133,7 +145,9 @@ def refine_noise(noise: Noise, frame: Frame, fitted: np.ndarray) -> Noise:
     factor = min(2 * far - near, 1.5 * far) if correlated else near
     if noise.likelihood == "poisson":
         factor = max(factor, 1.0)
-    return replace(noise, slope=noise.slope * factor, constant=noise.constant * factor)
+    # Contrasts of blocks miss the smooth misfit of a computed image, which the model cannot mend.
+    least = frame.least_variance * (noise.likelihood == "gaussian")
+    return replace(noise, slope=noise.slope * factor, constant=max(noise.constant * factor, least))
 
 
 def with_subtracted_noise(view: View, fitted: np.ndarray) -> View:

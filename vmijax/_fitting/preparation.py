@@ -1,6 +1,7 @@
 """From raw frames to pilot fits: the noise, the detector and the basis, each informing the rest."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -29,6 +30,8 @@ from vmijax._options.settings import Settings
 
 Angles = tuple[float, float]
 _MOST_PASSES = 4
+_ARC = 16
+"""Pixels along a ring for each harmonic that is taken out of the noise: a few flashes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,8 +221,10 @@ def _measured(view: View, basis: Basis, sines: bool) -> View:
     and saves a pilot under a noise that may be a hundred times too low."""
     if view.exact_noise:
         return view
-    frame, harmonics = view.frame, Harmonics(basis.l_max, basis.odd, sines)
-    width = annulus_width(basis)
+    frame, width = view.frame, annulus_width(basis)
+    # Under that noise all orders can seem to be there, and so many would leave none of it.
+    arc = np.sum(frame.used & (view.radius < basis.r_max)) * frame.pitch / basis.r_max
+    harmonics = Harmonics(min(basis.l_max, 2 * math.ceil(arc / _ARC)), basis.odd, sines)
     annuli = Annuli.sort(*view.coordinates, frame.used, basis.r_max, width, harmonics)
     residuals = annuli.residuals(annuli.gather(view.signal))
     residuals = annuli.scatter(residuals, frame.values.shape, np.nan)

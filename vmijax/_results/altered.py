@@ -18,6 +18,13 @@ _HARMFUL = 0.01
 
 def alterations(view: View) -> Iterator[str]:
     """`{Image}` stands for its name."""
+    if view.copies > 1:
+        part = "half" if view.copies == 2 else "quarter"
+        yield (
+            f"{{Image}} has been symmetrised, so only one {part} of it was fitted. That hides an "
+            "uneven detector or a wrong centre or axis, whose bias the error bars then lack. Give "
+            "it as it was recorded."
+        )
     yield from _rounded(view)
     yield from thresholded(view.frame, view.noise)
 

@@ -75,7 +75,7 @@ def _flashes_were_left_out(measurement: Measurement, mean: np.ndarray) -> bool:
 def misplaced_centre(view: View) -> str | None:
     """For a centre that was given."""
     frame, detector = view.frame, view.detector
-    if "row" in view.free:
+    if "row" in view.free or view.copies > 1:
         return None
     found = frame.origin + frame.pitch * choose_centre(Blocks.of(frame, view.noise))[0]
     if math.dist(found, (detector.row, detector.column)) < frame.pitch / 2:
