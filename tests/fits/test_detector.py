@@ -125,6 +125,26 @@ def test_a_slope_of_the_orientation_that_passes_for_a_shift_is_in_the_error(slop
     assert abs(line.beta[1] - 3 * truth) < 2 * line.beta_err[1] < 0.2
 
 
+def blended(first, second):
+    return [
+        simulate.Ring(radius, 1.5, axes=simulate.anisotropy(beta))
+        for radius, beta in ((36, first), (40, second))
+    ]
+
+
+def test_blended_lines_of_different_orientation_do_not_pull_the_centre():
+    image = draw(blended({1: -0.7}, {1: 0.0}), 4e5)
+    fit = doubted("orientation changes across", vmijax.invert, image, odd=True)
+    assert abs(fit.centre[0] - CENTRE[0]) < 3 * fit.centre_err[0] < 0.5
+    channel = fit.channel(28, 48)
+    assert channel.beta[1] == pytest.approx(-0.35, abs=3 * channel.beta_err[1])
+
+
+def test_blended_lines_do_not_pull_an_ellipse():
+    fit = vmijax.invert(draw(blended({2: 1.4}, {2: 0.2}), 4e5), ellipse="auto")
+    assert fit.ellipse[0] - 1 < 3 * fit.ellipse_err[0] < 0.02
+
+
 def test_ellipse_that_is_given():
     assert_true(vmijax.invert(plain(ellipse=(1.06, 40)), ellipse=(1.06, 40), **KNOWN))
 

@@ -104,11 +104,30 @@ def fit_pilot(
     of empirical Bayes, so that there are six in all. `free` names the fields of the detector to
     fit, if not all that the view leaves free.
     """
-    basis, free = measurement.renderer.basis, measurement.view.free if free is None else free
-    least = 2 if in_place else _LEAST_ROUNDS
+    free = measurement.view.free if free is None else free
+    shaped = any(map(is_shared, free))
     # Where one side is seen alone, a shift looks like a change of beta, which a firm prior resists.
-    shifts = "row" in free and not any(map(is_shared, free))
-    held = LENIENT if shifts and measurement.is_unmatched else FIRM
+    held = LENIENT if "row" in free and not shaped and measurement.is_unmatched else FIRM
+    pilot = _fit_under(held, measurement, cloud, strength, earlier, in_place, free)
+    # An ellipse, and with odd orders the centre, rest on the steadiness of beta alone. Where lines
+    # blend, they must not count on more of it than the evidence shows.
+    rests_on_prior = shaped or ("row" in free and measurement.renderer.basis.odd)
+    if rests_on_prior and (chosen := pilot.curve.chosen) < held / 10:
+        return _fit_under(chosen, pilot.measurement, pilot.cloud, strength, pilot, in_place, free)
+    return pilot
+
+
+def _fit_under(
+    held: float,
+    measurement: Measurement,
+    cloud: Cloud,
+    strength: float | None,
+    earlier: Pilot | None,
+    in_place: bool,
+    free: tuple[str, ...],
+) -> Pilot:
+    """With the detector found under the strength that is `held`."""
+    basis, least = measurement.renderer.basis, 2 if in_place else _LEAST_ROUNDS
     glows, known = GLOW.fields[0] in free, None
     if earlier is not None and earlier.equations.basis == basis:
         known = _Weighed.of(earlier, cloud)

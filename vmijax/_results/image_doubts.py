@@ -7,6 +7,7 @@ import numpy as np
 
 from vmijax._data.measurement import Measurement
 from vmijax._first_look.blocks import SURE
+from vmijax._fitting.prior import smooth
 from vmijax._fitting.resolution import with_margin
 from vmijax._fitting.shortfall import missing_order, missing_radius
 from vmijax._inference.estimate import Estimate
@@ -25,6 +26,10 @@ from vmijax._results.goodness import goodness
 
 _LOOSE = 0.2
 """The error of a centre, in pixels, at which it may well be half a pixel off."""
+_UNSTEADY = 0.1
+"""A strength of the prior below which beta_l changes within a ring."""
+_SWING = 0.3
+"""The least change of beta_1 with which simulated blends misled the centre."""
 _FEW_BLEMISHES = 0.05
 """The part of the fitted area that may be left out as faulty, and need only a note."""
 
@@ -57,6 +62,7 @@ class ImageDoubts:
         doubts = (
             self._left_out,
             self._loose_centre,
+            self._blended,
             self._possible_rim,
             self._not_counts,
             self._altered,
@@ -149,6 +155,23 @@ class ImageDoubts:
             yield (
                 f"{{Image}} shows little more than one side of its rings, which fixes the centre "
                 f"only to {error:.2g} pixels, and their radii no better. Give the centre."
+            )
+
+    def _blended(self) -> Iterator[str]:
+        """Two lines that point opposite ways are much like one that is out of place."""
+        estimate, measurement = self._estimate, self._measurement
+        basis, curve = estimate.layout.basis, estimate.strengths.get("adaptive")
+        sought = "row" in measurement.view.free and not measurement.arrangement.isotropic
+        if not (sought and 1 in basis.orders and curve and curve.chosen < _UNSTEADY):
+            return
+        coefficients = smooth(estimate.parameters.coefficients)
+        ions = coefficients[:, 0] * basis.radii**2
+        bright = coefficients[ions > ions.max() / 4]
+        if len(bright) and np.ptp(bright[:, 1] / bright[:, 0]) > _SWING:
+            yield (
+                "The orientation changes across the rings of {image}, as where lines blend. That "
+                "looks like a shift along the axis, so the centre and beta_1 may be off by many "
+                "error bars. Give the centre."
             )
 
     def _on_its_side(self) -> Iterator[str]:
