@@ -44,6 +44,13 @@ def assert_line(line, ring, beta, counts=None):
     assert np.all(np.abs(np.subtract(found, truth)) < 3.5 * np.array(errors)), (found, errors)
 
 
+@pytest.mark.parametrize(("width", "share"), [(4, 2.5), (5.5, 6)])
+def test_a_line_does_not_swallow_the_broad_ring_beneath_it(width, share):
+    sharp = ring(36, 1.6, 1.4)
+    lines = vmijax.invert(draw([sharp, ring(37, width, -0.3, share)], 6e5)).lines([36])
+    assert_line(lines[0], sharp, 1.4, 6e5 / (1 + share))
+
+
 def test_the_kernel_holds_one_ion_and_its_own_slopes():
     def profile(radius, sigma, term=0):
         return 2 * line_kernel(radius, sigma, 0.5, 80, 4, False)[term, ::4, 0]

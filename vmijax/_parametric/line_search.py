@@ -12,6 +12,7 @@ from vmijax._inference.laplace import NormalEquations
 from vmijax._inference.posterior import Posterior
 from vmijax._inference.score_test import ScoreTest
 from vmijax._inference.systematics import Systematics
+from vmijax._model.complex_step import values_and_jacobians
 from vmijax._parametric.line_model import LineModel
 from vmijax._parametric.line_start import DISTINCT, SOUGHT, find_bumps
 from vmijax._parametric.line_surroundings import (
@@ -125,6 +126,15 @@ class _Scene:
         beneath = np.abs(radii[:, None] - radii[: self.listed]) < REACH * sigmas[: self.listed]
         return replace(self.keeping(np.flatnonzero(beneath.any(axis=1))), tails=True)
 
+    def on_broad_rings(self, fit: LineFit) -> "_Scene":
+        """Each line that this fit does not describe starts narrow, on a ring as wide as it grew."""
+        lines = np.flatnonzero([test.significant for test in fit.misfits[: self.listed]])
+        radii = fit.model.columns(fit.solution.values).radius[lines]
+        sigmas, widths = fit.model.sigmas(fit.solution.values)[lines], self.model.widths.copy()
+        widths[lines] = np.minimum(widths[lines], sigmas / _BROAD)
+        model = replace(self.model, widths=widths).resolving(widths / 1.5)
+        return replace(self, model=model, values=model.prior[0]).with_lines(radii, 1.2 * sigmas)
+
     def matching(self) -> np.ndarray:
         """The order that gives each listed line the fitted one that is most like its start."""
         radii, sigmas = self.places
@@ -143,7 +153,12 @@ def fit_lines(estimate: Estimate, covariance: np.ndarray, radii: np.ndarray) -> 
         return fit
     # A bright neighbour that is no Gaussian bends all that shares its continuum. Leave it free.
     other = search.completed(scene.with_free_neighbours())
-    return min(fit, other, key=lambda each: each.fault(scene.listed))
+    fit = min(fit, other, key=lambda each: each.fault(scene.listed))
+    if not fit.fault(scene.listed):
+        return fit
+    # A sharp line and the broad ring beneath it make one bump, which the line has swallowed.
+    other = search.completed(scene.on_broad_rings(fit))
+    return fit if other.fault(scene.listed) else other
 
 
 def _first_scene(estimate: Estimate, covariance: np.ndarray, radii: np.ndarray) -> _Scene:
@@ -213,6 +228,9 @@ class _Search:
         radii, sigmas = (each[order, None] for each in scene.places)
         apart, listed = np.abs(radii - radii[: scene.listed].T), sigmas[: scene.listed].T
         distinct = (apart > DISTINCT * (sigmas + listed) / 2) | (sigmas > _BROAD * listed)
+        # One that is less broad may be the wings of a line, unless its ions go other ways.
+        unlike = _unlike(scene.model, solution)[np.ix_(order, order[: scene.listed])]
+        distinct |= (sigmas > DISTINCT * listed) & (unlike > SOUGHT)
         failed = ~((scene.signal_to_noise[order] > CLEAR) & distinct.all(axis=1))
         failed[: scene.listed] = False
         if not failed.any():
@@ -307,6 +325,20 @@ def _test_of_shape(shape: np.ndarray, widths: np.ndarray, efficient: NormalEquat
     """For adding this radial shape, with any angular one."""
     directions = np.kron(shape[:, None] / np.abs(shape).max(), np.eye(len(widths)))
     return ScoreTest.of(efficient.along(directions), widths)
+
+
+def _unlike(model: LineModel, solution: Solution) -> np.ndarray:
+    """[line, line]: the error bars by which they differ in either of their two lowest beta_l."""
+    end = min(len(model.estimate.layout.basis.orders), 3)
+
+    def differences(values: np.ndarray) -> np.ndarray:
+        ions = np.array([model.columns(each).ions for each in values[0]])[None]
+        beta = ions[..., 1:end] / ions[..., :1]
+        return beta[..., None, :] - beta[..., None, :, :]
+
+    (apart,), (slopes,) = values_and_jacobians(differences, solution.values[None])
+    variances = np.abs(np.sum(slopes @ solution.rough_covariance * slopes, axis=-1))
+    return np.max(np.abs(apart) / np.sqrt(variances + 1e-300), axis=-1, initial=0.0)
 
 
 def _count_errors(model: LineModel, solution: Solution) -> np.ndarray:

@@ -50,9 +50,14 @@ class Solution:
         """Along the values, with the nuisance at its best."""
         return self.optimum.local.laplace.curvature(self._first)
 
+    @functools.cached_property
+    def rough_covariance(self) -> np.ndarray:
+        """Of the values, from the curvature alone."""
+        return self.optimum.local.laplace.covariance(self._first)
+
     @property
     def rough_errors(self) -> np.ndarray:
-        return np.sqrt(np.diag(self.optimum.local.laplace.covariance(self._first)))
+        return np.sqrt(np.diag(self.rough_covariance))
 
     @functools.cached_property
     def posterior(self) -> Posterior:
