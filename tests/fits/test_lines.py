@@ -51,6 +51,17 @@ def test_a_line_does_not_swallow_the_broad_ring_beneath_it(width, share):
     assert_line(lines[0], sharp, 1.4, 6e5 / (1 + share))
 
 
+def test_wings_that_pass_for_a_continuum_are_named():
+    winged = [ring(36, width, 1.0, share) for width, share in ((1.5, 1), (3, 0.3), (7, 0.25))]
+    doubted("continuum peaks beneath", vmijax.invert(draw(winged, 1e5)).lines, [36])
+
+
+def test_a_continuum_that_ends_beneath_a_line_is_named():
+    plateau = [ring(radius, 1.5, 0.0, radius / 100) for radius in range(10, 40, 2)]
+    fit = vmijax.invert(draw([ring(37, 2, 1.0), *plateau], 6e4), rim=None)
+    doubted("continuum seems to end", fit.lines, [37])
+
+
 def test_the_kernel_holds_one_ion_and_its_own_slopes():
     def profile(radius, sigma, term=0):
         return 2 * line_kernel(radius, sigma, 0.5, 80, 4, False)[term, ::4, 0]

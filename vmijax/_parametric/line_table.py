@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vmijax._inference.estimate import Estimate
+from vmijax._model.basis import shell_integrals
 from vmijax._parametric.line_search import CLEAR, LineFit, fit_lines
 
 QUANTITIES = ("counts", "radius", "square_width", "square_radius")
@@ -13,6 +14,8 @@ _CLEAR_IN_A_BLEND = 4.0
 """Stricter than `CLEAR`, since the errors of a faint blend are far from linear."""
 _BLEND = 2.0
 """Widths within which two Gaussians make one peak."""
+_BESIDE = np.array([(-7, -5), (-5, -3), (3, 5), (5, 7)])
+"""Widths from a line: the far and the near stretch on each side of it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +55,11 @@ def measure_lines(
     counts_err = np.sqrt(np.diag(scatter)).reshape(values.shape)[:, 0]
 
     failures = _failures(fit, values[:, 0] / counts_err, len(radii), given)
-    doubts = [failures.get(line) or _misfit(fit, line) for line in range(len(values))]
+    rest = estimate.layout.split(solution.vector)["coefficients"][:, 0]
+    doubts = [
+        failures.get(line) or _misfit(fit, line) or _odd_continuum(fit, line, rest, error)
+        for line, error in enumerate(counts_err)
+    ]
     order = np.arange(len(values)) if given else np.argsort(values[:, 1])
     values[list(failures)] = np.nan
     at = np.arange(values.size).reshape(values.shape)[order].ravel()
@@ -63,7 +70,7 @@ def measure_lines(
         (scatter * np.outer(known, known))[np.ix_(at, at)],
         tuple(doubts[line] for line in order),
         solution.converged,
-        estimate.layout.split(solution.vector)["coefficients"][:, 0],
+        rest,
     )
 
 
@@ -120,3 +127,25 @@ def _misfit(fit: LineFit, line: int) -> str:
         f"{misfit.ratio:.3g} times what noise explains, and the error bars are widened to match. "
         "List any further line there, or give the shape to refit."
     )
+
+
+def _odd_continuum(fit: LineFit, line: int, rest: np.ndarray, counts_err: float) -> str:
+    """Two shapes of the `rest` trade ions with a line, and leave no misfit."""
+    model, values = fit.model, fit.solution.values
+    radius, sigma = model.columns(values).radius[line], model.sigmas(values)[line]
+    stretches = np.maximum(radius + sigma * _BESIDE, 0.0)
+    ions = np.array([shell_integrals(model.estimate.layout.basis, *at) for at in stretches]) @ rest
+    near, far = ions[[1, 2]], ions[[0, 3]]
+    if np.all(near > 1.3 * far) and near.sum() > counts_err:
+        return (
+            f"The continuum peaks beneath the line at r = {radius:.4g}. If those are its wings, "
+            "its counts lack them. Use a channel, or give its shape to refit."
+        )
+    # Level up to the line and gone beyond it, as no Gaussian ring or thermal tail is.
+    level = (far < near) & (near < 1.5 * far) & (near > counts_err)
+    if np.any(level & (near > 8 * far[::-1])):
+        return (
+            f"The continuum seems to end beneath the line at r = {radius:.4g}. Its corner can pass "
+            "for a part of the line, and bias that by many error bars. Give both shapes to refit."
+        )
+    return ""
