@@ -159,3 +159,18 @@ def test_a_channel_that_the_isotropic_frames_lack_is_judged_by_a_frame_that_has_
     late = scan.channel(7, 17)
     assert "do not determine the detection function near r = 1" in scan.warnings[0]
     assert late.counts.max() > 1e4 and f"({late.counts.max():.3g} +- " in late.warnings[0]
+
+
+def test_a_channel_that_appears_beyond_does_not_spoil_a_model_of_the_counts():
+    def ions(radius, cos2, count, seed):
+        ring = simulate.Ring(radius, 1.5, axes=simulate.aligned(cos2), probe=PROBE)
+        return simulate.ions([ring], count, geometry="perpendicular", seed=300 + seed)
+
+    frames = (
+        np.vstack([ions(13, 0.45, 1e5, 2 * i), ions(26, cos2, 1e4 + 1e6 * (i % 2), 2 * i + 1)])
+        for i, cos2 in enumerate(TRUTH)
+    )
+    stack = [simulate.image(each, (72, 74), (35.3, 36.6)) for each in frames]
+    scan = vmijax.align(stack, geometry="perpendicular", **OPTIONS | {"channels": [(7, 19)]})
+    steady = scan.refit(lambda p, delays: {"counts": p["ions"]}, {"ions": 1e4})
+    assert steady.misfit < 2.5

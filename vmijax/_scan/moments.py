@@ -68,9 +68,10 @@ class Moments:
         plan, count = self._plan, len(self.orders)
         scale = np.ones((len(curves), 1)) if counted else self._detected[:, None]
         terms = np.c_[np.ones(len(curves)), curves, curves[:, -1 if counted else 0] ** 2] * scale
-        if not counted:  # the other channels need not follow this one
-            everything = plan.totals_slopes((0.0, plan.layout.basis.r_max)).density[-1]
-            terms = np.c_[terms, self._coefficients @ everything]
+        # The other channels need not follow this one. Those beyond it lie beneath it in the image.
+        others = (self._window[1] if counted else 0.0), plan.layout.basis.r_max
+        if others[0] < others[1]:
+            terms = np.c_[terms, self._coefficients @ plan.totals_slopes(others).density[-1]]
         terms /= np.abs(terms).max(axis=0) + 1e-300
         parts = np.linalg.lstsq(terms / scale**0.5, self._coefficients / scale**0.5, rcond=1e-6)[0]
         clouds = [plan.cloud._replace(coefficients=c.reshape(-1, count)) for c in parts]

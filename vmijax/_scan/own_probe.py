@@ -303,7 +303,8 @@ def _doubts(joint: _Joint, solution: _Solution) -> list[str]:
     if not solution.at_rest or any(ScoreTest.of(free).significant for free in joint.free):
         doubts.append(
             "No smooth detection function was found that describes all the frames, so the whole "
-            f"trace may be off by more than its error bars. {remedy}"
+            "trace may be off by more than its error bars. A channel whose radius changes with the "
+            f"delay does this. {remedy}"
         )
     elif aligned and solution.gain > _SLOPING:
         doubts.append(
