@@ -47,7 +47,7 @@ def data_and_fit(
     (rows, columns), pitch = view.frame.grid, view.frame.pitch
     _frame_detector(ax, fit, view)
     # Half an image is split in two as well.
-    start, stop = ax.get_xlim()
+    start, stop = np.clip(ax.get_xlim(), *columns.ravel()[view.frame.used.any(axis=0)][[0, -1]])
     middle = float(np.clip(view.detector.column, *np.interp([0.35, 0.65], [0, 1], [start, stop])))
     size = _block_size(fit, view.frame, _MOST_PIXELS)
     measured = (columns < middle) & np.isfinite(picture.fitted)
