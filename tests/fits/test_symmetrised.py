@@ -46,7 +46,9 @@ def test_a_pair_and_a_scan_say_so():
     images = [symmetrised(image) for image in pair(**GRID)]
     assert_true(doubted("probe image has been symm", vmijax.align, *images, geometry="parallel"))
     frames = [symmetrised(plain(3e4, seed, **GRID)) for seed in range(3)]
-    trace = doubted("symmetrised", vmijax.invert, frames).channel(37, 59)
+    scan = doubted("symmetrised", vmijax.invert, frames)
+    assert len(scan.warnings) == 1
+    trace = scan.channel(37, 59)
     expected = vmijax.invert(plain(3e4, **GRID)).channel(37, 59).cos2_err
     assert trace.cos2_err == pytest.approx(expected, rel=0.15)
 

@@ -132,6 +132,7 @@ def _alterations(plan: Plan, frames: Sequence[np.ndarray], spot: float) -> list[
         frame=Screen(plan.view.frame).masked(frames[len(frames) // 2]),
         noise=replace(plan.view.noise, spot=spot),
         fills_a_byte=plan.saturation is None and any(fills_a_byte(Frame(each)) for each in frames),
+        copies=1,  # which their mean has shown already
     )
     return [message.format(Image="Each frame") for message in alterations(typical)]
 

@@ -95,7 +95,7 @@ def angular_detail(
     # On a quarter of an image sines can pass for cosines, and so they can on one side of the axis
     # if orders are odd. Those that should be empty then come last.
     angles = np.arange(_SECTORS) * (2 * np.pi / _SECTORS)
-    leans = np.abs(np.sin(np.outer([2, 1][: 1 + odd], angles)) @ pixels.sum(axis=0))
+    leans = np.abs(np.sin(np.outer([1, 2] if odd else [2], angles)) @ pixels.sum(axis=0))
     partial = leans.max() > 0.2 * pixels.sum()
     ascending = np.arange(len(m)) if partial and not sines else np.argsort(m, kind="stable")
     waves = harmonics.at(np.sin(angles), np.cos(angles))[ascending]

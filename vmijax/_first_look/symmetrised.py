@@ -24,8 +24,11 @@ def _is_mirrored(values: np.ndarray, twice: int) -> bool:
     """About the row at half of `twice`, with a good part of the light on either side."""
     part = values[max(twice + 1 - len(values), 0) : max(twice + 1, 0)]
     upper, lower = part[: len(part) // 2], part[::-1][: len(part) // 2]
-    both = np.isfinite(upper + lower)
-    upper, lower = upper[both], lower[both]
-    if not len(upper) or np.abs(upper - lower).max() > _ROUNDING * np.abs(upper).max():
+    # The rows next to the line settle nearly every image, at no cost.
+    if _differ(upper[-1:], lower[-1:]) or _differ(upper, lower):
         return False
-    return bool(np.abs(upper).sum() > np.nansum(np.abs(values)) / 4)
+    return bool(np.nansum(np.abs(upper + lower)) > np.nansum(np.abs(values)) / 2)
+
+
+def _differ(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool(np.any(np.abs(first - second) > _ROUNDING * np.nanmax(np.abs(first), initial=0.0)))

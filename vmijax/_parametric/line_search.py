@@ -36,6 +36,8 @@ _NEW_BEND = 2.5
 _EXPLAINED = 0.75
 _BROAD = 3.0
 """An unlisted line that is this much wider than a listed one is a continuum to it."""
+_SWOLLEN = 1.5
+"""The width in pixels below which a line has no room for a sharper one."""
 
 
 class LineFit(NamedTuple):
@@ -126,9 +128,8 @@ class _Scene:
         beneath = np.abs(radii[:, None] - radii[: self.listed]) < REACH * sigmas[: self.listed]
         return replace(self.keeping(np.flatnonzero(beneath.any(axis=1))), tails=True)
 
-    def on_broad_rings(self, fit: LineFit) -> "_Scene":
-        """Each line that this fit does not describe starts narrow, on a ring as wide as it grew."""
-        lines = np.flatnonzero([test.significant for test in fit.misfits[: self.listed]])
+    def on_broad_rings(self, fit: LineFit, lines: np.ndarray) -> "_Scene":
+        """Each of these lines starts narrow, on a ring as wide as it grew in the fit."""
         radii = fit.model.columns(fit.solution.values).radius[lines]
         sigmas, widths = fit.model.sigmas(fit.solution.values)[lines], self.model.widths.copy()
         widths[lines] = np.minimum(widths[lines], sigmas / _BROAD)
@@ -154,10 +155,12 @@ def fit_lines(estimate: Estimate, covariance: np.ndarray, radii: np.ndarray) -> 
     # A bright neighbour that is no Gaussian bends all that shares its continuum. Leave it free.
     other = search.completed(scene.with_free_neighbours())
     fit = min(fit, other, key=lambda each: each.fault(scene.listed))
-    if not fit.fault(scene.listed):
+    # A sharp line and the broad ring beneath it make one bump, which the line may have swallowed.
+    broad = fit.model.sigmas(fit.solution.values) > _SWOLLEN * fit.model.pitch
+    faulty = [test.significant for test in fit.misfits]
+    if not len(swollen := np.flatnonzero((broad & faulty)[: scene.listed])):
         return fit
-    # A sharp line and the broad ring beneath it make one bump, which the line has swallowed.
-    other = search.completed(scene.on_broad_rings(fit))
+    other = search.completed(scene.on_broad_rings(fit, swollen))
     return fit if other.fault(scene.listed) else other
 
 
