@@ -31,6 +31,18 @@ def test_the_error_bars_are_those_of_the_ions(recorded, sides, part):
     assert ratio == pytest.approx(1, abs=0.15 if recorded is np.asarray else 0.25)
 
 
+def test_the_part_that_is_kept_is_not_one_that_is_masked():
+    image = symmetrised(plain(**GRID))
+    image[:66, :70] = np.nan
+    assert_true(doubted("one quarter", vmijax.invert, image))
+
+
+def test_a_tilt_is_still_named_where_a_wedge_is_missing():
+    image = plain(axis=15, **GRID)
+    image[:60, 76:] = np.nan
+    doubted("prefers an axis of 1", vmijax.invert, image)
+
+
 def test_the_axis_is_one_of_the_mirror_lines():
     fit = doubted("symmetrised", vmijax.invert, symmetrised(plain(**GRID)).T, axis="auto")
     assert fit.axis == 90

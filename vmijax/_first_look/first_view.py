@@ -291,7 +291,11 @@ class _Search:
         if self.settings.odd or self.settings.probe_odd:  # which need both ends of the axis
             mirrors.pop(round(self.detector.axis / 90) % 2, None)
         for side, index in mirrors.items():
-            self._leave_out(np.indices(self.frame.values.shape)[side] > index)
+            offsets = np.indices(frame.values.shape)[side] - index
+            # The side with more pixels stays, since a mask may have taken the other.
+            self._leave_out(
+                offsets < 0 if np.sign(offsets[self.frame.used]).sum() > 0 else offsets > 0
+            )
             if self.placement.centre is None:
                 position = float(self.frame.origin[side] + self.frame.pitch * index)
                 self.detector = self.detector.having({CENTRE.fields[side]: position})

@@ -60,9 +60,9 @@ def find_tilt(view: View) -> Tilt:
         + (UNEVEN * (brightness + brightness.mean())) ** 2
         + 1e-300
     )
-    # On a part of a ring, the next harmonic passes for these two.
-    leaks = np.einsum("bhs,bs->bh", solver, pixels * np.exp(6j * cells.angles))
-    noise += (np.abs(leaks[:, :2]) ** 2 + np.abs(leaks[:, 2:4]) ** 2) / 4 * brightness**2
+    # On a short arc, the next harmonic passes for these two, and even grows by that.
+    leaks = np.abs(np.einsum("bhs,bs->bh", solver, pixels * np.exp(6j * cells.angles))) ** 2
+    noise += np.maximum((leaks[:, :2] + leaks[:, 2:4]) / 2 - 1, 0.0) * brightness**2 / 2
     # The sines vanish about a mirror line, whatever the sign of each band's cosines.
     turns = np.radians(np.arange(-45, 45, 0.05))
     power = np.sum(second**2 / noise, axis=0)

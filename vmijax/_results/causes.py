@@ -151,6 +151,8 @@ def wrong_kind_of_image(
                 f"{{Image}} fits an axis of {upright(axis + 90):z.0f} degrees as well as the "
                 f"{axis:z.0f} that was taken. Give the axis."
             )
+    elif measurement.annuli.harmonics.odd and measurement.is_one_sided:
+        return None  # where odd harmonics pass for a tilt of the even ones
     elif lines.is_tilted or odds > DECISIVE:
         preferred = upright(lines.line + 90 * (odds > DECISIVE / 2))
         option = "probe_axis" if arrangement.isotropic else "axis"
