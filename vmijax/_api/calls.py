@@ -103,8 +103,8 @@ def invert(
         rim, saturation, spot: The detector's active disc as (row, column, radius), the value at
             which pixels clip, and the radius of a spot of ions at rest. The pixels that they spoil
             are left out. "auto" finds each, and None turns it off.
-        keep_blemishes: Keep hot and dead patches, rows and columns, which are otherwise left out
-            with a warning.
+        keep_blemishes: Keep hot and dead patches, rows and columns, and the mirror copies of a
+            symmetrised image, which are otherwise left out.
         l_max, odd, r_max, k_max, sigma: The fields of the `Basis`.
         basis: All of those at once.
         method: "gradient", "svd" or "landweber".
