@@ -33,6 +33,11 @@ class Frame:
     def used(self) -> np.ndarray:
         return np.isfinite(self.values)
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether its values are whole numbers."""
+        return np.array_equal(self.values, np.rint(self.values), equal_nan=True)
+
     @functools.cached_property
     def smooth(self) -> np.ndarray:
         """The local mean of the values, over about the width of a flash on a phosphor."""

@@ -33,8 +33,7 @@ def find_marks(frame: Frame) -> np.ndarray:
 
 def fills_a_byte(frame: Frame) -> bool:
     """As an image does that was scaled to be saved as a picture."""
-    values = frame.values[frame.used]
-    return bool(values.max() == np.iinfo(np.uint8).max and np.array_equal(values, np.rint(values)))
+    return bool(np.nanmax(frame.values) == np.iinfo(np.uint8).max and frame.is_whole)
 
 
 def find_saturation(frame: Frame) -> float | None:

@@ -12,6 +12,7 @@ from vmijax._data.frame import Frame
 from vmijax._data.noise import Noise
 from vmijax._data.view import View
 from vmijax._errors import InputError
+from vmijax._first_look.block_contrasts import block_contrasts, ceiling, robust_mean
 from vmijax._first_look.blocks import CLEAR, SURE
 from vmijax._first_look.dispersion import scatters_as_counts
 from vmijax._first_look.flashes import spot_from_growth, visible_share
@@ -21,8 +22,6 @@ _MODEL_ACCURACY = 1e-3
 _FAINTEST_NOISE = 3e-5
 """Of a camera, over the range of its values: two steps of 16 bits."""
 _MEDIAN_CHI2 = 0.455
-_ENOUGH = 400
-"""Contrasts along a side, which give a variance to under 1%."""
 _FEWEST = SURE**2
 _RING = 4
 """The width in pixels of a ring that has enough of them to give a variance."""
@@ -47,8 +46,8 @@ def choose_noise(frame: Frame, likelihood: str) -> Noise:
     if likelihood != "gaussian":
         gain = 1.0 if frame.gain is None else frame.gain
         smoothly = frame.corrected + frame.background_scatter / gain
-        scatter, level = _contrasts(smoothly, values / gain**2, _CURVATURE, 1)
-        per_count = _robust_mean(scatter) / max(float(level.mean()), 1e-300) if len(level) else 0.0
+        scatter, level = block_contrasts(smoothly, values / gain**2, _CURVATURE, 1)
+        per_count = robust_mean(scatter) / max(float(level.mean()), 1e-300) if len(level) else 0.0
         tolerance = _POISSON_TOLERANCE + 8 / np.sqrt(max(int(np.count_nonzero(level)), 1))
         may_be_counts = unit and scatters_as_counts(smoothly, values / gain**2, unit)
         if may_be_counts and (
@@ -60,13 +59,13 @@ def choose_noise(frame: Frame, likelihood: str) -> Noise:
             return Noise("poisson" if exact else "gaussian", unit, unit=unit)
         if likelihood == "poisson":
             return Noise("poisson", max(per_count, unit, _least_variance(finite) / finite.max()))
-    return _regress(frame, *_contrasts(values, frame.smooth, _CURVATURE, 1))
+    return _regress(frame, *block_contrasts(values, frame.smooth, _CURVATURE, 1))
 
 
 def is_noisy(frame: Frame) -> bool:
     """Whether even its smoothest quarter is rough. That of a computed image is not, however sharp
     its rings, but for the rounding of its values."""
-    scatter, _ = _contrasts(frame.values, frame.values, _ROUGHNESS, 1)
+    scatter, _ = block_contrasts(frame.values, frame.values, _ROUGHNESS, 1)
     values = frame.values[frame.used]
     rounding = (_FAINTEST_NOISE * np.ptp(values)) ** 2 + _unit(values) ** 2 / 12
     return bool(len(scatter) and np.quantile(scatter, 0.25) > rounding / 4)
@@ -111,7 +110,7 @@ def cautious_noise(frame: Frame, noise: Noise, likelihood: str) -> Noise:
         sums, size = block_sums(sums, 2), 2 * size
         if size == 2:
             continue
-        scatter, level = _contrasts(sums, sums, _CURVATURE, 1)
+        scatter, level = block_contrasts(sums, sums, _CURVATURE, 1)
         lit = level > size * np.sqrt(noise.constant)
         if lit.any():
             ratios = (scatter[lit] - size**2 * noise.constant) / level[lit]
@@ -125,7 +124,7 @@ def refine_noise(noise: Noise, frame: Frame, fitted: np.ndarray) -> Noise:
     """Measure again on blocks of residuals, which shows scatter shared between neighbours."""
     fitted = fitted - frame.background_scatter
     residual = frame.values - fitted
-    fine, coarse = (_contrasts(residual, fitted, [1, -1], size) for size in (4, 8))
+    fine, coarse = (block_contrasts(residual, fitted, [1, -1], size) for size in (4, 8))
     analogue = noise.likelihood == "gaussian" and len(fine[1]) >= _FEWEST
     if analogue and (flashing := _of_flashes(frame, residual, fitted)):
         return flashing
@@ -135,7 +134,7 @@ def refine_noise(noise: Noise, frame: Frame, fitted: np.ndarray) -> Noise:
     def excess(model: Noise, scatter: np.ndarray, level: np.ndarray) -> float:
         expected = model.variance(level)
         expected += 0.05 * expected.mean()
-        return _robust_mean(scatter / expected) / np.mean(model.variance(level) / expected)
+        return robust_mean(scatter / expected) / np.mean(model.variance(level) / expected)
 
     if noise.likelihood == "gaussian":
         noise = _regress(frame, *fine)
@@ -177,20 +176,20 @@ def _of_flashes(frame: Frame, residual: np.ndarray, fitted: np.ndarray) -> Noise
     Blocks are doubled until they hold a flash, whose size then tells what they still miss.
     """
     # Between small blocks, the dark parts show the camera's own noise and little else.
-    finest = _regress(frame, *_contrasts(residual, fitted, [1, -1], 2))
+    finest = _regress(frame, *block_contrasts(residual, fitted, [1, -1], 2))
     light = np.maximum(fitted - finest.base, 0.0)
     typical = np.nansum(light**2) / max(np.nansum(light), 1e-300)
 
     def line(size: int) -> np.ndarray | None:
         """The flashes' variance between blocks, in the dark and at the typical level."""
         shifts = itertools.product((0, size // 2) if len(light) < 64 * size else (0,), repeat=2)
-        found = [_contrasts(residual[i:, j:], light[i:, j:], [1, -1], size) for i, j in shifts]
+        found = [block_contrasts(residual[i:, j:], light[i:, j:], [1, -1], size) for i, j in shifts]
         scatter, level = map(np.concatenate, zip(*found, strict=True))
         if np.count_nonzero(lit := level > typical / 10) < _FEWEST * len(found):
             return None
         weights = 1 / (level / typical + 0.2)
         scaled = weights * scatter
-        scaled = np.minimum(scaled, _ceiling(scaled[lit]))
+        scaled = np.minimum(scaled, ceiling(scaled[lit]))
         design = np.stack([1 - level / typical, level / typical], axis=1) * weights[:, None]
         return np.linalg.lstsq(design, scaled - weights * finest.constant)[0]
 
@@ -218,7 +217,7 @@ def _counts_where_level(frame: Frame, unit: float) -> bool:
     lit = steepness[frame.values > 0]
     steep = steepness > max(unit / 20, np.median(lit) if len(lit) else 0.0)
     level_parts = np.where(steep, np.nan, frame.values)
-    scatter, level = _contrasts(level_parts, level_parts, _CURVATURE, 1)
+    scatter, level = block_contrasts(level_parts, level_parts, _CURVATURE, 1)
     return level.sum() > 0 and abs(scatter.sum() / level.sum() / unit - 1) < _POISSON_TOLERANCE
 
 
@@ -237,36 +236,6 @@ def _unit(values: np.ndarray) -> float:
     return float(step) if np.allclose(levels[1:] / step, counts, rtol=0, atol=0.01) else 0.0
 
 
-def _contrasts(
-    image: np.ndarray, level: np.ndarray, stencil: list[int], size: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Squared contrasts of blocks, each an estimate of a pixel's variance, and the level there."""
-    weights = np.array(stencil) / np.linalg.norm(stencil)
-
-    def apply(blocks: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        for _ in range(2):
-            length = max(len(blocks) - len(weights) + 1, 0)
-            step = max(min(len(weights), math.ceil(length / _ENOUGH)), 1)
-            shifted = (w * blocks[i : i + length : step] for i, w in enumerate(weights))
-            blocks = np.transpose(sum(shifted))
-        return blocks / size**2
-
-    scatter = (size * apply(block_sums(image, size), weights)) ** 2
-    local = apply(block_sums(level, size), weights**2)
-    # Exact zeros are pixels off the detector, or clipped; they say nothing of the noise.
-    live = np.isfinite(scatter) & np.isfinite(local) & ((scatter > 0) | (local != 0))
-    return scatter[live], local[live]
-
-
-def _robust_mean(scatter: np.ndarray) -> float:
-    return float(np.minimum(scatter, _ceiling(scatter)).mean())
-
-
-def _ceiling(scatter: np.ndarray) -> float:
-    """What lies so far above the top percentile is a hot pixel or an edge."""
-    return 4 * np.quantile(scatter, 0.995)
-
-
 def _least_variance(values: np.ndarray) -> float:
     """Even a noise-free image is known only as well as the model can follow it."""
     return float(_MODEL_ACCURACY**2 * np.mean(values**2))
@@ -281,7 +250,7 @@ def _regress(frame: Frame, scatter: np.ndarray, level: np.ndarray) -> Noise:
     shares = 1 - np.linspace(1, 0, 12, endpoint=False)[1:] ** 1.5
     groups = np.split(np.argsort(level), (shares * len(level)).astype(int))
     levels = np.array([level[group].mean() for group in groups])
-    variances = np.array([_robust_mean(scatter[group]) for group in groups]) + least
+    variances = np.array([robust_mean(scatter[group]) for group in groups]) + least
     design = np.stack([levels - levels[0], np.ones_like(levels)], axis=1)
     weights = np.sqrt([len(group) for group in groups]) / (variances + 0.1 * variances.mean())
     slope, constant = np.linalg.lstsq(design * weights[:, None], variances * weights)[0]

@@ -1,5 +1,6 @@
 """Images that were changed after the camera in a way that is not linear, and cannot be undone."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -31,12 +32,28 @@ def alterations(view: View) -> Iterator[str]:
 
 def _rounded(view: View) -> Iterator[str]:
     """Rounding averages out only where the noise spans a step, which dark pixels may not."""
-    scaled = view.fills_a_byte and not (view.exact_noise or view.frame.flaws.saturated)
-    if scaled and view.noise.slope < _FEWEST_STEPS and view.noise.constant < 1:
-        yield (
-            "{Image} seems to have been scaled to 8 bits. Rounding has distorted its faint parts, "
-            "which can bias beta by many error bars. Give the values as they were recorded."
-        )
+    frame, noise = view.frame, view.noise
+    if view.exact_noise:
+        return
+    scaled = view.fills_a_byte and not frame.flaws.saturated
+    if scaled and noise.slope < _FEWEST_STEPS and noise.constant < 1:
+        cause = "seems to have been scaled to 8 bits"
+    elif _hides_lone_flashes(frame, noise):
+        cause = "holds whole numbers that are too coarse for a lone ion, as after a filter"
+    else:
+        return
+    yield (
+        f"{{Image}} {cause}. Rounding has distorted its faint parts, which can bias beta by many "
+        "error bars. Give the values as they were recorded."
+    )
+
+
+def _hides_lone_flashes(frame: Frame, noise: Noise) -> bool:
+    """Whether the peak of one is under half a step, and the dark parts are all of one value."""
+    if not (0 < noise.slope < math.pi * noise.spot**2 and frame.is_whole):
+        return False
+    values = frame.values[frame.used]
+    return bool(np.mean(values == values.min()) > _FEWEST_ZEROS)
 
 
 def thresholded(frame: Frame, noise: Noise) -> Iterator[str]:

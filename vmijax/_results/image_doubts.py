@@ -23,6 +23,7 @@ from vmijax._results.causes import (
     wrong_kind_of_image,
 )
 from vmijax._results.goodness import goodness
+from vmijax._results.response import nonlinearities
 
 _LOOSE = 0.2
 """The error of a centre, in pixels, at which it may well be half a pixel off."""
@@ -135,7 +136,9 @@ class ImageDoubts:
             )
 
     def _altered(self) -> Iterator[str]:
-        return alterations(self._measurement.view)
+        measurement = self._measurement
+        yield from alterations(measurement.view)
+        yield from nonlinearities(measurement.view, measurement.image(self._mean))
 
     def _loose_centre(self) -> Iterator[str]:
         """With both sides in view, a small error of the centre changes nothing that is even."""

@@ -1,0 +1,74 @@
+"""Images whose values are not proportional to their ions, and sound ones that resemble them."""
+
+import numpy as np
+import pytest
+from scene import KNOWN, SHAPE, assert_true, doubted, plain
+from scipy import ndimage
+
+import vmijax
+from vmijax import simulate
+
+
+def light(count=3e5, seed=0):
+    return simulate.photograph(plain(count, seed), spot=1.0, offset=0, read_noise=0)
+
+
+def read(image, noise=3.0, offset=100.0):
+    return np.rint(image + np.random.default_rng(1).normal(offset, noise, SHAPE))
+
+
+def saturating(image):
+    return image / (1 + image / image.max())
+
+
+@pytest.mark.parametrize(
+    "image",
+    [
+        lambda: np.sqrt(plain()),
+        lambda: np.log1p(plain()),
+        lambda: read(light().max() ** 0.55 * light() ** 0.45),
+        lambda: np.rint(250 * (read(light()) / read(light()).max()) ** 0.45),
+        lambda: read(saturating(light())),
+    ],
+    ids=["square root", "logarithm", "gamma", "gamma after the offset", "saturation"],
+)
+def test_a_compressed_scale_is_named(image):
+    doubted("not to be proportional to the ions", vmijax.invert, image(), **KNOWN)
+
+
+def test_a_scan_with_a_gamma_says_so():
+    frames = [read(100 * light(1e5, seed) ** 0.45) for seed in range(4)]
+    doubted("not to be proportional to the ions", vmijax.invert, frames, **KNOWN)
+
+
+def test_noise_that_was_cut_off_at_zero_is_named_where_it_matters():
+    faint = read(light(3e4) / 20, noise=10, offset=0)
+    doubted("cut off at zero", vmijax.invert, np.maximum(faint, 0), **KNOWN)
+    assert_true(vmijax.invert(faint, **KNOWN), largest_error=0.02)
+    assert_true(vmijax.invert(np.maximum(read(light(), offset=0), 0), **KNOWN))
+
+
+def test_zeros_between_stray_ions_are_not_noise_that_was_cut_off():
+    rng = np.random.default_rng(0)
+    pulses = rng.gamma(plain() + rng.poisson(0.7, SHAPE), 40.0)
+    assert_true(vmijax.invert(pulses, **KNOWN))
+
+
+@pytest.mark.parametrize(
+    "rounded", [lambda a: ndimage.gaussian_filter(a, 1.2), lambda a: ndimage.median_filter(a, 3)]
+)
+def test_counts_that_were_filtered_as_integers_say_so(rounded):
+    doubted("too coarse for a lone ion", vmijax.invert, rounded(plain().astype(int)), **KNOWN)
+
+
+@pytest.mark.parametrize(
+    "linear",
+    [
+        lambda a: ndimage.gaussian_filter(a, 1.2),
+        lambda a: ndimage.rotate(ndimage.rotate(a, 0.5, reshape=False), -0.5, reshape=False) + 50,
+        lambda a: a + 100,
+    ],
+    ids=["smoothed", "turned", "offset"],
+)
+def test_linear_changes_draw_no_warning(linear):
+    assert_true(vmijax.invert(linear(plain().astype(float)), **KNOWN))
