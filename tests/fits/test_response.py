@@ -7,6 +7,8 @@ from scipy import ndimage
 
 import vmijax
 from vmijax import simulate
+from vmijax._data.frame import Frame
+from vmijax._first_look.overflow import has_overflowed
 
 
 def light(count=3e5, seed=0):
@@ -72,3 +74,29 @@ def test_counts_that_were_filtered_as_integers_say_so(rounded):
 )
 def test_linear_changes_draw_no_warning(linear):
     assert_true(vmijax.invert(linear(plain().astype(float)), **KNOWN))
+
+
+@pytest.mark.parametrize(
+    "wrapped",
+    [
+        lambda: read(light()).astype(np.uint16) - read(0 * light())[::-1].astype(np.uint16),
+        lambda: read(light()).astype(np.uint16) - np.uint16(94),
+        lambda: read(light() * 5e4 / light().max()).astype(np.uint16).view(np.int16),
+        lambda: np.rint(light(3e6) * 300 / light(3e6).max()).astype(int).astype(np.uint8),
+    ],
+    ids=["less a dark image", "less an offset", "read as signed", "too much for a byte"],
+)
+def test_integers_that_overflowed_are_named_as_the_one_cause(wrapped):
+    assert len(doubted("have overflowed", vmijax.invert, wrapped(), **KNOWN).warnings) == 1
+
+
+def test_a_scan_names_an_overflow():
+    frames = [read(light(seed=seed) * 5e4 / light().max()).astype(np.uint16) for seed in range(3)]
+    doubted("A frame seems to hold", vmijax.invert, [f.view(np.int16) for f in frames], **KNOWN)
+
+
+def test_hot_dead_and_saturated_pixels_are_no_overflow():
+    rng, image = np.random.default_rng(0), read(light() * 100 / light().max(), offset=20)
+    image.ravel()[rng.integers(0, image.size, 130)] = [0] * 30 + [*rng.integers(240, 256, 100)]
+    image[:, 40] = 255
+    assert not has_overflowed(Frame(image))

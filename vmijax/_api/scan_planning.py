@@ -22,6 +22,7 @@ from vmijax._errors import InputError
 from vmijax._first_look.camera_faults import fills_a_byte, find_saturation
 from vmijax._first_look.extent import well_seen
 from vmijax._first_look.first_view import Placement
+from vmijax._first_look.overflow import has_overflowed
 from vmijax._first_look.scatter import choose_noise
 from vmijax._fitting.pilot import Pilot, fit_pilot
 from vmijax._fitting.preparation import prepare, refined
@@ -35,7 +36,7 @@ from vmijax._model.basis import Basis
 from vmijax._model.harmonics import Harmonics
 from vmijax._model.terms import GLOW, TERM_OF
 from vmijax._options.settings import Settings
-from vmijax._results.altered import alterations
+from vmijax._results.altered import OVERFLOW, alterations
 from vmijax._scan.changing_background import background_shares, find_flare
 from vmijax._scan.plan import Plan
 from vmijax._scan.spoilt import find_spoilt
@@ -127,6 +128,8 @@ def _alterations(plan: Plan, frames: Sequence[np.ndarray], spot: float) -> list[
     """Those that a typical one of these frames shows. Their mean shows only the flashes' `spot`."""
     if len(frames) == 1:
         return []
+    if any(has_overflowed(Frame(each.astype(float))) for each in frames):
+        return [OVERFLOW.format(Image="A frame")]
     typical = replace(
         plan.view,
         frame=Screen(plan.view.frame).masked(frames[len(frames) // 2]),

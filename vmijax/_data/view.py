@@ -29,6 +29,8 @@ class View:
     """Whether it looked like a table or a polar image, before any stripes passed for flaws."""
     fills_a_byte: bool = False
     """Whether it held whole numbers that just reached 255, before any pixel was left out."""
+    has_overflowed: bool = False
+    """Whether its integers had wrapped round, before any of them passed for flaws."""
     copies: int = 1
     """How often it held each pixel, having been symmetrised. All but one were left out."""
 

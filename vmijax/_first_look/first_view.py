@@ -26,6 +26,7 @@ from vmijax._first_look.extent import find_extent, with_background_if_seen
 from vmijax._first_look.faint_rim import find_faint_rim
 from vmijax._first_look.mirror_line import find_tilt
 from vmijax._first_look.outline import Outline
+from vmijax._first_look.overflow import has_overflowed
 from vmijax._first_look.readings import better_centre, choose_centre
 from vmijax._first_look.rim import Rim, find_rim
 from vmijax._first_look.scatter import cautious_noise, choose_noise, is_noisy, with_background_noise
@@ -214,6 +215,7 @@ class _Search:
             rival_rim=self.rival_rim,
             is_striped=self.is_striped,
             fills_a_byte=fills_a_byte(self.exposure.frame),
+            has_overflowed=has_overflowed(self.exposure.frame),
             copies=2 ** len(mirrored),
         )
         if placement.background is None or isinstance(placement.background, str):

@@ -17,6 +17,12 @@ _HARMFUL = 0.01
 """The part of the light below about twice a threshold, from which simulated images are biased."""
 
 
+OVERFLOW = (
+    "{Image} seems to hold integers that have overflowed, in a sum or in taking away a dark image, "
+    "so its results mean little. Convert the raw images to floats before any such arithmetic."
+)
+
+
 def alterations(view: View) -> Iterator[str]:
     """`{Image}` stands for its name."""
     if view.copies > 1:

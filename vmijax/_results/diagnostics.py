@@ -15,6 +15,7 @@ from vmijax._model.legendre import legendre
 from vmijax._model.observables import azimuthal_mean
 from vmijax._model.recoil import Window
 from vmijax._options.settings import Settings
+from vmijax._results.altered import OVERFLOW
 from vmijax._results.assumptions import assumption_warnings, disagreement, round_probe
 from vmijax._results.causes import crossed_axes, too_few_ions
 from vmijax._results.channel import Channel, standard_error
@@ -41,6 +42,9 @@ def fit_warnings(
 
     `ranges` gives the channels that the spectrum shows.
     """
+    if wrapped := [each for each in estimate.measurements if each.view.has_overflowed]:
+        yield OVERFLOW.format(Image=f"The {'probe ' * wrapped[0].arrangement.isotropic}image")
+        return
     yield from _of_the_solver(estimate)
     doubts = list(_of_the_images(estimate, posterior, covariance, settings, ranges))
     striped = [each.arrangement for each in estimate.measurements if each.view.is_striped]
