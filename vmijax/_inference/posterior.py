@@ -122,9 +122,7 @@ class Posterior:
     def influences(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         """d (rows @ vector) / d pixel, as [row, tile, slot] by the name of each image."""
         found, carried = {}, rows.copy()
-        for image, influence in zip(
-            self._images, self._influences(self._response(rows)), strict=True
-        ):
+        for image, influence in self._influences(self._response(rows)):
             found[image.measurement.arrangement.name] = influence
             carried[:, image.jacobian.places] -= image.jacobian.pull_back(influence)
         return found | (self.held.influences(carried) if isinstance(self.held, Posterior) else {})
@@ -132,9 +130,7 @@ class Posterior:
     def moves(self, rows: np.ndarray, places: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """[row, change]: how rows @ vector answers images in which these places truly differ."""
         along = np.zeros_like(rows)
-        for image, influence in zip(
-            self._images, self._influences(self._response(rows)), strict=True
-        ):
+        for image, influence in self._influences(self._response(rows)):
             along[:, image.jacobian.places] += image.jacobian.pull_back(influence)
         return along[:, places] @ changes
 
@@ -166,10 +162,11 @@ class Posterior:
             score += response @ (
                 self.problem.precision @ self.problem.start - own @ self.problem.directions
             )
-        for image, pattern in zip(self._images, patterns, strict=True):
+        influences = list(zip(self._images, patterns, strict=True))
+        for image, pattern in influences:
             for column, step in zip(pattern, steps[:, image.jacobian.places], strict=True):
                 column -= image.weights * image.jacobian.push(step[None])[0]
-        spread = self._spread(patterns, response, 0 * rows, systematics)
+        spread = self._spread(influences, response, 0 * rows, systematics)
         weighted = slopes.T @ pseudo_inverse(spread.total)
         return NormalEquations(weighted @ slopes, weighted @ score)
 
@@ -257,16 +254,16 @@ class Posterior:
             return rows @ self._inverse
         return self._laplace.solve(rows.T).T
 
-    def _influences(self, response: np.ndarray) -> Iterator[np.ndarray]:
+    def _influences(self, response: np.ndarray) -> Iterator[tuple[_Image, np.ndarray]]:
         steps = response @ self.problem.directions.T
         for image in self._images:
             influence = image.jacobian.push(steps[:, image.jacobian.places])
             influence *= image.weights
-            yield influence
+            yield image, influence
 
     def _spread(
         self,
-        influences: Iterable[np.ndarray],
+        influences: Iterable[tuple[_Image, np.ndarray]],
         response: np.ndarray,
         rows: np.ndarray,
         systematics: bool = True,
@@ -276,7 +273,7 @@ class Posterior:
         precisions = self.problem.precision, self._probe_precision
         noise, probe = (response @ (precision @ response.T) for precision in precisions)
         carried, moves = rows.copy(), np.zeros((len(rows), faults.modes))
-        for image, influence in zip(self._images, influences, strict=True):
+        for image, influence in influences:
             if np.isin(image.jacobian.places, self._held.places).any():
                 carried[:, image.jacobian.places] -= image.jacobian.pull_back(influence)
             moves += faults.moves(*image.signal, influence)
