@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from vmijax._api.hit_lattice import find_lattice
 from vmijax._errors import InputError
 from vmijax._limits import MAX_SIDE
 from vmijax._sources import Hits
@@ -50,12 +51,11 @@ class HitGrid:
         if extent <= MAX_SIDE:  # or else the units are finer than any camera's pixels
             pitch = min(pitch, 2.0 ** max(0, math.ceil(math.log2(extent / _MOST_PIXELS))))
         edge = np.floor((low + 0.5) / pitch) * pitch - 0.5
-        if (step := _rounding_step(points)) > pitch / 30:
-            # Rounded positions would beat against the cells, unless each holds equally many.
-            pitch, edge = (
-                step * max(1, round(pitch / step)),
-                np.rint((low - points[0]) / step) * step + points[0] - step / 2,
-            )
+        if (lattice := find_lattice(points)) and lattice.step > pitch / 30:
+            # It would beat against the cells, unless each holds equally many of its points.
+            step, point = lattice
+            pitch = step * max(1, round(pitch / step))
+            edge = np.rint((low - point) / step) * step + point - step / 2
         rows, columns = (np.floor((high - edge) / pitch).astype(int) + 1).tolist()
         return cls(
             (float(edge[0] + pitch / 2), float(edge[1] + pitch / 2)), float(pitch), (rows, columns)
@@ -77,7 +77,7 @@ class HitGrid:
         """A map of whole pixels on these cells; NaN where they lie outside it."""
         padded = np.pad(image, 1, constant_values=np.nan)
         rows, columns = (
-            np.clip(np.rint(start + self.pitch * np.arange(size)).astype(int), -1, side) + 1
+            np.clip(np.ceil(start - 0.5 + self.pitch * np.arange(size)).astype(int), -1, side) + 1
             for start, size, side in zip(self.origin, self.shape, image.shape, strict=True)
         )
         return padded[np.ix_(rows, columns)]
@@ -139,14 +139,3 @@ def _with_empty_surroundings(
         fades = deep < _ABRUPT * shallow
         bounds.append(np.where(fades, middle + side * reach, middle))
     return np.minimum(low, bounds[0]), np.maximum(high, bounds[1])
-
-
-def _rounding_step(points: np.ndarray) -> float:
-    """The step to which the coordinates were rounded, or 0."""
-    gaps = np.concatenate([np.diff(np.unique(axis)) for axis in points.T])
-    smallest = np.quantile(gaps, 0.25)
-    steps = np.rint(gaps / smallest)
-    if np.mean(np.abs(gaps / smallest - steps) < 0.05) < 0.99:
-        return 0.0
-    single = gaps[steps == 1]
-    return float(single.mean()) if len(single) else 0.0

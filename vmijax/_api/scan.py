@@ -175,7 +175,7 @@ class Scan(ScanAnalysis):
         if detector.ellipse[0] != 1:
             placed += ", ellipse {:.4f} at {:.1f}".format(*detector.ellipse)
         yield "detector", placed + ", a background for each frame" * plan.fits_background
-        if flaws := "; ".join(plan.view.frame.flaws.describe()):
+        if flaws := plan.view.frame.left_out:
             yield "left out", flaws
         if (field := plan.efficiency) is not None:
             yield "efficiency", f"uneven by {field.depth:.1%} over {field.length:.0f} pixels"

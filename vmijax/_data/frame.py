@@ -70,6 +70,11 @@ class Frame:
         values = self.values if self.background is None else self.values - self.background
         return values if self.gain is None else values / self.gain
 
+    @property
+    def left_out(self) -> str:
+        """Its flaws in words."""
+        return "; ".join(self.flaws.describe(self.origin, self.pitch))
+
     def nearest_point(self, point: tuple[float, float]) -> tuple[float, float]:
         """The (row, column) on the frame that is nearest to this one."""
         half = self.pitch / 2

@@ -113,8 +113,9 @@ class ImageDoubts:
                 "out. Check them in the report; if they are sound, set keep_blemishes."
             )
         elif lines > _FEW_BLEMISHES:
+            places = flaws._lines_on(frame.origin, frame.pitch)
             yield (
-                f"The camera seems faulty along {flaws.lines} of {{image}}, and those pixels were "
+                f"The camera seems faulty along {places} of {{image}}, and those pixels were "
                 "left out. Check them in the report; if they are sound, set keep_blemishes."
             )
 

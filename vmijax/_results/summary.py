@@ -119,7 +119,7 @@ def _facts(fit: Analysis) -> Iterator[tuple[str, str]]:
     if not (view := fit._estimate.views[0]).exact_noise:
         flashes = f", in flashes of {view.noise.spot:.2g} pixels" * bool(view.noise.spot)
         yield "noise", f"measured on the image: {view.noise.slope:.3g} units an ion{flashes}"
-    if left_out := "; ".join(fit.flaws.describe()):
+    if left_out := view.frame.left_out:
         yield "left out", left_out
     basis = fit.basis
     yield (

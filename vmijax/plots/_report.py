@@ -129,6 +129,6 @@ def _headline(fit: Analysis) -> str:
 def _notes(fit: Analysis, channels: list[Channel]) -> list[str]:
     """What was left out and the warnings, as lines that fit the figure."""
     doubts = [*fit.warnings, *(doubt for channel in channels for doubt in channel.warnings)]
-    flaws = "; ".join(fit._estimate.views[0].frame.flaws.describe())
+    flaws = fit._estimate.views[0].frame.left_out
     left_out = textwrap.wrap(f"Left out (pink): {flaws}.", _LETTERS) if flaws else []
     return left_out + warning_lines(doubts, most=4, width=_LETTERS)
