@@ -152,3 +152,16 @@ def test_a_long_table_measures_each_cell_once():
 
     text = Summary("", {}, [{"frame": Cell(index)} for index in range(200)]).text()
     assert text.endswith("  198\n  199") and len(measured) == 200
+
+
+@pytest.mark.filterwarnings("ignore::vmijax.FitWarning")
+@pytest.mark.parametrize(("radius", "row"), [(34, 45), (37, 48)])
+def test_a_revival_is_kept_where_blocks_split_one_lobe_and_not_the_other(radius, row):
+    def frame(cos2, seed):
+        ions = simulate.ions(
+            [simulate.Ring(radius, 1, axes=simulate.aligned(cos2))], 1e5, seed=seed
+        )
+        return simulate.image(ions, SHAPE, (row, 48))
+
+    scan = vmijax.invert([frame(0.97 if seed == 3 else 0.35, seed) for seed in range(8)], **SVD)
+    assert not any("light" in reason for reason in scan.reasons)

@@ -67,9 +67,7 @@ def find_spoilt(
     if not view.exact_noise:
         one_ion = _light_of_one_ion(np.where(known, light, np.nan)[ordinary], mirror, blocks)
     for index in np.flatnonzero(suspects):
-        # A neighbour of the mirror image may stand in for it, so the centre need not be exact.
-        around = ndimage.maximum_filter(np.where(known[index], light[index], np.inf), 3)
-        explained = np.maximum(usual, ndimage.map_coordinates(around, mirror, order=0, cval=np.inf))
+        explained = _explained(np.where(known[index], light[index], np.inf), usual, mirror, blocks)
         stray = np.maximum(light[index] - _CONTRAST * explained, 0.0) * blocks.pixels
         variance = view.noise.variance(light[index] + floors[index])
         variance = np.maximum(variance, one_ion * light[index]) * blocks.pixels
@@ -84,6 +82,20 @@ def find_spoilt(
                 "pixels to NaN." + " If the sample is oriented, fit odd orders." * (not odd)
             )
     return reasons
+
+
+def _explained(
+    light: np.ndarray, usual: np.ndarray, mirror: np.ndarray, blocks: Thumbnailer
+) -> np.ndarray:
+    """The light that each block may have, by the other frames and by its own mirror image."""
+    # A neighbour of the mirror image may stand in for it, so the centre need not be exact.
+    brightest = ndimage.maximum_filter(light, 3)
+    # The lobe of a revival can fill one block, while its mirror image is split among four.
+    gained = over_nine(np.add, np.maximum(light - usual, 0.0) * np.maximum(blocks.pixels, 1))
+    brightest, gained = (
+        ndimage.map_coordinates(a, mirror, order=0, cval=np.inf) for a in (brightest, gained)
+    )
+    return np.maximum(brightest, usual + gained / np.maximum(blocks.pixels, 1))
 
 
 def _light_of_one_ion(light: np.ndarray, mirror: np.ndarray, blocks: Thumbnailer) -> float:
