@@ -146,6 +146,24 @@ def test_each_line_has_its_own_detection():
         assert line.cos2_err < 0.008
 
 
+def test_a_continuum_does_not_keep_the_detection_of_the_line_on_it():
+    line = simulate.Ring(28, 2, 1, simulate.aligned(0.8), simulate.linear_probe(0.15, 4))
+    continuum = [
+        simulate.Ring(r, 4, 0.35, simulate.aligned(0.45), simulate.linear_probe(0.9, 2))
+        for r in range(10, 50, 4)
+    ]
+    sample, misses = [line, *continuum], []
+    for seed in (0, 2):
+        images = (
+            draw(sample, 2e5, seed, "perpendicular"),
+            draw(simulate.probe_only(sample), 2e5, seed + 1),
+        )
+        with warnings.catch_warnings(action="ignore", category=vmijax.FitWarning):
+            (found,) = vmijax.align(*images, geometry="perpendicular", centre=CENTRE).lines([28])
+        misses.append((found.cos2 - 0.8) / found.cos2_err)
+    assert abs(np.mean(misses)) < 1.0
+
+
 def test_lines_that_cannot_be_parted_have_no_numbers():
     lines = doubted("cannot part", lone().lines, [39.7, 40.3])
     assert all(math.isnan(line.radius) and math.isnan(line.beta[2]) for line in lines)

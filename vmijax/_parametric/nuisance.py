@@ -24,11 +24,15 @@ little. It keeps the detector close enough to stay linear."""
 
 
 class Freedom(NamedTuple):
-    """Some places of the vector move by `directions` @ u, where u has this prior `precision`."""
+    """Some places of the vector move by `directions` @ u, where u has this prior `precision`.
+
+    They move from where the free fit put them, unless their prior is `about_zero`.
+    """
 
     places: np.ndarray
     directions: sparse.sparray | np.ndarray
     precision: sparse.sparray
+    about_zero: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,8 @@ class Nuisance:
         """The densities start from zero, and all else from the free fit."""
         base, identity = estimate.vector.copy(), sparse.eye_array(estimate.layout.size).tocsc()
         base[estimate.layout.places(*DENSITIES)] = 0.0
+        for each in freedoms:
+            base[each.places] *= not each.about_zero
         # Never empty, which spares every solver a special case.
         freedoms = [*freedoms, Freedom(np.zeros(1, int), np.zeros((1, 1)), sparse.eye_array(1))]
         columns = [
@@ -95,5 +101,7 @@ def apparatus(estimate: Estimate, with_fitted_probe: bool = True) -> list[Freedo
         elif with_fitted_probe or block != "probe_beta":
             places = layout.places(block)
             precision = estimate.penalty[places][:, places]
-            freedoms.append(Freedom(places, sparse.eye_array(len(places)), precision))
+            # A prior about the free fit's D would keep a line's share of it in the continuum.
+            identity, about_zero = sparse.eye_array(len(places)), block == "probe_beta"
+            freedoms.append(Freedom(places, identity, precision, about_zero))
     return [each for each in freedoms if each.precision.shape[0]]
