@@ -174,3 +174,24 @@ def test_a_channel_that_appears_beyond_does_not_spoil_a_model_of_the_counts():
     scan = vmijax.align(stack, geometry="perpendicular", **OPTIONS | {"channels": [(7, 19)]})
     steady = scan.refit(lambda p, delays: {"counts": p["ions"]}, {"ions": 1e4})
     assert steady.misfit < 2.5
+
+
+def weakly_aligned(seed):
+    def frame(index, cos2):
+        ring = simulate.Ring(
+            26, 1.5, axes=simulate.aligned(cos2), probe=simulate.linear_probe(0.2, 2)
+        )
+        ions = simulate.ions([ring], 1e4, geometry="perpendicular", seed=20 * seed + index)
+        return simulate.image(ions, (72, 72), (35.3, 36.1))
+
+    return [frame(*each) for each in enumerate(np.linspace(1 / 3, 0.4, 12))]
+
+
+@pytest.mark.parametrize("seed", [6, 10])
+def test_the_noise_of_a_loose_probe_is_not_blamed_on_the_geometry(seed):
+    assert not vmijax.align(weakly_aligned(seed), geometry="perpendicular").warnings
+
+
+def test_a_probe_too_loose_for_linear_error_bars_says_so():
+    with pytest.warns(FitWarning, match="do not determine the detection function near r = 2"):
+        vmijax.align(weakly_aligned(12), geometry="perpendicular")

@@ -74,7 +74,11 @@ def plan_with_own_probe(
 ) -> Plan:
     """A plan for uniform detection leads to a first D, and a plan for that to the last."""
     plan = plan_for(KnownProbe(np.zeros(1), unknown.orders, np.eye(len(unknown.orders))[:1]))
-    plan = plan_for(first_probe(plan, [*_groups(plan, images, survey, unaligned)]))
+    first = first_probe(plan, [*_groups(plan, images, survey, unaligned)])
+    # Its errors would hide a channel whose D is loose. But without them, its noise is a misfit.
+    plan = plan_for(replace(first, covariance=None))
+    if plan.warnings:
+        plan = replace(plan, warnings=plan_for(first).warnings)
     plan = with_own_probe(plan, [*_groups(plan, images, survey, unaligned)])
     return replace(plan, unaligned=unaligned)
 

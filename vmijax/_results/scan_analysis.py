@@ -163,6 +163,8 @@ class ScanAnalysis:
             yield (
                 "the fit is poor, so the error bars may be too small. Look for a centre that "
                 "drifts, a hot spot, orientation without odd orders, or too coarse a basis."
+                + " The noise of the frames' own detection function can do this too."
+                * (self._plan.unaligned is not None)
             )
 
     @with_64_bits

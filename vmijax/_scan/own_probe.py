@@ -59,8 +59,8 @@ _PLAINLY_ALIGNED = 100.0
 """The chi^2 of a channel's anisotropy. Below it, what seems to tell D is noise."""
 _FLAT = 0.05
 """A beta'_2 that changes <cos^2 theta> by under 0.005."""
-_UNDETERMINED = 0.5
-"""An error of beta'_2 at which error bars that are linear in it no longer hold."""
+_DOUBTFUL, _UNDETERMINED = 0.25, 0.5
+"""Errors of beta'_2: at which error bars that are linear in it begin to fail, and fail."""
 
 
 class Group(NamedTuple):
@@ -139,16 +139,14 @@ class _Joint:
     def _levels(levels: np.ndarray) -> np.ndarray:
         return levels[:, None] * np.eye(3, 1)
 
-    @property
-    def detection(self) -> KnownProbe:
-        """D at the present x, without errors."""
+    def detection(self, solution: _Solution) -> KnownProbe:
+        """D at the present x, with the covariance that the frames' noise gives it."""
         assert self.plan.probe is not None
-        radii, beta = (
-            self.plan.layout.basis.radii,
-            self.along(self.probe) @ self.x[self.probe.ravel()],
-        )
-        beta = np.c_[np.ones(len(radii)), beta.reshape(len(radii), -1)]
-        return replace(self.plan.probe, radii=radii, beta=beta, covariance=None)
+        radii, places = self.plan.layout.basis.radii, self.probe.ravel()
+        along = self.along(self.probe)
+        beta = np.c_[np.ones(len(radii)), (along @ self.x[places]).reshape(len(radii), -1)]
+        covariance = congruence(along, solution.covariance[np.ix_(places, places)])
+        return replace(self.plan.probe, radii=radii, beta=beta, covariance=covariance)
 
     def along(self, places: np.ndarray, profile: np.ndarray | float = 1.0) -> np.ndarray:
         """From the amplitudes at these places to profile[k] x their function of (k, l)."""
@@ -255,11 +253,11 @@ def first_probe(plan: Plan, groups: Sequence[Group]) -> KnownProbe:
     if len(plan.windows) > 1 and joint.aligned:
         with contextlib.suppress(InputError):
             joint.start(sorted(plan.windows)[1:])
-            if not _doubts(joint, _solve(joint, _ROUNDS_ON_TRIAL)):
-                return joint.detection
+            if not _doubts(joint, solution := _solve(joint, _ROUNDS_ON_TRIAL)):
+                return joint.detection(solution)
     joint.start(plan.windows)
-    _doubts(joint, _solve(joint))  # only to refuse; the last fit says what doubts remain
-    return joint.detection
+    _doubts(joint, solution := _solve(joint))  # only to refuse; the last fit tells of the rest
+    return joint.detection(solution)
 
 
 def with_own_probe(plan: Plan, groups: Sequence[Group]) -> Plan:
@@ -267,13 +265,13 @@ def with_own_probe(plan: Plan, groups: Sequence[Group]) -> Plan:
     joint = _Joint(plan, groups)
     joint.start(plan.windows)
     solution = _solve(joint)
-    doubts, probe, along = _doubts(joint, solution), joint.probe.ravel(), joint.along(joint.probe)
-    moves = along @ solution.covariance[probe] @ joint.scores[1:].T
-    covariance = congruence(along, solution.covariance[np.ix_(probe, probe)]) + moves @ moves.T
+    doubts, probe = _doubts(joint, solution), joint.detection(solution)
+    moves = joint.along(joint.probe) @ solution.covariance[joint.probe.ravel()] @ joint.scores[1:].T
+    probe = replace(probe, covariance=probe.covariance + moves @ moves.T)
     moves = moves.reshape(len(joint.modes), joint.probe.shape[-1], moves.shape[1])
     return replace(
         plan,
-        probe=replace(joint.detection, covariance=covariance),
+        probe=probe,
         probe_moves=None if plan.efficiency is None else moves,
         warnings=(*plan.warnings, *doubts),
     )
@@ -298,7 +296,7 @@ def _doubts(joint: _Joint, solution: _Solution) -> list[str]:
     doubts = [
         f"The frames do not determine the detection function near r = {radius:.0f}, so the error "
         f"bars there may be too small. {remedy}"
-        for radius in (joint.shares @ layout.basis.radii)[loose]
+        for radius in (joint.shares @ layout.basis.radii)[loose | (errors[beta_2] > _DOUBTFUL)]
     ]
     if not solution.at_rest or any(ScoreTest.of(free).significant for free in joint.free):
         doubts.append(
