@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from vmijax._limits import MAX_SIDE
+
 _BINS, _PADDING = 16384, 4
 """Across the hits, and the factor by which their spectrum is sampled finer than it is resolved."""
 _FEWEST_PIXELS, _FEWEST_WHOLE = 64, 30
@@ -50,14 +52,21 @@ def _favoured_pixels(points: np.ndarray) -> Lattice | None:
     usual = ndimage.median_filter(crests, _NEARBY).repeat(_PADDING)[: len(power)]
     periods = np.arange(len(power)) / _PADDING  # across the extent
     whole = (np.abs(periods - extent) < 1) & (extent > _FEWEST_WHOLE)
-    lines = (power > _LINE * usual) & (whole | (periods > _FEWEST_PIXELS))
+    # A pattern that is coarser than the unit is a mesh's, unless the unit is too fine for a pixel.
+    fine = periods > max(_FEWEST_PIXELS, extent * (extent <= MAX_SIDE))
+    lines = (power > _LINE * usual) & (whole | fine)
     if not lines.any():
         return None
     # The rings give the lowest line side bands, which reach less than halfway to the next.
     lowest = np.argmax(power * (lines & (periods < 1.5 * periods[lines][0])))
     step = 1.0 if whole[lowest] else extent / periods[lowest]
-    phases = np.angle(np.exp(2j * math.pi * points / step).sum(axis=0)) / (2 * math.pi)
-    return Lattice(step, np.round(2 * phases) / 2 if whole[lowest] else step * phases)
+    first, second = (np.exp(2j * math.pi * n * points / step).mean(axis=0) for n in (1, 2))
+    phases = np.angle(first)
+    if whole[lowest]:
+        return Lattice(step, np.round(phases / math.pi) / 2)
+    # The shadows of a mesh's wires are narrow dips, whose overtone opposes the crest.
+    dips = np.sum((second * np.exp(-2j * phases)).real) < -np.sum(np.abs(first)) / 2
+    return None if dips else Lattice(step, step * phases / (2 * math.pi))
 
 
 def _rounding_step(points: np.ndarray) -> float:

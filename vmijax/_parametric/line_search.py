@@ -140,7 +140,9 @@ class _Scene:
         """The order that gives each listed line the fitted one that is most like its start."""
         radii, sigmas = self.places
         start, width = self.model.radii[: self.listed, None], self.model.widths[: self.listed, None]
-        unlike = ((radii - start) / width) ** 2 + np.log(sigmas / width) ** 2 / 2
+        # A start is as wide as the bump that it lies on, but was aimed far better than that.
+        aim = np.clip(2 * self.model.estimate.layout.basis.spacing, width / _BROAD, width)
+        unlike = ((radii - start) / aim) ** 2 + np.log(sigmas / width) ** 2 / 2
         chosen = optimize.linear_sum_assignment(unlike)[1]
         return np.r_[chosen, np.setdiff1d(np.arange(len(radii)), chosen)]
 

@@ -67,7 +67,8 @@ def find_spoilt(
     if not view.exact_noise:
         one_ion = _light_of_one_ion(np.where(known, light, np.nan)[ordinary], mirror, blocks)
     for index in np.flatnonzero(suspects):
-        explained = _explained(np.where(known[index], light[index], np.inf), usual, mirror, blocks)
+        own, brightness = np.where(known[index], light[index], np.inf), signals[index] / signal
+        explained = _explained(own, usual, max(brightness, 1.0), mirror, blocks)
         stray = np.maximum(light[index] - _CONTRAST * explained, 0.0) * blocks.pixels
         variance = view.noise.variance(light[index] + floors[index])
         variance = np.maximum(variance, one_ion * light[index]) * blocks.pixels
@@ -85,13 +86,14 @@ def find_spoilt(
 
 
 def _explained(
-    light: np.ndarray, usual: np.ndarray, mirror: np.ndarray, blocks: Thumbnailer
+    light: np.ndarray, usual: np.ndarray, brightness: float, mirror: np.ndarray, blocks: Thumbnailer
 ) -> np.ndarray:
     """The light that each block may have, by the other frames and by its own mirror image."""
     # A neighbour of the mirror image may stand in for it, so the centre need not be exact.
     brightest = ndimage.maximum_filter(light, 3)
     # The lobe of a revival can fill one block, while its mirror image is split among four.
-    gained = over_nine(np.add, np.maximum(light - usual, 0.0) * np.maximum(blocks.pixels, 1))
+    gained = np.maximum(light - brightness * usual, 0.0)
+    gained = over_nine(np.add, gained * np.maximum(blocks.pixels, 1))
     brightest, gained = (
         ndimage.map_coordinates(a, mirror, order=0, cval=np.inf) for a in (brightest, gained)
     )
