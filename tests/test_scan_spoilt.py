@@ -165,3 +165,10 @@ def test_a_revival_is_kept_where_blocks_split_one_lobe_and_not_the_other(radius,
 
     scan = vmijax.invert([frame(0.97 if seed == 3 else 0.35, seed) for seed in range(8)], **SVD)
     assert not any("light" in reason for reason in scan.reasons)
+
+
+def test_a_discharge_is_found_on_the_ring_of_a_bright_frame(stack):
+    spark = np.exp(-((ROWS - CENTRE[0] + 32) ** 2 + (COLUMNS - CENTRE[1] - 8) ** 2) / 18)
+    stack = stack.copy()
+    stack[3] = frames([0.4], 1.2e5)[0] + np.random.default_rng(0).poisson(8e3 * spark / spark.sum())
+    assert "no mirror image" in doubted("Frame 3: left out", vmijax.invert, stack, **SVD).reasons[3]

@@ -164,6 +164,17 @@ def test_a_continuum_does_not_keep_the_detection_of_the_line_on_it():
     assert abs(np.mean(misses)) < 1.0
 
 
+def test_a_line_without_a_bump_of_its_own_does_not_keep_a_part_of_the_continuum():
+    line, rng = ring(38, 2.6, 2.0), np.random.default_rng(0)
+    directions = rng.normal(size=(600_000, 3))
+    dome = 55 * rng.beta(3, 2.5, (len(directions), 1)) * directions
+    dome /= np.linalg.norm(directions, axis=1, keepdims=True)
+    image = draw([line], 8e4) + simulate.image(dome, SHAPE, CENTRE)
+    with warnings.catch_warnings(action="ignore", category=vmijax.FitWarning):
+        (found,) = vmijax.invert(image, centre=CENTRE).lines([38])
+    assert_line(found, line, 2.0, 8e4)
+
+
 def test_lines_that_cannot_be_parted_have_no_numbers():
     lines = doubted("cannot part", lone().lines, [39.7, 40.3])
     assert all(math.isnan(line.radius) and math.isnan(line.beta[2]) for line in lines)

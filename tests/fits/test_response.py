@@ -38,6 +38,18 @@ def test_a_compressed_scale_is_named(image):
     doubted("not to be proportional to the ions", vmijax.invert, image(), **KNOWN)
 
 
+def test_hot_pixels_do_not_bend_the_noise():
+    image = read(light(3e4))
+    image.ravel()[np.random.default_rng(0).integers(0, image.size, 30)] += light(3e4).max() / 2
+    assert not vmijax.invert(image, keep_blemishes=True, **KNOWN).warnings
+
+
+def test_a_gamma_is_named_on_a_worn_detector():
+    counts = plain(3e6, efficiency=simulate.worn(SHAPE, rms=0.1))
+    fit = doubted("not to be proportional", vmijax.invert, np.sqrt(counts), **KNOWN)
+    assert fit.efficiency is not None
+
+
 def test_a_scan_with_a_gamma_says_so():
     frames = [read(100 * light(1e5, seed) ** 0.45) for seed in range(4)]
     doubted("not to be proportional to the ions", vmijax.invert, frames, **KNOWN)

@@ -71,6 +71,12 @@ def test_rounding_alone_is_not_taken_for_pixels(steps):
     assert grid_of(np.rint(steps * bright_ring()) / steps).pitch < max(1.01 / steps, 0.15)
 
 
+@pytest.mark.parametrize("unit", [1, 0.055])
+def test_the_shadow_of_a_mesh_is_not_taken_for_pixels(unit):
+    xy = 8 * bright_ring()
+    assert grid_of(unit * xy[(xy % 7 > 0.5).all(axis=1)]).pitch < 1.2 * unit
+
+
 def test_the_sharpest_ring_is_not_taken_for_pixels():
     assert grid_of(bright_ring(width=1e-3)).pitch < 0.15
 

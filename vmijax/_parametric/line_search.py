@@ -14,7 +14,7 @@ from vmijax._inference.score_test import ScoreTest
 from vmijax._inference.systematics import Systematics
 from vmijax._model.complex_step import values_and_jacobians
 from vmijax._parametric.line_model import LineModel
-from vmijax._parametric.line_start import DISTINCT, SOUGHT, find_bumps
+from vmijax._parametric.line_start import DISTINCT, SOUGHT, Bumps, find_bumps
 from vmijax._parametric.line_surroundings import (
     REACH,
     SMOOTHING,
@@ -36,6 +36,8 @@ _NEW_BEND = 2.5
 _EXPLAINED = 0.75
 _BROAD = 3.0
 """An unlisted line that is this much wider than a listed one is a continuum to it."""
+_SHRUNK = 2.0
+"""A line that ends this much narrower than it began was started on the bump of something else."""
 _SWOLLEN = 1.5
 """The width in pixels below which a line has no room for a sharper one."""
 
@@ -149,8 +151,24 @@ class _Scene:
 
 def fit_lines(estimate: Estimate, covariance: np.ndarray, radii: np.ndarray) -> LineFit:
     """Fit lines that start at these radii, given the free fit and its covariance."""
-    scene = _first_scene(estimate, covariance, radii)
-    search = _Search(estimate, covariance, scene.model)
+    bumps = find_bumps(estimate, covariance)
+    # A blend looks wider than its parts. One that starts too wide tends to swallow its neighbour.
+    gaps = np.abs(radii[:, None] - radii) + np.diag(np.full(len(radii), np.inf))
+    widths = bumps.widths_at(radii, 2 * estimate.layout.basis.sigma)
+    widths = np.minimum(widths, np.maximum(gaps.min(axis=1) / 2, widths / 3))
+    fit = _best_fit(_first_scene(estimate, bumps, radii, widths), covariance)
+    # A faint line has no bump of its own. It starts as wide as its continuum, and keeps a part.
+    sigmas = fit.model.sigmas(fit.solution.values)[: len(radii)]
+    if not (shrunk := sigmas < widths / _SHRUNK).any():
+        return fit
+    widths = np.where(shrunk, sigmas / 1.5, widths)
+    other = _best_fit(_first_scene(estimate, bumps, radii, widths), covariance)
+    return min(other, fit, key=lambda each: each.fault(len(radii)))
+
+
+def _best_fit(scene: _Scene, covariance: np.ndarray) -> LineFit:
+    """From this scene, or from a rival if that does not describe the data."""
+    search = _Search(scene.model.estimate, covariance, scene.model)
     fit = search.completed(scene)
     if not fit.fault(scene.listed):
         return fit
@@ -166,13 +184,9 @@ def fit_lines(estimate: Estimate, covariance: np.ndarray, radii: np.ndarray) -> 
     return fit if other.fault(scene.listed) else other
 
 
-def _first_scene(estimate: Estimate, covariance: np.ndarray, radii: np.ndarray) -> _Scene:
+def _first_scene(estimate: Estimate, bumps: Bumps, radii: np.ndarray, widths: np.ndarray) -> _Scene:
     """The listed lines, and the other bumps of the spectrum that reach beneath them."""
-    basis, bumps = estimate.layout.basis, find_bumps(estimate, covariance)
-    # A blend looks wider than its parts. One that starts too wide tends to swallow its neighbour.
-    gaps = np.abs(radii[:, None] - radii) + np.diag(np.full(len(radii), np.inf))
-    widths = bumps.widths_at(radii, 2 * basis.sigma)
-    widths = np.minimum(widths, np.maximum(gaps.min(axis=1) / 2, widths / 3))
+    basis = estimate.layout.basis
     model = LineModel(estimate, radii, widths).resolving(widths / 1.5)
     others, spreads = (each[:, None] for each in bumps.single())
     apart = np.abs(others - radii)

@@ -31,6 +31,8 @@ _PARTS = ((0.0, _FAINT), (_FAINT, 0.25), (0.15, 0.55)), 0.65
 _BENT, _GROSS = 1.25, 2.5
 """The variance over that of the line: where the bright parts have lost about a tenth, and beyond
 what the flashes' shape can do, so that coarse blocks need not agree."""
+_EMPTY = 0.9
+"""With this part of their pixels at the lowest value, the dark parts have no noise."""
 _HALF_CLIPPED = 0.34
 """What is left of a variance if the lower half of the noise is cut off."""
 
@@ -77,8 +79,10 @@ class _Curve(NamedTuple):
     def bend(self, dark_pixels: np.ndarray, errors: float) -> float:
         """The largest variance over that of a straight line, of those so many `errors` above it."""
         dark, bright, factors = self.dark, self.bright, [1.0]
+        if (lowest := np.mean(dark_pixels == dark_pixels.min())) >= _EMPTY:
+            dark = _Group(dark_pixels.min(), 0.0, 0.0)  # which blocks may be too large to show
         # The dark parts may have lost noise to clipping, and lack that of rounding.
-        left = _HALF_CLIPPED if np.mean(dark_pixels == dark_pixels.min()) > 0.1 else 1.0
+        left = _HALF_CLIPPED if lowest > 0.1 else 1.0
         floor = dark.variance / left + np.array_equal(dark_pixels, np.rint(dark_pixels)) / 12
         for group in self.middle:
             rise = (group.level - dark.level) / (bright.level - dark.level)
@@ -123,7 +127,7 @@ def nonlinearities(view: View, mean: np.ndarray) -> Iterator[str]:
 
 def _lost_below_zero(view: View, mean: np.ndarray, dark_pixels: np.ndarray) -> float:
     """The light by which clipped normal noise lifts the dark more than the rest, in error bars."""
-    if not 0 < (zeros := float(np.mean(dark_pixels == 0))) < 0.9:
+    if not 0 < (zeros := float(np.mean(dark_pixels == 0))) < _EMPTY:
         return 0.0
     offset = -special.ndtri(zeros)  # in standard deviations, as is the lift
     lift = math.exp(-(offset**2) / 2) / math.sqrt(2 * math.pi) - offset * zeros
