@@ -121,7 +121,8 @@ def nonlinearities(view: View, mean: np.ndarray) -> Iterator[str]:
         yield (
             "{Image} scatters less in its bright parts than its faint ones imply, so its values "
             "seem not to be proportional to the ions, and beta and the counts may be far off. Undo "
-            "any gamma, square root or logarithm; if the detector saturates, lower its gain."
+            "any gamma, square root or logarithm; if the detector saturates, lower its gain. "
+            "Stray light can look like this too."
         )
 
 
