@@ -1,8 +1,10 @@
 """Work that a fit spares itself. Each is counted and not timed, and must cost no accuracy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from scene import SHAPE, draw, pair
+from scene import KNOWN, SHAPE, draw, pair, plain
 
 import vmijax
 from vmijax import _threads, simulate
@@ -10,6 +12,8 @@ from vmijax._data.frame import Frame
 from vmijax._first_look.first_view import Exposure, Placement, first_views
 from vmijax._fitting import preparation, resolution
 from vmijax._inference import constraints
+from vmijax._inference.local_model import LocalModel
+from vmijax._inference.optimise import minimise
 from vmijax._options.settings import Settings
 
 
@@ -95,3 +99,11 @@ def test_holding_back_the_probes_steps_does_not_move_the_optimum(monkeypatch):
     monkeypatch.setattr(constraints, "_PROXIMAL", 0.0)
     for first, second in zip(held, fitted(), strict=True):
         assert first.cos2 == pytest.approx(second.cos2, abs=0.1 * second.cos2_err)
+
+
+def test_a_fisher_matrix_that_makes_the_steps_swing_is_renewed(monkeypatch):
+    """A dim pixel's curvature can double within an error bar, so that the matrix seems fresh."""
+    estimate = vmijax.invert(plain(), **KNOWN)._estimate
+    problem = replace(estimate.problem(estimate.stages[0]), positivity="projected")
+    monkeypatch.setattr(LocalModel, "is_stale", False)
+    assert minimise(problem, fisher=problem.first.misfit_curvature() / 2, max_steps=10).converged

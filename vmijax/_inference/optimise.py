@@ -21,6 +21,8 @@ _BRISK = 0.25
 """The Fisher matrix is costly, and is kept while each step leaves less than this of the fall."""
 _MISLED = 0.3
 """Along the interior-point path, it is kept while the model errs by less than this of the fall."""
+_NEARER = 0.9
+"""A gain that is not below this part of the last is no progress."""
 _ITERATION = 0.25
 """Of a step. That path takes about four times as many as Gauss and Newton do without bounds."""
 _WELL = 0.3
@@ -117,11 +119,12 @@ def minimise(
         local.move(x)
         # On the path the gain falls slowly. It rises where a dim pixel has grown much stiffer.
         expected = gain / _BRISK if on_the_path else _BRISK * gain
-        if (misled or local.newton.gain > max(expected, tolerance)) and local.is_stale:
+        stuck = misled and local.newton.gain > _NEARER * gain
+        if stuck or ((misled or local.newton.gain > max(expected, tolerance)) and local.is_stale):
             local.refresh()
         steps, least = steps + taken, min(least, gain)
         fell = local.value(x) < value - 1e-3 * min(gain, 1.0)
-        nearer = on_the_path and local.newton.gain < 0.9 * least
+        nearer = on_the_path and local.newton.gain < _NEARER * least
         idle = 0 if fell or nearer else idle + min(taken, 1)
     converged = bool(local.newton.gain < tolerance)
     stalled = idle >= _MOST_IDLE and not converged
