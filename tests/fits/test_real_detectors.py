@@ -2,6 +2,7 @@
 
 import csv
 import functools
+import warnings
 
 import numpy as np
 import pytest
@@ -123,6 +124,32 @@ def test_error_bars_cover_a_cameras_flashes(tmp_path):
     assert fits[0]._estimate.views[0].noise.spot == pytest.approx(1.5, rel=0.25)
     fits[0].save(tmp_path / "fit.h5")
     assert vmijax.load(tmp_path / "fit.h5").summary() == fits[0].summary()
+
+
+@pytest.mark.parametrize("spot", [2.0, 2.6])
+def test_the_shot_noise_of_its_light_does_not_hide_a_wide_flash(spot):
+    light = simulate.photograph(plain(1e5), spot=spot, brightness=100, offset=0, read_noise=0)
+    image = np.random.default_rng(0).poisson(light) + np.random.default_rng(1).normal(100, 3, SHAPE)
+    fit = vmijax.invert(image, **KNOWN)
+    assert fit._estimate.views[0].noise.spot == pytest.approx(spot, rel=0.2)
+    assert 0.75 < fit.channel(0, 60).counts_err / (100 * np.sqrt(1.49 * 1e5)) < 1.5
+
+
+def test_a_few_large_blocks_at_a_soft_rim_give_no_negative_variance():
+    rows, columns = np.indices(shape := (100, 100))
+    sample = [
+        simulate.Ring(39.7, 2, axes=simulate.anisotropy({2: 1.1})),
+        simulate.Ring(31, 1.1, 0.7),
+        simulate.Ring(22, 1.7, 1.1),
+    ]
+    rng = np.random.default_rng(11)
+    haze = rng.poisson(54 * (np.hypot(rows - 50, columns - 50) < 49))
+    counts = draw(sample, 1.4e6, 11, shape=shape, centre=(53.4, 48.5)).astype(int) + haze
+    light = rng.poisson(simulate.photograph(counts, spot=1.8, offset=0, read_noise=0))
+    with warnings.catch_warnings(action="ignore", category=vmijax.FitWarning):
+        fit = vmijax.invert(light + rng.normal(100, 3, shape))
+    assert np.nanmin(fit.image.sigma) > 3
+    assert fit.centre == pytest.approx((53.4, 48.5), abs=0.5)
 
 
 def test_scans_and_models_take_a_worn_camera():

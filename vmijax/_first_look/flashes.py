@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import optimize
 
-_NARROWEST = 0.02
+_NARROWEST = 0.3
 
 
 def visible_share(spot: float, size: int) -> float:
@@ -16,11 +16,20 @@ def visible_share(spot: float, size: int) -> float:
     return float(overlap @ near / whole.sum()) ** 2
 
 
+def gained_share(spot: float, size: int) -> float:
+    """Of the flashes' variance that single pixels do not show, the part that blocks do.
+
+    The shot noise of their light shows alike in pixels and blocks, and so has no part in it.
+    """
+    of_pixels = visible_share(spot, 1)
+    return (visible_share(spot, size) - of_pixels) / (1 - of_pixels)
+
+
 def spot_from_growth(growth: float, size: int) -> float:
-    """The standard deviation at which blocks of `size` show `growth` times what their halves do."""
+    """The standard deviation at which blocks of `size` gain `growth` times what their halves do."""
 
     def surplus(spot: float) -> float:
-        return visible_share(spot, size) / visible_share(spot, size // 2) - growth
+        return gained_share(spot, size) / gained_share(spot, size // 2) - growth
 
     if surplus(_NARROWEST) >= 0:
         return _NARROWEST

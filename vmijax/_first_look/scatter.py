@@ -15,7 +15,7 @@ from vmijax._errors import InputError
 from vmijax._first_look.block_contrasts import block_contrasts, ceiling, robust_mean
 from vmijax._first_look.blocks import CLEAR, SURE
 from vmijax._first_look.dispersion import scatters_as_counts
-from vmijax._first_look.flashes import spot_from_growth, visible_share
+from vmijax._first_look.flashes import gained_share, spot_from_growth
 
 _POISSON_TOLERANCE = 0.12
 _MODEL_ACCURACY = 1e-3
@@ -180,31 +180,38 @@ def _of_flashes(frame: Frame, residual: np.ndarray, fitted: np.ndarray) -> Noise
     light = np.maximum(fitted - finest.base, 0.0)
     typical = np.nansum(light**2) / max(np.nansum(light), 1e-300)
 
-    def line(size: int) -> np.ndarray | None:
-        """The flashes' variance between blocks, in the dark and at the typical level."""
-        shifts = itertools.product((0, size // 2) if len(light) < 64 * size else (0,), repeat=2)
+    def line(size: int, known: np.ndarray, shapes: np.ndarray) -> np.ndarray | None:
+        """The variance between blocks beyond the `known` one, in the dark and at the typical
+        level, as a sum of these columns of `shapes`."""
+        shifts = itertools.product({0, size // 2} if len(light) < 64 * size else {0}, repeat=2)
         found = [block_contrasts(residual[i:, j:], light[i:, j:], [1, -1], size) for i, j in shifts]
         scatter, level = map(np.concatenate, zip(*found, strict=True))
         if np.count_nonzero(lit := level > typical / 10) < _FEWEST * len(found):
             return None
         weights = 1 / (level / typical + 0.2)
         scaled = weights * scatter
-        scaled = np.minimum(scaled, ceiling(scaled[lit]))
+        scaled = np.minimum(scaled, ceiling(scaled[lit])) - weights * finest.constant
         design = np.stack([1 - level / typical, level / typical], axis=1) * weights[:, None]
-        return np.linalg.lstsq(design, scaled - weights * finest.constant)[0]
+        return shapes @ np.linalg.lstsq(design @ shapes, scaled - design @ known)[0]
 
-    size, smaller, larger = 4, line(2), line(4)
-    if smaller is None or larger is None or not 0 < _NARROW * smaller[1] < larger[1]:
+    size, (pixels, smaller, larger) = 4, (line(each, np.zeros(2), np.eye(2)) for each in (1, 2, 4))
+    if pixels is None or smaller is None or larger is None:
         return None
     # The camera's own noise limits how well the bright blocks show any more.
     blocks = max(np.count_nonzero(light > typical / 2) / size**2, 1.0)
-    if larger[1] < CLEAR * finest.constant * math.sqrt(2 / blocks):
+    least = max(_NARROW * smaller[1], pixels[1], CLEAR * finest.constant * math.sqrt(2 / blocks))
+    if smaller[1] <= 0 or larger[1] <= least:
         return None
-    while larger[1] > _RESOLVED * smaller[1] and (following := line(2 * size)) is not None:
+    smaller, larger = smaller - pixels, larger - pixels
+    # Larger blocks are too few to tell the dark from the bright.
+    shape = np.clip(larger / larger[1], 0.0, 1.0)[:, None]
+    while larger[1] > _RESOLVED * smaller[1]:
+        if (following := line(2 * size, pixels, shape)) is None or following[1] <= larger[1]:
+            break
         size, smaller, larger = 2 * size, larger, following
-    spot = spot_from_growth(larger[1] / smaller[1], size)
-    dark, bright = larger / visible_share(spot, size)
-    dark = float(np.clip(dark, 0.0, bright))
+    spot = spot_from_growth(larger[1] / max(smaller[1], 1e-300), size)
+    dark, bright = np.maximum(pixels + larger / gained_share(spot, size), 0.0)
+    dark = float(min(dark, bright))
     slope, constant = float((bright - dark) / typical), finest.constant + dark
     return Noise("gaussian", slope, constant, finest.base, spot=spot * frame.pitch)
 
