@@ -26,6 +26,16 @@ def test_faint_ring_beyond_a_bright_one_keeps_its_ions():
     assert faint.counts_err < 30 and faint.counts == pytest.approx(200, abs=3 * faint.counts_err)
 
 
+def test_beta_follows_a_sharp_line_on_a_continuum():
+    sample, pulls = [ring(36, 1.0, 1.7, 0.2), ring(35, 8, -0.6)], []
+    blurred = [replace(sample[0], width=np.hypot(1.0, 12**-0.5)), sample[1]]
+    for seed in range(6):
+        channel = vmijax.invert(draw(sample, 6e4, seed), centre=CENTRE).channel(35, 37)
+        assert channel.cos2_err < 0.012
+        pulls.append((channel.cos2 - simulate.moment(blurred, 35, 37)) / channel.cos2_err)
+    assert rms(pulls) < 1.8
+
+
 def test_line_that_cannot_be_seen_is_not_ruled_out():
     sample = [ring(42, 2, 1, 400), ring(24, 1, -0.5)]
     found = [vmijax.invert(draw(sample, 1e5, seed)).channel(20, 28) for seed in range(5)]

@@ -139,7 +139,7 @@ def search_strengths(
         powers, values = np.array(sorted(costs.items())).T
         return StrengthCurve.through("evidence", 10**powers, values)
 
-    prior = replace(prior, persistence=0.0, loosest=np.inf)
+    prior = prior.untuned
     if strength is not None:
         curve = StrengthCurve.fixed(strength)
     elif (curve := downhill(prior, round(np.log10(near)))).chosen < 1:

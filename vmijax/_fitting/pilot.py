@@ -109,12 +109,15 @@ def fit_pilot(
     # Where one side is seen alone, a shift looks like a change of beta, which a firm prior resists.
     held = LENIENT if "row" in free and not shaped and measurement.is_unmatched else FIRM
     pilot = _fit_under(held, measurement, cloud, strength, earlier, in_place, free)
-    # An ellipse, and with odd orders the centre, rest on the steadiness of beta alone. Where lines
-    # blend, they must not count on more of it than the evidence shows.
-    rests_on_prior = shaped or ("row" in free and measurement.renderer.basis.odd)
-    if rests_on_prior and (chosen := pilot.curve.chosen) < held / 10:
+    # Where lines blend, it must not count on more steadiness than the evidence shows.
+    if _rests_on_prior(measurement, free) and (chosen := pilot.curve.chosen) < held / 10:
         return _fit_under(chosen, pilot.measurement, pilot.cloud, strength, pilot, in_place, free)
     return pilot
+
+
+def _rests_on_prior(measurement: Measurement, free: tuple[str, ...]) -> bool:
+    """An ellipse, and with odd orders the centre, is told by the steadiness of beta alone."""
+    return any(map(is_shared, free)) or ("row" in free and measurement.renderer.basis.odd)
 
 
 def _fit_under(
@@ -133,7 +136,7 @@ def _fit_under(
         known = _Weighed.of(earlier, cloud)
         cloud = cloud._replace(coefficients=earlier.cloud.coefficients)
         first, mean, equations = 2, measurement.mean(cloud), earlier.equations
-        prior = replace(earlier.prior, strength=held, persistence=0.0, loosest=np.inf)
+        prior = replace(earlier.prior.untuned, strength=held, is_mixed=False)
     else:
         first, mean, prior, equations = 1, measurement.smoothed(), None, None
     pending: dict[str, float] = {}
@@ -184,8 +187,10 @@ def _fit_under(
         else:  # whose posterior is at hand
             prior = equations.learn(posterior, held)
     assert prior is not None and equations is not None
+    # Left free where lines mix, beta would hide from the evidence how unsteady it is.
+    prior = replace(prior, is_mixed=not _rests_on_prior(measurement, measurement.view.free))
     prior, curve = equations.tuned(prior, strength, earlier.curve.chosen or 1.0 if earlier else 1.0)
-    placing = prior.unshrunk if glows else prior
+    placing = replace(prior.unshrunk if glows else prior, is_mixed=False)
     if glows:
         posterior = equations.posterior(placing)
         pending = dict(zip(names, posterior.mean[size:].tolist(), strict=False))

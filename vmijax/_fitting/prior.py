@@ -1,8 +1,9 @@
 """The default regulariser, which adapts to the spectrum.
 
 It says two things. The radial profile is near zero where the data show no signal. And the angular
-shape beta_l(r) changes slowly within a ring but is free to jump in the gap between two. Both are
-linearised about a first fit, so the penalty is a quadratic form in C and the fit stays convex.
+shape beta_l(r) changes slowly within a ring, but is free to jump in the gap between two and where
+one lies on another. Both are linearised about a first fit, so the penalty is a quadratic form in C
+and the fit stays convex.
 """
 
 import math
@@ -43,6 +44,9 @@ _LENIENT_STRENGTH = 1.5
 """The most that the error bars count on. A few ions cannot show that beta_l is any steadier."""
 _MISSED = 2.0
 """Error bars of a lone Gaussian, within which a line can hide."""
+_MIXED, _LENIENT_MIXED = 1000.0, 50.0
+"""The weight of `mixing`. It must outweigh the greatest strength on bends, and that of the lenient
+prior, for beta_l to follow a line on a continuum."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +63,8 @@ class AdaptivePrior:
     """The mean square of each order above 0, over the largest. A faint one can change little."""
     unseen: np.ndarray
     """The size of a C[k, 0] that the data could have missed."""
+    mixing: np.ndarray
+    """From `_mixing`."""
     strength: float
     """About the square of the length, in Gaussians, over which the largest order is smoothed."""
     persistence: float = 0.0
@@ -67,6 +73,8 @@ class AdaptivePrior:
     """The most strength that acts on steps. The rest acts on bends, and leaves a slope free."""
     restored: np.ndarray | float = 1.0
     """The part of each step of beta_l that survives the recoil. Of the rest nothing was learnt."""
+    is_mixed: bool = False
+    """Whether it heeds the `mixing`. The lenient prior always does."""
     is_lenient: bool = False
     width: float = _PRIOR_WIDTH
 
@@ -96,7 +104,7 @@ class AdaptivePrior:
         information = per_amplitude * np.maximum(smoothed[:, 0] ** 2 - profile_variance, 0.0)
         unseen = np.minimum(_MISSED / np.sqrt(per_amplitude + 1e-300), ceiling)
         sizes = np.minimum(size, ceiling), beta, information, np.ones(width - 1), unseen
-        prior = cls(*sizes, strength)
+        prior = cls(*sizes, _mixing(smoothed[:, 0], np.sqrt(profile_variance)), strength)
         prior = prior.for_shape(beta, basis.orders)
 
         # The ratio C[k, l] / C[k, 0], weighted by its precision and smoothed as the prior says.
@@ -124,6 +132,11 @@ class AdaptivePrior:
         return replace(self, is_lenient=True, strength=min(self.strength, _LENIENT_STRENGTH))
 
     @property
+    def untuned(self) -> "AdaptivePrior":
+        """With all its strength on the steps of beta_l."""
+        return replace(self, persistence=0.0, loosest=math.inf)
+
+    @property
     def unshrunk(self) -> "AdaptivePrior":
         """For telling ions from stray light. This prior pulls each Gaussian towards zero, so all
         together would hand much of a broad cloud to the light. Here they pull as hard as one."""
@@ -145,7 +158,9 @@ class AdaptivePrior:
 
     @property
     def _steadiness(self) -> np.ndarray:
-        return np.outer(self._shared, 1 / self.activity) * self.restored
+        mixing = self.mixing * (_LENIENT_MIXED if self.is_lenient else _MIXED * self.is_mixed)
+        unmixed = self._shared / (1 + self._shared * mixing)
+        return np.outer(unmixed, 1 / self.activity) * self.restored
 
     @property
     def stiffness(self) -> np.ndarray:
@@ -235,6 +250,25 @@ class AdaptivePrior:
         before, after = rigidity[:, :-1].ravel(), rigidity[:, 1:].ravel()
         banded = np.array([-before, self.stiffness.T.ravel() + before + after])
         return 2 * float(np.log(linalg.cholesky_banded(banded)[1]).sum()) if banded.size else 0.0
+
+
+def _mixing(profile: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """For each step, about the squared share of the ions that passes from one line to another.
+
+    The logarithm of one line is concave. That of a sum has, in addition, the variance of its lines'
+    logarithmic slopes as curvature. So where it is convex, even within the errors, lines mix.
+    """
+    low, high = (np.log(np.maximum(a, 1e-300)) for a in (profile - error, np.abs(profile) + error))
+    convexity, k = np.zeros(len(profile)), np.arange(len(profile))
+    for lag in (1, 2):
+        bend = (low[: -2 * lag] - 2 * high[lag:-lag] + low[2 * lag :]) / lag**2
+        convexity[lag:-lag] = np.maximum(convexity[lag:-lag], bend)
+    # Further on, the share of the waning line falls with the difference of the slopes. It is also
+    # no more than all the ions at the convex place, over those at the step.
+    distance = np.abs(k[:-1, None] + 0.5 - k) - 0.5
+    diluted = np.minimum(high - np.maximum(high[1:], high[:-1])[:, None], 0.0)
+    log_share = diluted - np.sqrt(convexity) * distance
+    return np.max(convexity * np.exp(2 * log_share), axis=1)
 
 
 def ceiling_of(measurement: Measurement, cloud: Cloud) -> np.ndarray:
