@@ -90,6 +90,10 @@ def angular_detail(
     angle = turns(*(axis[inside] for axis in view.coordinates)) + 0.5 / _SECTORS
     by_cell = PolarBins.of(position, angle, _SECTORS, rings).shared_sums
     pixels, total, spread = by_cell(), by_cell(residual[inside]), by_cell(variance[inside])
+    if less is None:
+        # Where the frame leaves a ring only its inner part, a sharp line passes for high orders.
+        whole = np.minimum(np.arange(1, rings + 2)[:, None] / rings, 1) * r_max <= _reach(view)
+        pixels, total, spread = (whole * sums for sums in (pixels, total, spread))
     harmonics = Harmonics(_HIGHEST_ORDER, odd, sines=True)
     m = np.concatenate([harmonics.orders, harmonics.orders[1:]])
     # On a quarter of an image sines can pass for cosines, and so they can on one side of the axis
@@ -150,6 +154,13 @@ def angular_detail(
         if order <= reached + _LONGEST_GAP:
             detail[order], reached = value, max(reached, order)
     return detail
+
+
+def _reach(view: View) -> np.ndarray:
+    """The radius at which each sector leaves the frame."""
+    y, z = (np.concatenate([a[0], a[-1], a[:, 0], a[:, -1]]) for a in view.coordinates)
+    radius = np.hypot(y, z) + view.frame.pitch / 2
+    return np.interp(np.arange(_SECTORS) / _SECTORS, turns(y, z), radius, period=1)
 
 
 def _gram(weights: np.ndarray, m: np.ndarray, is_sine: np.ndarray) -> np.ndarray:
