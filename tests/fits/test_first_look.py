@@ -165,6 +165,20 @@ def test_peaks_on_a_continuum_get_a_channel_each():
     assert len(find_ranges(r, speed, 0 * r + 0.05)) == 1
 
 
+def test_a_faint_peak_is_a_channel_unless_a_bright_one_could_have_made_it():
+    r = np.arange(0, 100, 0.25)
+    speed = lines(r, (20, 1, 0.01), (50, 1, 1), (80, 1, 0.01))
+    assert [low < 80 < high for low, high in find_ranges(r, speed, 0 * r + 1e-4)] == [False, True]
+    assert len(find_ranges(r, speed, 0 * r + 1e-4, whole=70)) == 1
+
+
+@pytest.mark.parametrize("half", [44, 50])
+def test_a_sharp_ring_that_the_frame_cuts_shows_no_high_orders(half):
+    image = draw([ring(56, 1.0, 0.2)], 1e6)[64 - half : 65 + half]
+    view = look(image, centre=(half + 0.3, CENTRE[1]))
+    assert choose_basis([view], Settings(), sines=False).l_max <= 6
+
+
 def test_rise_towards_the_last_pixels_is_no_channel():
     r = np.arange(0, 100, 0.5)
     speed = np.where(r < 90, lines(r, (40, 2, 1), (92, 4, 0.5)), np.nan)

@@ -303,7 +303,9 @@ class Analysis:
             profile = moves[self._estimate.layout.places("coefficients")[:: self.basis.shape[1]]]
             shifts = speed(radial_functions(self.basis, r) @ profile, r[:, None])
             variance = variance - np.sum(shifts**2, axis=1)
-        return find_ranges(r, self._spectrum.speed, standard_error(variance))
+        first = self._estimate.measurements[0]
+        whole = first.annuli.width * (1 + np.flatnonzero(first.all_round).max(initial=0))
+        return find_ranges(r, self._spectrum.speed, standard_error(variance), whole)
 
     def _channel(self, low: float, high: float) -> Channel:
         check_range(low, high)

@@ -11,14 +11,21 @@ _MOST_CHANNELS = 24
 _CLEAR = 4.0
 """Error bars by which a peak must rise. Noise does that at one radius in thirty thousand."""
 _RIPPLE = 0.02
-"""Of the tallest peak: what the basis and an uneven detector can leave anywhere."""
+"""Of a peak: what an uneven detector can leave at any smaller radius, onto which it projects."""
+_NEARBY = 24
+"""Points of the spectrum, or six Gaussians: how far outwards the basis carries such ripples."""
 _SHALLOWEST = 0.08
 """Of a peak's own height: a shallower valley can be the detector's."""
 
 
-def find_ranges(r: np.ndarray, speed: np.ndarray, error: np.ndarray) -> list[tuple[float, float]]:
-    """A window around each significant peak, out to where it meets the next or fades."""
-    peaks = _peaks(speed, error)
+def find_ranges(
+    r: np.ndarray, speed: np.ndarray, error: np.ndarray, whole: float = math.inf
+) -> list[tuple[float, float]]:
+    """A window around each significant peak, out to where it meets the next or fades.
+
+    Beyond the radius `whole`, the rings are cut, and a flaw at the detector's edge can make a peak.
+    """
+    peaks = _peaks(speed, error, r > whole)
     if not peaks:
         return [(0.0, float(r[-1]))]
     speed, step = np.nan_to_num(speed), r[1] - r[0]
@@ -47,7 +54,7 @@ def find_ranges(r: np.ndarray, speed: np.ndarray, error: np.ndarray) -> list[tup
     return list(zip(rounded[::2], rounded[1::2], strict=True))
 
 
-def _peaks(speed: np.ndarray, error: np.ndarray) -> list[int]:
+def _peaks(speed: np.ndarray, error: np.ndarray, cut: np.ndarray) -> list[int]:
     """Those that fall away on both sides, where there are pixels to show it."""
     seen = np.flatnonzero(np.isfinite(speed))
     if not len(seen):
@@ -55,8 +62,9 @@ def _peaks(speed: np.ndarray, error: np.ndarray) -> list[int]:
     speed, error = np.nan_to_num(speed[: seen[-1] + 1]), np.nan_to_num(error, nan=np.inf)
     tops = np.flatnonzero((speed[1:-1] > speed[:-2]) & (speed[1:-1] >= speed[2:])) + 1
     tops = tops[speed[tops] > SIGNIFICANT * error[tops]]
-    tallest, rises = np.max(speed[tops], initial=0.0), {}
+    rises = {}
     for peak in tops:
+        tallest = speed[tops[(tops >= peak - _NEARBY) | cut[peak]]].max()
         higher = np.flatnonzero(speed > speed[peak])
         left, right = (
             max(higher[higher < peak], default=0),
