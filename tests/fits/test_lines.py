@@ -175,6 +175,20 @@ def test_a_line_without_a_bump_of_its_own_does_not_keep_a_part_of_the_continuum(
     assert_line(found, line, 2.0, 8e4)
 
 
+@pytest.mark.parametrize("radius", [26, 45])
+def test_a_faint_line_on_the_flank_of_a_broad_ring_is_found(radius):
+    line = ring(radius, 1.5, -0.5)
+    image = draw([ring(35, 8, 0.7)], 6e5) + draw([line], 1.2e4, 1)
+    (found,) = vmijax.invert(image, centre=CENTRE).lines([radius])
+    assert_line(found, line, -0.5, 1.2e4)
+
+
+def test_a_listed_line_that_ends_as_a_broad_ring_elsewhere_says_so():
+    fit = vmijax.invert(draw([ring(35, 8, 0.7)], 2e5), centre=CENTRE)
+    (found,) = doubted("came out as a broad ring", fit.lines, [27])
+    assert found.radius == pytest.approx(35, abs=0.2)
+
+
 def test_lines_that_cannot_be_parted_have_no_numbers():
     lines = doubted("cannot part", lone().lines, [39.7, 40.3])
     assert all(math.isnan(line.radius) and math.isnan(line.beta[2]) for line in lines)

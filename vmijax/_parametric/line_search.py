@@ -38,6 +38,8 @@ _BROAD = 3.0
 """An unlisted line that is this much wider than a listed one is a continuum to it."""
 _SHRUNK = 2.0
 """A line that ends this much narrower than it began was started on the bump of something else."""
+_FLANK = 2.5
+"""Widths from its middle within which a broad ring lies beneath a line."""
 _SWOLLEN = 1.5
 """The width in pixels below which a line has no room for a sharper one."""
 
@@ -54,6 +56,27 @@ class LineFit(NamedTuple):
         """The significance of the worst misfit; zero if there is none, infinite with no optimum."""
         found = [test.significance for test in self.misfits[:listed] if test.significant]
         return max(found, default=0.0) if self.solution.converged else np.inf
+
+    @property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """The radii and the widths."""
+        values = self.solution.values
+        return self.model.columns(values).radius, self.model.sigmas(values)
+
+    @property
+    def signal_to_noise(self) -> np.ndarray:
+        """Each line's counts in error bars."""
+        values, variances = map(
+            self.model.columns, (self.solution.values, np.diag(self.covariance))
+        )
+        return values.ions[:, 0] / np.sqrt(variances.ions[:, 0])
+
+    @property
+    def drawn_away(self) -> np.ndarray:
+        """Whether each line is a broad ring, with its crest plainly not at its start."""
+        (radii, sigmas), least = self.places, _BROAD * self.model.estimate.layout.basis.spacing
+        moved = np.abs(radii - self.model.radii)
+        return (sigmas > least) & (moved > np.maximum(sigmas / _BROAD, least))
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,8 +155,7 @@ class _Scene:
 
     def on_broad_rings(self, fit: LineFit, lines: np.ndarray) -> "_Scene":
         """Each of these lines starts narrow, on a ring as wide as it grew in the fit."""
-        radii = fit.model.columns(fit.solution.values).radius[lines]
-        sigmas, widths = fit.model.sigmas(fit.solution.values)[lines], self.model.widths.copy()
+        (radii, sigmas), widths = (each[lines] for each in fit.places), self.model.widths.copy()
         widths[lines] = np.minimum(widths[lines], sigmas / _BROAD)
         model = replace(self.model, widths=widths).resolving(widths / 1.5)
         return replace(self, model=model, values=model.prior[0]).with_lines(radii, 1.2 * sigmas)
@@ -158,12 +180,40 @@ def fit_lines(estimate: Estimate, covariance: np.ndarray, radii: np.ndarray) -> 
     widths = np.minimum(widths, np.maximum(gaps.min(axis=1) / 2, widths / 3))
     fit = _best_fit(_first_scene(estimate, bumps, radii, widths), covariance)
     # A faint line has no bump of its own. It starts as wide as its continuum, and keeps a part.
-    sigmas = fit.model.sigmas(fit.solution.values)[: len(radii)]
-    if not (shrunk := sigmas < widths / _SHRUNK).any():
-        return fit
-    widths = np.where(shrunk, sigmas / 1.5, widths)
-    other = _best_fit(_first_scene(estimate, bumps, radii, widths), covariance)
-    return min(other, fit, key=lambda each: each.fault(len(radii)))
+    sigmas = fit.places[1][: len(radii)]
+    if (shrunk := sigmas < widths / _SHRUNK).any():
+        widths = np.where(shrunk, sigmas / 1.5, widths)
+        other = _best_fit(_first_scene(estimate, bumps, radii, widths), covariance)
+        fit = min(other, fit, key=lambda each: each.fault(len(radii)))
+    return _on_domes(fit, bumps, widths, covariance) or fit
+
+
+def _on_domes(
+    fit: LineFit, bumps: Bumps, widths: np.ndarray, covariance: np.ndarray
+) -> LineFit | None:
+    """A fit that finds a missed line, once the broad bump beneath it is taken for a Gaussian.
+
+    A free continuum can stand in for most of a faint line, and a broad ring can draw it away.
+    """
+    estimate, radii = fit.model.estimate, fit.model.radii[: (listed := len(widths))]
+    missed = ((fit.signal_to_noise < CLEAR) | fit.drawn_away)[:listed]
+    widths = np.where(missed, np.minimum(widths, 2 * estimate.layout.basis.sigma), widths)
+    places, spreads = (each[:, None] for each in bumps)
+    beneath = missed & (spreads > _BROAD * widths) & (np.abs(places - radii) < _FLANK * spreads)
+    if not beneath.any():
+        return None
+    scene = _first_scene(estimate, bumps, radii, widths)
+    domes = np.unique(np.argmax(beneath * spreads, axis=0)[beneath.any(axis=0)])
+    domes = domes[~np.isin(bumps.radii[domes], scene.model.radii[listed:])]
+    scene = scene.with_lines(bumps.radii[domes], bumps.widths[domes])
+    other = _Search(estimate, covariance, scene.model).completed(scene)
+    # If the bump takes several Gaussians, the line may have become one of them.
+    middles, sigmas = (each[listed:, None] for each in other.places)
+    if other.fault(listed) or np.sum(np.abs(middles - radii) < REACH * sigmas, 0)[missed].max() > 1:
+        return None
+    clear = other.signal_to_noise[:listed] > np.where(missed, SOUGHT, CLEAR)
+    found = clear & ~other.drawn_away[:listed]
+    return other if found[missed].any() and found[~missed].all() else None
 
 
 def _best_fit(scene: _Scene, covariance: np.ndarray) -> LineFit:
@@ -176,7 +226,7 @@ def _best_fit(scene: _Scene, covariance: np.ndarray) -> LineFit:
     other = search.completed(scene.with_free_neighbours())
     fit = min(fit, other, key=lambda each: each.fault(scene.listed))
     # A sharp line and the broad ring beneath it make one bump, which the line may have swallowed.
-    broad = fit.model.sigmas(fit.solution.values) > _SWOLLEN * fit.model.pitch
+    broad = fit.places[1] > _SWOLLEN * fit.model.pitch
     faulty = [test.significant for test in fit.misfits]
     if not len(swollen := np.flatnonzero((broad & faulty)[: scene.listed])):
         return fit

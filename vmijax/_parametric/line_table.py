@@ -57,7 +57,10 @@ def measure_lines(
     failures = _failures(fit, values[:, 0] / counts_err, len(radii), given)
     rest = estimate.layout.split(solution.vector)["coefficients"][:, 0]
     doubts = [
-        failures.get(line) or _misfit(fit, line) or _odd_continuum(fit, line, rest, error)
+        failures.get(line)
+        or _misfit(fit, line)
+        or (given and line < len(radii)) * _drawn_away(fit, line)
+        or _odd_continuum(fit, line, rest, error)
         for line, error in enumerate(counts_err)
     ]
     order = np.arange(len(values)) if given else np.argsort(values[:, 1])
@@ -91,8 +94,7 @@ def _failures(
     fit: LineFit, signal_to_noise: np.ndarray, listed: int, given: bool
 ) -> dict[int, str]:
     """Why some lines have no numbers. `signal_to_noise` is that of their counts."""
-    model, values = fit.model, fit.solution.values
-    starts, radii, sigmas = model.radii, model.columns(values).radius, model.sigmas(values)
+    model, starts, (radii, sigmas) = fit.model, fit.model.radii, fit.places
     strayed = given & (np.abs(radii - starts) > (_BLEND + 1) * sigmas + 2 * model.pitch)
     lost = ~(signal_to_noise > CLEAR) | strayed
     places, widths = np.where(lost, starts, radii), np.where(lost, model.widths, sigmas)
@@ -121,7 +123,7 @@ def _failures(
 
 
 def _misfit(fit: LineFit, line: int) -> str:
-    misfit, radius = fit.misfits[line], fit.model.columns(fit.solution.values).radius[line]
+    misfit, radius = fit.misfits[line], fit.places[0][line]
     return misfit.significant * (
         f"Gaussian lines do not describe the data near r = {radius:.4g}: chi^2 is "
         f"{misfit.ratio:.3g} times what noise explains, and the error bars are widened to match. "
@@ -129,10 +131,17 @@ def _misfit(fit: LineFit, line: int) -> str:
     )
 
 
+def _drawn_away(fit: LineFit, line: int) -> str:
+    radius, start = fit.places[0][line], fit.model.radii[line]
+    return bool(fit.drawn_away[line]) * (
+        f"The line that was listed at r = {start:.4g} came out as a broad ring at {radius:.4g}. If "
+        "a faint line on that ring was meant, it was not found; list both, or collect more ions."
+    )
+
+
 def _odd_continuum(fit: LineFit, line: int, rest: np.ndarray, counts_err: float) -> str:
     """Two shapes of the `rest` trade ions with a line, and leave no misfit."""
-    model, values = fit.model, fit.solution.values
-    radius, sigma = model.columns(values).radius[line], model.sigmas(values)[line]
+    model, (radius, sigma) = fit.model, (each[line] for each in fit.places)
     stretches = np.maximum(radius + sigma * _BESIDE, 0.0)
     ions = np.array([shell_integrals(model.estimate.layout.basis, *at) for at in stretches]) @ rest
     near, far = ions[[1, 2]], ions[[0, 3]]
