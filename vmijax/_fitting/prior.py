@@ -44,9 +44,10 @@ _LENIENT_STRENGTH = 1.5
 """The most that the error bars count on. A few ions cannot show that beta_l is any steadier."""
 _MISSED = 2.0
 """Error bars of a lone Gaussian, within which a line can hide."""
-_MIXED, _LENIENT_MIXED = 1000.0, 50.0
-"""The weight of `mixing`. It must outweigh the greatest strength on bends, and that of the lenient
-prior, for beta_l to follow a line on a continuum."""
+_MIXED, _LENIENT_MIXED = 1e4, 15.0
+"""The weight of `mixing`. For beta_l to follow a line on a continuum, it must outweigh the
+greatest strength on bends: 1000, or 14 in the lenient prior. The fit gets ten times that, since
+smoothing hides how fast the share of a sharp line changes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,8 +267,8 @@ def _mixing(profile: np.ndarray, error: np.ndarray) -> np.ndarray:
     # Further on, the share of the waning line falls with the difference of the slopes. It is also
     # no more than all the ions at the convex place, over those at the step.
     distance = np.abs(k[:-1, None] + 0.5 - k) - 0.5
-    diluted = np.minimum(high - np.maximum(high[1:], high[:-1])[:, None], 0.0)
-    log_share = diluted - np.sqrt(convexity) * distance
+    diluted = high - np.maximum(high[1:], high[:-1])[:, None]
+    log_share = np.minimum(diluted, -np.sqrt(convexity) * distance)
     return np.max(convexity * np.exp(2 * log_share), axis=1)
 
 
