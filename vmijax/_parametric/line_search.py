@@ -181,7 +181,8 @@ def fit_lines(estimate: Estimate, covariance: np.ndarray, radii: np.ndarray) -> 
     fit = _best_fit(_first_scene(estimate, bumps, radii, widths), covariance)
     # A faint line has no bump of its own. It starts as wide as its continuum, and keeps a part.
     sigmas = fit.places[1][: len(radii)]
-    if (shrunk := sigmas < widths / _SHRUNK).any():
+    began_broad = widths > _BROAD * estimate.layout.basis.spacing
+    if (shrunk := began_broad & (sigmas < widths / _SHRUNK)).any():
         widths = np.where(shrunk, sigmas / 1.5, widths)
         other = _best_fit(_first_scene(estimate, bumps, radii, widths), covariance)
         fit = min(other, fit, key=lambda each: each.fault(len(radii)))
@@ -207,9 +208,11 @@ def _on_domes(
     domes = domes[~np.isin(bumps.radii[domes], scene.model.radii[listed:])]
     scene = scene.with_lines(bumps.radii[domes], bumps.widths[domes])
     other = _Search(estimate, covariance, scene.model).completed(scene)
-    # If the bump takes several Gaussians, the line may have become one of them.
+    # If the bump takes several Gaussians, or none that is far broader, the line may be one of them.
     middles, sigmas = (each[listed:, None] for each in other.places)
-    if other.fault(listed) or np.sum(np.abs(middles - radii) < REACH * sigmas, 0)[missed].max() > 1:
+    under = sigmas * (np.abs(middles - radii) < REACH * sigmas)
+    apart = (np.count_nonzero(under, 0) == 1) & (under.sum(0) > _BROAD * other.places[1][:listed])
+    if other.fault(listed) or not apart[missed].all():
         return None
     clear = other.signal_to_noise[:listed] > np.where(missed, SOUGHT, CLEAR)
     found = clear & ~other.drawn_away[:listed]
