@@ -10,7 +10,7 @@ import vmijax
 from vmijax import _threads, simulate
 from vmijax._data.frame import Frame
 from vmijax._first_look.first_view import Exposure, Placement, first_views
-from vmijax._fitting import preparation, resolution
+from vmijax._fitting import preparation, resolution, solve
 from vmijax._inference import constraints
 from vmijax._inference.local_model import LocalModel
 from vmijax._inference.optimise import minimise
@@ -107,3 +107,14 @@ def test_a_fisher_matrix_that_makes_the_steps_swing_is_renewed(monkeypatch):
     problem = replace(estimate.problem(estimate.stages[0]), positivity="projected")
     monkeypatch.setattr(LocalModel, "is_stale", False)
     assert minimise(problem, fisher=problem.first.misfit_curvature() / 2, max_steps=10).converged
+
+
+def test_only_an_ordinary_fit_frees_beta_where_lines_mix(monkeypatch):
+    """In a joint fit of many orders, that took five times the iterations."""
+    calls = calls_of(monkeypatch, solve, "starting_point")
+    aligned, probe = pair()
+    vmijax.invert(aligned, **KNOWN)
+    vmijax.align(aligned, probe, geometry="parallel", **KNOWN)
+    (alone, _), (joint, _) = calls
+    assert alone.samples[0].prior.is_mixed
+    assert not (joint.samples[0].prior.is_mixed or joint.probe.prior.is_mixed)

@@ -96,22 +96,28 @@ def fit_pilot(
     earlier: Pilot | None = None,
     in_place: bool = False,
     free: tuple[str, ...] | None = None,
+    of_probe: bool = False,
 ) -> Pilot:
     """Fit the coefficients of the `cloud`, choosing the prior's strength unless it is given.
 
     An `earlier` fit of the same cloud saves the first round, and may lend its Fisher matrix. A
     detector that is all but `in_place` needs only two rounds; the first then takes more iterations
     of empirical Bayes, so that there are six in all. `free` names the fields of the detector to
-    fit, if not all that the view leaves free.
+    fit, if not all that the view leaves free. A pilot `of_probe` is of a probe image.
     """
     free = measurement.view.free if free is None else free
     shaped = any(map(is_shared, free))
     # Where one side is seen alone, a shift looks like a change of beta, which a firm prior resists.
     held = LENIENT if "row" in free and not shaped and measurement.is_unmatched else FIRM
-    pilot = _fit_under(held, measurement, cloud, strength, earlier, in_place, free)
+    # Left free where lines mix, beta would hide from the evidence how unsteady it is. In a joint
+    # fit it would trade with the probe's, and the solver would crawl.
+    uniform = cloud.beta.shape[1] == 1 and not of_probe
+    mixed = uniform and not _rests_on_prior(measurement, measurement.view.free)
+    options = in_place, free, mixed and (earlier is None or earlier.prior.is_mixed)
+    pilot = _fit_under(held, measurement, cloud, strength, earlier, *options)
     # Where lines blend, it must not count on more steadiness than the evidence shows.
     if _rests_on_prior(measurement, free) and (chosen := pilot.curve.chosen) < held / 10:
-        return _fit_under(chosen, pilot.measurement, pilot.cloud, strength, pilot, in_place, free)
+        return _fit_under(chosen, pilot.measurement, pilot.cloud, strength, pilot, *options)
     return pilot
 
 
@@ -128,8 +134,9 @@ def _fit_under(
     earlier: Pilot | None,
     in_place: bool,
     free: tuple[str, ...],
+    mixed: bool,
 ) -> Pilot:
-    """With the detector found under the strength that is `held`."""
+    """With the detector found under the strength that is `held`, and a prior that is not mixed."""
     basis, least = measurement.renderer.basis, 2 if in_place else _LEAST_ROUNDS
     glows, known = GLOW.fields[0] in free, None
     if earlier is not None and earlier.equations.basis == basis:
@@ -187,8 +194,7 @@ def _fit_under(
         else:  # whose posterior is at hand
             prior = equations.learn(posterior, held)
     assert prior is not None and equations is not None
-    # Left free where lines mix, beta would hide from the evidence how unsteady it is.
-    prior = replace(prior, is_mixed=not _rests_on_prior(measurement, measurement.view.free))
+    prior = replace(prior, is_mixed=mixed)
     prior, curve = equations.tuned(prior, strength, earlier.curve.chosen or 1.0 if earlier else 1.0)
     placing = replace(prior.unshrunk if glows else prior, is_mixed=False)
     if glows:

@@ -28,5 +28,4 @@ def pooled(pilots: Sequence[Pilot], strength: float | None) -> tuple[Pilot, np.n
         ceiling=np.max([each.ceiling / brightness for brightness, each in scaled], axis=0),
     )
     prior = equations.learn(equations.posterior(equations.learn(equations.posterior(None))))
-    prior = replace(prior, is_mixed=first.prior.is_mixed)
     return replace(first, equations=equations, prior=prior).tuned(strength), ions[1:] / ions[0]

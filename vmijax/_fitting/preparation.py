@@ -197,7 +197,7 @@ def _fit_probe(
     basis = replace(basis, l_max=l_max, odd=settings.probe_odd)
     uniform = Cloud(np.zeros(basis.shape), np.ones((basis.shape[0], 1)))
     measurement = Measurement.of(view, basis, Arrangement())
-    return fit_pilot(measurement, uniform, settings.probe_smoothness, earlier)
+    return fit_pilot(measurement, uniform, settings.probe_smoothness, earlier, of_probe=True)
 
 
 def _positive(beta: np.ndarray, orders: tuple[int, ...]) -> np.ndarray:
