@@ -1,5 +1,7 @@
 """What is found in a frame before any fit. The truth is what the test put there."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scene import CENTRE, SHAPE, draw, pair, plain
@@ -170,6 +172,14 @@ def test_a_faint_peak_is_a_channel_unless_a_bright_one_could_have_made_it():
     speed = lines(r, (20, 1, 0.01), (50, 1, 1), (80, 1, 0.01))
     assert [low < 80 < high for low, high in find_ranges(r, speed, 0 * r + 1e-4)] == [False, True]
     assert len(find_ranges(r, speed, 0 * r + 1e-4, whole=70)) == 1
+
+
+def test_a_faint_outer_ring_is_a_channel_but_a_faint_disc_is_not():
+    bright = draw([ring(22, 1.5)], 2e6)
+    assert len(vmijax.invert(bright + draw([ring(52, 1.5)], 1e4, 1)).channels()) == 2
+    disc = dark(4.0 * (np.hypot(ROWS - 66, COLUMNS - 73) < 58))
+    with warnings.catch_warnings(action="ignore", category=vmijax.FitWarning):
+        assert len(vmijax.invert(bright + disc, rim=None).channels()) == 1
 
 
 @pytest.mark.parametrize("half", [44, 50])

@@ -59,8 +59,8 @@ def measure_lines(
     doubts = [
         failures.get(line)
         or _misfit(fit, line)
-        or (given and line < len(radii)) * _drawn_away(fit, line)
         or _odd_continuum(fit, line, rest, error)
+        or (given and line < len(radii)) * _drawn_away(fit, line)
         for line, error in enumerate(counts_err)
     ]
     order = np.arange(len(values)) if given else np.argsort(values[:, 1])

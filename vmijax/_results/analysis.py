@@ -282,9 +282,12 @@ class Analysis:
     @functools.cached_property
     def _ranges(self) -> list[tuple[float, float]]:
         """The peaks that tell something, or else one channel for all that is seen."""
+        first = self._estimate.measurements[0]
+        whole = first.annuli.width * (1 + np.flatnonzero(first.all_round).max(initial=0))
+        # In a doubtful fit, a faint outer peak is most often a background.
         telling = [
             window
-            for window in self._peaks
+            for window in (self._peaks if self.warnings else self._find_peaks(whole))
             if diagnostics.is_telling(self._channel(*window), self._covered(*window))
         ]
         r, speed = self._spectrum.r, np.nan_to_num(self._spectrum.speed)
@@ -297,14 +300,15 @@ class Analysis:
 
     @functools.cached_property
     def _peaks(self) -> list[tuple[float, float]]:
+        return self._find_peaks(whole=0.0)
+
+    def _find_peaks(self, whole: float) -> list[tuple[float, float]]:
         r, variance = self._spectrum.r, self._spectrum.speed_err**2
         if (moves := self._covariance.detector) is not None:
             # The detector's part is smooth, and neither makes a peak nor hides one.
             profile = moves[self._estimate.layout.places("coefficients")[:: self.basis.shape[1]]]
             shifts = speed(radial_functions(self.basis, r) @ profile, r[:, None])
             variance = variance - np.sum(shifts**2, axis=1)
-        first = self._estimate.measurements[0]
-        whole = first.annuli.width * (1 + np.flatnonzero(first.all_round).max(initial=0))
         return find_ranges(r, self._spectrum.speed, standard_error(variance), whole)
 
     def _channel(self, low: float, high: float) -> Channel:
