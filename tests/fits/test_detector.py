@@ -39,7 +39,7 @@ def test_one_ring_is_the_same_on_any_frame(shape, centre):
 
 
 def test_swapped_centre_is_reported_with_the_right_one():
-    fit = doubted("is poor", vmijax.invert, plain(), centre=CENTRE[::-1], **BASIS)
+    fit = doubted("significantly negative", vmijax.invert, plain(), centre=CENTRE[::-1], **BASIS)
     assert any("row 64.3, column 70.6" in message for message in fit.warnings)
 
 
